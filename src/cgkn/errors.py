@@ -1,0 +1,5 @@
+"""The one exception that users are expected to meet."""
+
+
+class CGKNError(ValueError):
+    """Bad input or settings. The message names the cause and the fix."""

@@ -1,0 +1,1 @@
+"""Forecasts, assimilation runs and their scores."""

@@ -1,0 +1,1 @@
+"""Filters and the smoother, as pure functions on arrays."""

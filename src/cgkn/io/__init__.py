@@ -1,0 +1,1 @@
+"""NetCDF, text tables, time axes and model files."""

@@ -1,0 +1,26 @@
+"""Numba compilation, cached on disk wherever a cache can be written."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Reordering sums lets loops vectorise. NaN and infinity keep their meaning: divergence is a result.
+VECTORISE = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit` with a disk cache, or without one when no folder is writable."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, error_model="numpy", **options)(function)
+        except RuntimeError:
+            return numba.njit(error_model="numpy", **options)(function)
+
+    return decorate
+
+
+# For loops that allocate nothing. Counting references to array views would cost more than
+# the arithmetic of a 10 x 10 filter step.
+kernel = jit(fastmath=VECTORISE, _nrt=False)

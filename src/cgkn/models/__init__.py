@@ -1,0 +1,1 @@
+"""CGKN, KoopNet, CG-Reg and the DNN, behind the interface in `base`."""

@@ -1,0 +1,56 @@
+"""Numbers measured after training that turn a model's covariance into honest uncertainty."""
+
+import torch
+from torch import Tensor, nn
+
+from cgkn.models.layout import Layout
+
+LEAD_HORIZONS = 4
+
+
+class Calibration(nn.Module):
+    """All in the model's scaled units, and pooled over the sites of a ring.
+
+    gain, floor      (2, hidden): variance = gain * decoded variance + floor, for the filter
+                     (row 0) and the smoother (row 1)
+    smoother_share   (hidden,): the part of the smoother's correction that is applied
+    innovation_gain  (): the measured variance of the innovations over the model's own
+    lead_factor      (leads, variables): the measured forecast error over the ensemble's spread
+    state_mean, state_variance   (observed + latent,): the climate of the filter's state
+    """
+
+    gain: Tensor
+    floor: Tensor
+    smoother_share: Tensor
+    innovation_gain: Tensor
+    lead_factor: Tensor
+    state_mean: Tensor
+    state_variance: Tensor
+
+    def __init__(self, layout: Layout, latent: int, horizon: int) -> None:
+        super().__init__()
+        self.layout = layout
+        observed, hidden = layout.observed // layout.sites, layout.hidden // layout.sites
+        state = observed + latent // layout.sites
+        defaults = {
+            "gain": torch.ones(2, hidden),
+            "floor": torch.zeros(2, hidden),
+            "smoother_share": torch.ones(hidden),
+            "innovation_gain": torch.ones(()),
+            "lead_factor": torch.ones(LEAD_HORIZONS * horizon, observed + hidden),
+            "state_mean": torch.zeros(state),
+            "state_variance": torch.ones(state),
+        }
+        for name, default in defaults.items():
+            self.register_buffer(name, default.double())
+
+    def hidden_variance(self, decoded_variance: Tensor, smoothed: bool = False) -> Tensor:
+        gain, floor = (self.layout.spread(table[int(smoothed)]) for table in (self.gain, self.floor))
+        return gain * decoded_variance + floor
+
+    def climate(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of every entry of the state z = [u₁, v]."""
+        sites, observed = self.layout.sites, self.layout.observed // self.layout.sites
+        both = torch.stack([self.state_mean, self.state_variance])
+        mean, variance = torch.cat([p.repeat(1, sites) for p in both.tensor_split([observed], 1)], 1)
+        return mean, variance

@@ -1,0 +1,1 @@
+"""Figures, shared by the notebooks and the command line."""

@@ -1,0 +1,147 @@
+"""Every setting of a model and its training, and the check that they make sense."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from cgkn.errors import CGKNError
+
+
+def _setting(default: Any, meaning: str, low: float = 0, high: float = math.inf, of: Any = ()) -> Any:
+    metadata = {"meaning": meaning, "low": low, "high": high, "choices": of}
+    if isinstance(default, dict):
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+_TINY = 1e-12
+_Widths = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Lengths are in samples. `docs/configuration.md` lists the settings."""
+
+    # The model
+    layout: str = _setting("dense", "`ring` is the local, homogeneous form", of=("dense", "ring"))
+    latent: int = _setting(10, "latent dimension (on a ring, for each site)", low=1)
+    autoencoder: _Widths = _setting((32, 64, 64, 32), "hidden widths of φ and of ψ", low=1)
+    eta: _Widths = _setting((16, 32, 64, 16), "hidden widths of η", low=1)
+    dnn: _Widths = _setting((16, 32, 64, 128, 64, 16), "hidden widths of the DNN", low=1)
+    residual_net: _Widths = _setting((16, 32, 32, 16), "hidden widths of the residual net", low=1)
+    standardise: bool = _setting(True, "scale by the training mean and standard deviation")
+    dt: float = _setting(0.01, "model time between samples; it scales η's output", low=_TINY)
+    discrete_time: bool = _setting(False, "forecast by one Euler step a sample, not by RK4")
+    scheme: str = _setting("discrete", "the filter's scheme", of=("discrete", "euler"))
+    correlated_noise: bool = _setting(False, "let the noises of all variables be correlated")
+    initial_variance: float = _setting(0.01, "the filter starts at N(0, this × I)", low=_TINY)
+    sigma1: float = _setting(0.0, "starting σ₁; 0 takes it from the quadratic variation")
+    sigma2: float = _setting(0.0, "starting σ₂; 0 takes it from the quadratic variation")
+
+    # Scoring
+    horizon: int = _setting(10, "length of a forecast window, N_s", low=2)
+    warm_up: int = _setting(0, "samples left out of the DA score, N_b")
+    unscored: tuple[str, ...] = _setting((), "variables left out of the forecast loss and score")
+
+    # The losses
+    autoencoder_weight: float = _setting(1.0, "weight of L_AE")
+    forecast_weight: float = _setting(1.0, "weight of L_u")
+    latent_weight: float = _setting(1.0, "weight of L_v")
+    da_weight: float = _setting(1.0, "weight of L_DA")
+    forecast_windows: int = _setting(200, "forecast windows in a step", low=1)
+    filtered_windows: int = _setting(0, "further forecast windows, started from the filter's mean")
+    integrator: str = _setting("rk4", "integrator in training", of=("euler", "midpoint", "rk4"))
+    stride: int = _setting(1, "samples in an integrator step", low=1)
+    substeps: int = _setting(1, "integrator steps in a stride", low=1)
+    da_window: int = _setting(1000, "length of a DA window, N_l", low=2)
+    da_windows: int = _setting(1, "DA windows in a step", low=1)
+    da_warm_up: int = _setting(100, "samples left out of the DA loss")
+    da_start: str = _setting("zero", "the mean that starts a DA window", of=("zero", "encoded"))
+    decode_every: int = _setting(1, "spacing of the samples in L_DA and L_AE", low=1)
+
+    # The optimisation
+    linear_start: bool = _setting(False, "start from the linear fit, and keep it unless beaten")
+    pretrain_steps: int = _setting(0, "steps without the DA loss")
+    one_step_batch: int = _setting(0, "if set, pre-train on this many single Euler steps instead")
+    reinitialise: bool = _setting(False, "discard the pre-trained networks and keep only σ₁")
+    steps: int = _setting(1000, "steps on all the losses")
+    optimiser: str = _setting("soap", "the optimiser", of=("soap", "adam"))
+    learning_rate: float = _setting(0.003, "peak learning rate", low=_TINY)
+    noise_learning_rate: float = _setting(0.01, "the same for log σ; 0 keeps the noise fixed")
+    weight_decay: float = _setting(0.0, "decoupled weight decay")
+    schedule: str = _setting("cosine", "learning-rate schedule", of=("cosine", "constant"))
+    ramp_steps: int = _setting(50, "steps over which the learning rate first rises")
+    clip: float = _setting(1.0, "largest gradient norm; 0 for no clipping")
+    accumulate: int = _setting(1, "parts to take the forecast windows in, to save memory", low=1)
+    filter_bits: int = _setting(64, "precision of the filter in training", of=(32, 64))
+    validation: float = _setting(0.1, "last fraction of the rows, kept for validation", high=0.5)
+    validate_every: int = _setting(250, "steps between validations", low=1)
+    patience: int = _setting(0, "stop after this many validations without a gain; 0 for never")
+    residual_steps: int = _setting(1000, "steps for the residual net")
+
+    # CG-Reg
+    threshold: float = _setting(0.001, "causation entropy above which a term is kept")
+    thresholds: dict[str, float] = _setting({}, "the same, for the named variables")
+    intercept: bool = _setting(True, "fit a constant term")
+
+    def __post_init__(self) -> None:
+        for name, value in check_settings(dataclasses.asdict(self)).items():
+            object.__setattr__(self, name, value)
+        if self.da_warm_up + self.decode_every >= self.da_window:
+            raise CGKNError(
+                f"da_window ({self.da_window}) must exceed da_warm_up plus decode_every "
+                f"({self.da_warm_up} + {self.decode_every}). Lengthen it or shorten them."
+            )
+        if self.layout == "ring" and (self.correlated_noise or self.linear_start):
+            raise CGKNError("A ring model needs correlated_noise and linear_start to be false.")
+        if self.filtered_windows and self.da_window <= self.da_warm_up + self.forecast_span:
+            raise CGKNError("filtered_windows needs a da_window above da_warm_up plus horizon.")
+
+    @property
+    def forecast_span(self) -> int:
+        """Samples in a training forecast: the horizon, rounded up to whole strides."""
+        return math.ceil((self.horizon - 1) / self.stride) * self.stride + 1
+
+
+def _check_value(name: str, value: Any, kind: type, rules: Mapping[str, Any]) -> Any:
+    value = value.item() if hasattr(value, "item") else value
+    if kind is float and type(value) is int:
+        value = float(value)
+    low, high, choices = rules["low"], rules["high"], rules["choices"]
+    valid = type(value) is kind
+    wanted = {bool: "true or false", str: "a name", int: "a whole number", float: "a number"}[kind]
+    if choices:
+        valid, wanted = valid and value in choices, "one of " + ", ".join(map(str, choices))
+    elif kind in (int, float):
+        valid = valid and low <= value <= high and math.isfinite(value)
+        wanted += " above 0" if low == _TINY else f" of at least {low}"
+        wanted += f" and at most {high}" if high < math.inf else ""
+    if not valid:
+        raise CGKNError(f"The setting {name} must be {wanted}, not {value!r}.")
+    return value
+
+
+def check_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return some of a recipe's settings in their proper types, or say which one is wrong."""
+    known = {entry.name: entry for entry in dataclasses.fields(Recipe)}
+    checked: dict[str, Any] = {}
+    for name, value in settings.items():
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"Did you mean {close[0]}?" if close else "See docs/configuration.md."
+            raise CGKNError(f"There is no setting called {name}. {hint}")
+        default, rules = known[name].default, known[name].metadata
+        if isinstance(default, tuple):
+            items = value if isinstance(value, list | tuple) else [value]
+            kind = int if default else str
+            checked[name] = tuple(_check_value(name, item, kind, rules) for item in items)
+        elif default is dataclasses.MISSING:
+            if not isinstance(value, Mapping):
+                raise CGKNError(f"The setting {name} must map names to numbers, not {value!r}.")
+            checked[name] = {k: _check_value(name, v, float, rules) for k, v in value.items()}
+        else:
+            checked[name] = _check_value(name, value, type(default), rules)
+    return checked

@@ -1,0 +1,1 @@
+"""What only the replication needs: published values, tables, claims and the report."""

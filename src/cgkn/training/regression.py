@@ -1,0 +1,70 @@
+"""Least-squares fits of CG-Reg, with terms chosen by causation entropy, and of the linear model."""
+
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+from cgkn.models.polynomial import Polynomial, with_one
+from cgkn.training.noise import estimate_noise
+
+
+def causation_entropy(library: Tensor, target: Tensor) -> Tensor:
+    """What each column of `library` (N, terms) tells of `target` (N,) beyond all the others.
+
+    For Gaussians, the log-determinant form is −½ ln(1 − ρ²), with ρ the partial correlation.
+    """
+    correlation = torch.cat([library, target[:, None]], 1).T.corrcoef().nan_to_num()
+    precision = torch.linalg.inv(correlation + 1e-12 * torch.eye(len(correlation)).to(correlation))
+    partial = precision[-1, :-1] ** 2 / (precision[-1, -1] * precision.diagonal()[:-1])
+    return -0.5 * torch.log1p(-partial.clamp(max=1))
+
+
+def least_squares(library: Tensor, target: Tensor) -> Tensor:
+    """Coefficients (terms, ...) by the normal equations, which also suit collinear terms."""
+    gram = library.T @ library
+    norm = gram.diagonal().sqrt().clamp(min=1e-300)
+    inverse = torch.linalg.pinv(gram / norm / norm[:, None], rtol=1e-12, hermitian=True)
+    return (inverse / norm / norm[:, None]) @ (library.T @ target)
+
+
+def increments(u: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+    """States and their forward differences, wherever both ends of a step are complete."""
+    rates = u.diff(dim=0) / dt
+    complete = ~rates.isnan().any(-1)
+    return u[:-1][complete], rates[complete]
+
+
+def _terms(stencils: Tensor, observed: int) -> tuple[Tensor, Tensor]:
+    """The CG library as pairs of positions in [1, u], each (sites, terms).
+
+    It has every linear term, and every quadratic term whose first factor is observed.
+    """
+    hidden = (stencils[0] >= observed).tolist()
+    order = sorted(range(len(hidden)), key=hidden.__getitem__)
+    pairs = [(a, b) for a, b in combinations_with_replacement(order, 2) if not hidden[a]]
+    first, second = (1 + stencils[:, list(side)] for side in zip(*pairs, strict=True))
+    return torch.cat([0 * stencils, first], 1), torch.cat([1 + stencils, second], 1)
+
+
+@torch.no_grad()
+def fit_polynomial(model: Polynomial, u: Tensor) -> None:
+    """Fit the drift and both noise levels to the scaled record u. A ring's sites are pooled."""
+    recipe, layout = model.recipe, model.layout
+    states, rates = increments(u, recipe.dt)
+    states = with_one(states)
+    if model.spec.kind == "linear":
+        model.xi[0] = least_squares(states, rates).T
+    else:
+        for rows in torch.arange(u.shape[1]).reshape(-1, layout.sites):
+            first, second = _terms(layout.stencils()[rows], model.observed)
+            library = (states[:, first] * states[:, second]).flatten(0, 1)
+            target = rates[:, rows].flatten()
+            threshold = recipe.thresholds.get(model.spec.names[rows[0]], recipe.threshold)
+            kept = causation_entropy(library, target) > threshold
+            library = with_one(library[:, kept]) if recipe.intercept else library[:, kept]
+            weights = least_squares(library, target)
+            if recipe.intercept:
+                model.xi[0, rows, 0], weights = weights[0], weights[1:]
+            model.xi[first[:, kept], rows[:, None], second[:, kept]] = weights
+    estimate_noise(model, u)
