@@ -2,6 +2,8 @@
 
 import logging
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -17,7 +19,7 @@ def resolve_device(name: str) -> torch.device:
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if name == "auto":
         if not count:
-            logging.getLogger("cgkn").info("No GPU was found, so the CPU is used.")
+            logging.getLogger("cgkn").warning("No GPU was found, so the CPU is used.")
         return torch.device("cuda" if count else "cpu")
     if int(name.partition(":")[2] or 0) >= count:
         raise CGKNError(
@@ -25,3 +27,16 @@ def resolve_device(name: str) -> torch.device:
             "Set the device to cpu or auto, or install a CUDA build of PyTorch."
         )
     return torch.device(name)
+
+
+@contextmanager
+def cpu_threads(count: int) -> Iterator[None]:
+    """Limit PyTorch's threads for a while. On networks this small, more than one rarely helps."""
+    if count < 1:
+        raise CGKNError(f"threads must be at least 1, not {count}.")
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -3,14 +3,16 @@
 import dataclasses
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from cgkn.errors import CGKNError
 
 
-def _setting(default: Any, meaning: str, low: float = 0, high: float = math.inf, of: Any = ()) -> Any:
+def _setting(
+    default: Any, meaning: str, low: float = 0, high: float = math.inf, of: Any = ()
+) -> Any:
     metadata = {"meaning": meaning, "low": low, "high": high, "choices": of}
     if isinstance(default, dict):
         return field(default_factory=dict, metadata=metadata)
@@ -104,6 +106,10 @@ class Recipe:
     def forecast_span(self) -> int:
         """Samples in a training forecast: the horizon, rounded up to whole strides."""
         return math.ceil((self.horizon - 1) / self.stride) * self.stride + 1
+
+    def scored(self, names: Sequence[str]) -> list[int]:
+        """The positions of the variables that count in the forecast loss and score."""
+        return [i for i, name in enumerate(names) if name not in self.unscored]
 
 
 def _check_value(name: str, value: Any, kind: type, rules: Mapping[str, Any]) -> Any:

@@ -23,7 +23,9 @@ def _method(model: DynamicalModel) -> str:
 
 
 @torch.no_grad()
-def forecast_paths(model: DynamicalModel, starts: np.ndarray, count: int, every: int = 1) -> np.ndarray:
+def forecast_paths(
+    model: DynamicalModel, starts: np.ndarray, count: int, every: int = 1
+) -> np.ndarray:
     """From full states (batch, variables), the path (batch, 1 + count, variables).
 
     Its samples are `every` rows apart, and sample 0 is the model's reconstruction of the start.

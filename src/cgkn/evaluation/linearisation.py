@@ -24,7 +24,9 @@ def linearise(model: ConditionalGaussianModel, state: Gaussian, lost: Tensor) ->
     identity = torch.eye(m + n, dtype=G.dtype, device=G.device)
     F = identity + dt * torch.nn.functional.pad(G, (m, 0))
     factor = model.noise().factor()
-    exact = Transition(F, dt * torch.cat([f1, f2], -1), (dt * factor @ factor.T).repeat(len(F), 1, 1))
+    exact = Transition(
+        F, dt * torch.cat([f1, f2], -1), (dt * factor @ factor.T).repeat(len(F), 1, 1)
+    )
     if not lost.any():
         return exact
 

@@ -82,3 +82,29 @@ def crps(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Score:
     z = (truth - mean) / std
     score = z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi)
     return _mean_score(truth, std * score / np.nanstd(truth, 0, ddof=1))
+
+
+def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
+    """The autocorrelation of one series at lags 0 to `lags`, over the pairs that have no NaN."""
+
+    def lagged_sums(x: np.ndarray) -> np.ndarray:
+        return np.fft.irfft(np.abs(np.fft.rfft(x, 2 * len(x))) ** 2)[: lags + 1]
+
+    pairs = lagged_sums(~np.isnan(series)).round()
+    covariance = lagged_sums(np.nan_to_num(series - np.nanmean(series))) / np.maximum(pairs, 1)
+    return covariance / covariance[0]
+
+
+def band_scores(
+    truth: np.ndarray, mean: np.ndarray, std: np.ndarray, suffix: str = ""
+) -> dict[str, Score]:
+    return {
+        f"coverage{suffix}": coverage(truth, mean, std),
+        f"crps{suffix}": crps(truth, mean, std),
+    }
+
+
+def correlation(truth: np.ndarray, estimate: np.ndarray) -> float:
+    """The paper's pattern correlation, for one variable."""
+    present = ~np.isnan(truth)
+    return float(np.corrcoef(truth[present], estimate[present])[0, 1])

@@ -63,11 +63,15 @@ def _advance(
                 kept.append(state.covariance[None])
         else:
             start = Gaussian(state.mean[m:], state.covariance[m:, m:])
-            run = run_filter(model.steps(u1[at : stop + 1]), start, model.recipe.scheme, covariances)
+            run = run_filter(
+                model.steps(u1[at : stop + 1]), start, model.recipe.scheme, covariances
+            )
             means.append(torch.cat([u1[at + 1 : stop + 1].double(), run.means], -1))
             state = _joint(means[-1][-1].clone(), run.final.covariance)
             if run.covariances is not None:
-                kept.append(_joint(means[-1], run.covariances)[1] if lost.any() else run.covariances)
+                kept.append(
+                    _joint(means[-1], run.covariances)[1] if lost.any() else run.covariances
+                )
         at = stop
     covariance = (kept[0] if len(kept) == 1 else torch.cat(kept)) if covariances else None
     return Chunk(rows, torch.cat(means), covariance), state
@@ -104,7 +108,9 @@ def smoother_chunks(model: ConditionalGaussianModel, u1: Tensor) -> Iterator[Chu
     yield Chunk(slice(len(u1) - 1, len(u1)), after.mean[None], after.covariance[None])
     for rows, start in zip(reversed(spans), reversed(starts), strict=True):
         later = _advance(model, u1, rows, start, True)[0].joint()
-        filtered = Gaussian(*(torch.cat([a[None], b[:-1]]) for a, b in zip(start, later, strict=True)))
+        filtered = Gaussian(
+            *(torch.cat([a[None], b[:-1]]) for a, b in zip(start, later, strict=True))
+        )
         earlier = slice(rows.start - 1, rows.stop - 1)
         smoothed = smooth(filtered, linearise(model, filtered, u1[earlier].isnan().any(-1)), after)
         after = Gaussian(smoothed.mean[0], smoothed.covariance[0])

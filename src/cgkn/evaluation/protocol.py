@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cgkn.errors import CGKNError
+from cgkn.evaluation.metrics import Score, nrmse_score
 
 # From the first samples (windows, variables) and a count, the paths (windows, 1 + count, variables).
 Forecaster = Callable[[np.ndarray, int], np.ndarray]
@@ -38,3 +39,21 @@ def climatology(mean: np.ndarray) -> Forecaster:
 def da_part(values: np.ndarray, observed: int, warm_up: int) -> np.ndarray:
     """What the DA score counts: the hidden variables, after the warm-up."""
     return values[warm_up:, observed:]
+
+
+def score_baselines(
+    values: np.ndarray,
+    mean: np.ndarray,
+    observed: int,
+    scored: list[int],
+    horizon: int,
+    warm_up: int,
+) -> dict[str, dict[str, Score]]:
+    """Scores by baseline and metric. Persistence knows no hidden value, so it has no DA."""
+    forecasters = {"persistence": persistence, "climatology": climatology(mean)}
+    scores = {
+        name: {"forecast": nrmse_score(*path_forecast(values, horizon, scored, forecaster))}
+        for name, forecaster in forecasters.items()
+    }
+    scores["climatology"]["da"] = nrmse_score(da_part(values, observed, warm_up), mean[observed:])
+    return scores

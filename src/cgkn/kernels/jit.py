@@ -1,12 +1,31 @@
 """Numba compilation, cached on disk wherever a cache can be written."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
 
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning: divergence is a result.
 VECTORISE = {"reassoc", "contract", "arcp", "nsz"}
+
+
+class _Announcer(event.Listener):
+    """Explains the pause when nothing is cached yet."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("cgkn."):
+            self.said = True
+            logging.getLogger("cgkn").info("Compiling the inner loops. Later runs reuse them.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:

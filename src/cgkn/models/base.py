@@ -29,8 +29,7 @@ class Spec:
 
     @property
     def scored(self) -> list[int]:
-        """The columns that count in the forecast loss and score."""
-        return [i for i, name in enumerate(self.names) if name not in self.recipe.unscored]
+        return self.recipe.scored(self.names)
 
     @property
     def layout(self) -> Layout:
@@ -90,7 +89,9 @@ class ConditionalGaussianModel(DynamicalModel):
         self.log_sigma1 = nn.Parameter(torch.zeros(self.observed // sites))
         self.log_sigma2 = nn.Parameter(torch.zeros(latent // sites))
         size = self.observed + latent
-        self.mixing = nn.Parameter(torch.zeros(size, size)) if self.recipe.correlated_noise else None
+        self.mixing = (
+            nn.Parameter(torch.zeros(size, size)) if self.recipe.correlated_noise else None
+        )
         self.calibration = Calibration(self.layout, latent, self.recipe.horizon)
 
     @abstractmethod
@@ -123,7 +124,9 @@ class ConditionalGaussianModel(DynamicalModel):
     def steps(self, u1: Tensor, dtype: torch.dtype = torch.float64) -> Steps:
         """The T − 1 filter steps along observations (..., T, m). η is called once for all."""
         coefficients = Coefficients(*(c.to(dtype) for c in self.coefficients(u1[..., :-1, :])))
-        return discretise(coefficients, u1.diff(dim=-2).to(dtype), self.noise(dtype), self.recipe.dt)
+        return discretise(
+            coefficients, u1.diff(dim=-2).to(dtype), self.noise(dtype), self.recipe.dt
+        )
 
     def prior(self, *batch: int, dtype: torch.dtype = torch.float64) -> Gaussian:
         """The filter's state before any observation."""

@@ -45,12 +45,16 @@ class Calibration(nn.Module):
             self.register_buffer(name, default.double())
 
     def hidden_variance(self, decoded_variance: Tensor, smoothed: bool = False) -> Tensor:
-        gain, floor = (self.layout.spread(table[int(smoothed)]) for table in (self.gain, self.floor))
+        gain, floor = (
+            self.layout.spread(table[int(smoothed)]) for table in (self.gain, self.floor)
+        )
         return gain * decoded_variance + floor
 
     def climate(self) -> tuple[Tensor, Tensor]:
         """The mean and variance of every entry of the state z = [u₁, v]."""
         sites, observed = self.layout.sites, self.layout.observed // self.layout.sites
         both = torch.stack([self.state_mean, self.state_variance])
-        mean, variance = torch.cat([p.repeat(1, sites) for p in both.tensor_split([observed], 1)], 1)
+        mean, variance = torch.cat(
+            [p.repeat(1, sites) for p in both.tensor_split([observed], 1)], 1
+        )
         return mean, variance

@@ -28,7 +28,9 @@ class CGKN(ConditionalGaussianModel):
         rows = layout.neighbours(m, 1), m + own_latent
         factors = m + layout.neighbours(n, 3), m + layout.neighbours(n, 5)
         if spec.kind == "cgkn" and not layout.ring:
-            self.eta = nn.ModuleList([Network(recipe.eta, seen, torch.cat(rows, 1), m + n, factors[0])])
+            self.eta = nn.ModuleList(
+                [Network(recipe.eta, seen, torch.cat(rows, 1), m + n, factors[0])]
+            )
         else:
             widths, inputs = (recipe.eta, seen) if spec.kind == "cgkn" else ((), seen[:, :0])
             observed_part = Network(recipe.eta, seen, rows[0], m + n, factors[0])

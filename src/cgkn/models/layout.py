@@ -41,7 +41,9 @@ class Layout:
 
     def hidden_block(self) -> Tensor:
         """The hidden variables that each site encodes: on a ring, its two neighbours."""
-        return self.neighbours(self.hidden, 3)[:, :2] if self.ring else self.neighbours(self.hidden, 1)
+        return (
+            self.neighbours(self.hidden, 3)[:, :2] if self.ring else self.neighbours(self.hidden, 1)
+        )
 
     def stencils(self) -> Tensor:
         """For each variable of the physical state, those that its drift depends on."""

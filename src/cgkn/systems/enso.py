@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from cgkn.kernels.jit import VECTORISE, jit
+from cgkn.kernels.jit import kernel
 
 NODES, BELT, DX = 56, 128, 1 / 48
 KELVIN, ROSSBY, SST, BURST, DECADAL, STATE_SIZE = 0, 56, 112, 168, 169, 170
@@ -49,7 +49,6 @@ def _seasonal_damping() -> np.ndarray:
 
 
 SEASONAL_DAMPING = _seasonal_damping()
-_compiled = jit(fastmath=VECTORISE)
 
 
 def rest(members: int = 1) -> np.ndarray:
@@ -58,12 +57,15 @@ def rest(members: int = 1) -> np.ndarray:
     return state
 
 
-@_compiled
-def zonal_wind(T: np.ndarray, wind: np.ndarray) -> None:
-    """Solve ∂w/∂x = −(3/2) χ_A (E − ⟨E⟩)/(1 − Q̄), ⟨w⟩ = 0 for E = α₀T. Both are (56, members)."""
+@kernel
+def zonal_wind(T: np.ndarray, wind: np.ndarray, mean: np.ndarray) -> None:
+    """Solve ∂w/∂x = −(3/2) χ_A (E − ⟨E⟩)/(1 − Q̄), ⟨w⟩ = 0 for E = α₀T.
+
+    T and `wind` are (56, members). `mean` (members,) is scratch, for ⟨T⟩.
+    """
     members, rate = T.shape[1], -1.5 * CHI_A * DX * ALPHA0 / (1 - Q_BAR)
-    mean = np.zeros(members)
-    wind[0] = 0
+    mean.fill(0)
+    wind[0].fill(0)
     for i in range(NODES):
         # The part of the belt's mean wind that this node's heating causes.
         weight = rate * (BELT - 1 - i - (BELT - 1) / 2) / BELT
@@ -75,23 +77,23 @@ def zonal_wind(T: np.ndarray, wind: np.ndarray) -> None:
             wind[i, j] = wind[i - 1, j] + rate * (T[i - 1, j] - mean[j])
 
 
-@_compiled
-def _central_sst(state: np.ndarray) -> np.ndarray:
+@kernel
+def _central_sst(state: np.ndarray, theta: np.ndarray) -> np.ndarray:
     first, stop = REGIONS[1]
-    theta = np.zeros(state.shape[1])
+    theta.fill(0)
     for i in range(first, stop):
         for j in range(len(theta)):
             theta[j] += state[SST + i, j] / (stop - first)
     return theta
 
 
-@_compiled
+@kernel
 def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray) -> None:
     """Step n of K, R and T at the state's a and I: upwind in space, forward Euler in time."""
     old, wind = scratch[:SST], scratch[SST:BURST]
     members, courant = state.shape[1], C1 * DT / DX
-    theta, a, decadal = _central_sst(state), state[BURST], state[DECADAL]
-    zonal_wind(state[SST:BURST], wind)
+    theta, a, decadal = _central_sst(state, scratch[BURST]), state[BURST], state[DECADAL]
+    zonal_wind(state[SST:BURST], wind, scratch[DECADAL])
     for i in range(SST):
         for j in range(members):
             old[i, j] = state[i, j]
@@ -99,7 +101,8 @@ def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray) -> None:
         K, R, T, w = old[KELVIN + i], old[ROSSBY + i], state[SST + i], wind[i]
         west, from_west = (old[KELVIN + i - 1], 1.0) if i > 0 else (R, R_WEST)
         east, from_east = (old[ROSSBY + i + 1], 1.0) if i < NODES - 1 else (K, R_EAST)
-        new_K, new_R, damping = state[KELVIN + i], state[ROSSBY + i], SEASONAL_DAMPING[n % 720, i]
+        new_K, new_R = state[KELVIN + i], state[ROSSBY + i]
+        damping = SEASONAL_DAMPING[n % STEPS_PER_YEAR, i]
         eta1, eta2, shape = ETA1[i], ETA2[i], BURST_SHAPE[i]
         for j in range(members):
             push = DT * C1 * CHI_O * GAMMA * (w[j] + a[j] * shape)
@@ -111,10 +114,10 @@ def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray) -> None:
             T[j] += DT * C1 * (eta1 * (K[j] + R[j]) + advection - damping * beta1 * T[j])
 
 
-@_compiled
+@kernel
 def step(state: np.ndarray, n: int, normals: np.ndarray, scratch: np.ndarray) -> None:
     """Step n of the whole model, with `normals` (2, members) for a and I."""
-    theta, a, decadal = _central_sst(state), state[BURST], state[DECADAL]
+    theta, a, decadal = _central_sst(state, scratch[BURST]), state[BURST], state[DECADAL]
     season = 1 + 0.6 * np.cos(2 * np.pi * (n / STEPS_PER_YEAR - 2 / 12))
     for j in range(len(a)):
         # 2 / (1 + exp(−2θ)) is 1 + tanh θ, and cheaper.
@@ -128,14 +131,16 @@ def step(state: np.ndarray, n: int, normals: np.ndarray, scratch: np.ndarray) ->
         decadal[j] = min(max(index, 0.0), 1.0)
 
 
-@_compiled
-def run_days(state: np.ndarray, day: int, normals: np.ndarray, daily: np.ndarray) -> None:
+@kernel
+def _run_days(
+    state: np.ndarray, day: int, normals: np.ndarray, daily: np.ndarray, scratch: np.ndarray
+) -> None:
     """Advance from the start of `day`, with `normals` (days, 2, 2, members).
 
     Add each day's mean over its two steps to `daily`: (days, 170, members), or (days, 170, 1)
     for the ensemble mean.
     """
-    scratch, members = np.empty_like(state), state.shape[1]
+    members = state.shape[1]
     for d in range(len(normals)):
         for half in range(2):
             step(state, 2 * (day + d) + half, normals[d, half], scratch)
@@ -155,7 +160,8 @@ def advance(
 ) -> np.ndarray:
     """Advance an ensemble in place. Return its daily mean states, (days, 170, 1 or members)."""
     daily = np.zeros((days, STATE_SIZE, state.shape[1] if each_member else 1))
-    run_days(state, day, rng.standard_normal((days, 2, 2, state.shape[1])), daily)
+    normals = rng.standard_normal((days, 2, 2, state.shape[1]))
+    _run_days(state, day, normals, daily, np.empty_like(state))
     return daily
 
 

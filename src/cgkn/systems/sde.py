@@ -1,4 +1,4 @@
-"""Euler–Maruyama for du = drift(u) dt + σ dW, and the ensemble methods that use it."""
+"""Euler–Maruyama for du = drift(u) dt + σ dW, for one trajectory or an ensemble."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from cgkn.filters.ensemble import enkbf
 from cgkn.kernels.jit import jit
 
 # drift(u, parameters, out) with u and out (variables, members). Passing it by this type, and
@@ -84,11 +83,3 @@ class SDE:
         normal = np.random.default_rng(seed).standard_normal
         ensembles = (np.repeat(start[:, None], members, 1) for start in starts)
         return np.stack([self._run(u, 1 + count, normal).mean(-1) for u in ensembles])
-
-    def assimilate(
-        self, observations: np.ndarray, observed: list[int], members: int, seed: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The EnKBF's mean and spread of the other variables, each (T, hidden)."""
-        rng = np.random.default_rng(seed)
-        sigma = np.array(self.sigma)
-        return enkbf(self.rate, sigma, observations, observed, self.sample_step, members, rng)

@@ -141,7 +141,9 @@ def fit_model(
         u, held_out = model.scaled(values[training]), values[validation]
         _train_networks(model, u, held_out, seed, checkpoints, progress)
         if recipe.linear_start and len(held_out) and not _beats(model, start, held_out):
-            _log.info("Training did not clearly beat the linear fit on validation, so that is kept.")
+            _log.warning(
+                "Training did not clearly beat the linear fit on validation, so that is kept."
+            )
             model = start
         if isinstance(model, CGKN):
             fit_residual_net(model, u, seed, progress)

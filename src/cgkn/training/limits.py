@@ -5,7 +5,7 @@ import numpy as np
 from cgkn.errors import CGKNError
 from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
-from cgkn.training.windows import gapless_starts
+from cgkn.training.stretches import gapless_starts
 
 FEWEST_ROWS = 100
 LARGEST_DENSE_STATE = 256
@@ -43,7 +43,9 @@ def check_size(spec: Spec, rows: int) -> None:
     recipe, sites, m = spec.recipe, spec.layout.sites, len(spec.observed)
     if spec.kind == "cgreg":
         if rows * (m + 1) * len(spec.names) > LARGEST_REGRESSION and sites == 1:
-            raise CGKNError("CG-Reg's library would not fit in memory. Use fewer variables or rows.")
+            raise CGKNError(
+                "CG-Reg's library would not fit in memory. Use fewer variables or rows."
+            )
         return
     if spec.kind == "dnn":
         return

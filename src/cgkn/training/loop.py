@@ -79,7 +79,14 @@ def run_stage(
 ) -> None:
     """Train in place, going on from the checkpoint `saved` if there is one."""
     recipe, optimiser = stage.recipe, _optimiser(model, stage.recipe)
-    run: dict[str, Any] = {"step": 0, "bad": 0, "skipped": 0, "stale": 0, "best": None, "score": math.inf}
+    run: dict[str, Any] = {
+        "step": 0,
+        "bad": 0,
+        "skipped": 0,
+        "stale": 0,
+        "best": None,
+        "score": math.inf,
+    }
     if saved is not None:
         run = saved["run"]
         model.load_state_dict(saved["model"])
@@ -90,13 +97,17 @@ def run_stage(
         while run["step"] < recipe.steps and not 0 < recipe.patience <= run["stale"]:
             finite = _take_step(model, stage, optimiser, run["step"])
             run["step"] += 1
-            run["bad"], run["skipped"] = (0, run["skipped"]) if finite else (run["bad"] + 1, run["skipped"] + 1)
+            run["bad"], run["skipped"] = (
+                (0, run["skipped"]) if finite else (run["bad"] + 1, run["skipped"] + 1)
+            )
             if run["bad"] >= min(MAX_BAD_STEPS, recipe.steps):
                 raise CGKNError(
                     f"The gradients stayed non-finite for {run['bad']} steps of {stage.name}, up to "
                     f"step {run['step']}. Lower learning_rate or dt, or shorten the horizon."
                 )
-            if stage.validate and (run["step"] % recipe.validate_every == 0 or run["step"] == recipe.steps):
+            if stage.validate and (
+                run["step"] % recipe.validate_every == 0 or run["step"] == recipe.steps
+            ):
                 score = stage.validate()
                 run["stale"] += 1
                 if score < run["score"]:
@@ -107,6 +118,8 @@ def run_stage(
                 states = {"model": model.state_dict(), "optimiser": optimiser.state_dict()}
                 checkpoints.write({"stage": stage.name, "run": run, **states})
     if run["skipped"]:
-        _log.warning("%d steps of %s had non-finite gradients and were skipped.", run["skipped"], stage.name)
+        _log.warning(
+            "%d steps of %s had non-finite gradients and were skipped.", run["skipped"], stage.name
+        )
     if run["best"] is not None:
         model.load_state_dict(run["best"])

@@ -36,7 +36,9 @@ def forecast_loss(
     interval, count = recipe.dt * recipe.stride, windows.shape[1] - 1
     path = roll_out(model.drift(), start, interval, count, recipe.integrator, recipe.substeps)
     errors = (model.decode(path) - windows).square().mean((0, 1))
-    loss = recipe.forecast_weight * (errors[model.spec.scored] if recipe.unscored else errors).mean()
+    loss = (
+        recipe.forecast_weight * (errors[model.spec.scored] if recipe.unscored else errors).mean()
+    )
     if with_latent:
         loss = loss + recipe.latent_weight * mse_loss(path[..., m:], encoded[..., m:])
     return loss
@@ -57,7 +59,12 @@ class Objective:
     """The loss of one stage of training, on the scaled record u (T, variables)."""
 
     def __init__(
-        self, model: DynamicalModel, recipe: Recipe, u: Tensor, complete: np.ndarray, seed: list[int]
+        self,
+        model: DynamicalModel,
+        recipe: Recipe,
+        u: Tensor,
+        complete: np.ndarray,
+        seed: list[int],
     ) -> None:
         self.model, self.recipe, self.seed = model, recipe, seed
         self.forecasts = Windows(u, complete, recipe.forecast_span, recipe.stride, [*seed, 0])
@@ -94,8 +101,13 @@ class Objective:
         if not recipe.filtered_windows:
             return loss + share * forecast_loss(model, recipe, forecasts)
 
-        low, high = [0, recipe.da_warm_up], [len(windows), recipe.da_window - recipe.forecast_span + 1]
-        draws = np.random.default_rng([*self.seed, 2, step]).integers(low, high, (recipe.filtered_windows, 2))
+        low, high = (
+            [0, recipe.da_warm_up],
+            [len(windows), recipe.da_window - recipe.forecast_span + 1],
+        )
+        draws = np.random.default_rng([*self.seed, 2, step]).integers(
+            low, high, (recipe.filtered_windows, 2)
+        )
         which, when = torch.as_tensor(draws, device=windows.device).T
         further = windows[which[:, None], when[:, None] + self.forecasts.offsets]
         forecasts = torch.cat([forecasts, further])

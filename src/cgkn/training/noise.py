@@ -24,7 +24,10 @@ def estimate_noise(model: ConditionalGaussianModel, u: Tensor) -> None:
         factor = torch.linalg.cholesky(covariance + ridge.diag())
         model.mixing.copy_(factor / factor.diagonal())
         variance = factor.diagonal().square()
-    levels = (model.log_sigma1, variance[:m], recipe.sigma1), (model.log_sigma2, variance[m:], recipe.sigma2)
+    levels = (
+        (model.log_sigma1, variance[:m], recipe.sigma1),
+        (model.log_sigma2, variance[m:], recipe.sigma2),
+    )
     for log_sigma, measured, fixed in levels:
         pooled = measured.reshape(model.layout.sites, -1).mean(0).sqrt()
         log_sigma.copy_((torch.full_like(pooled, fixed) if fixed else pooled).log())

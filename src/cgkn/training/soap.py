@@ -38,7 +38,9 @@ class Soap(torch.optim.Optimizer):
             torch._foreach_add_(scales, EPSILON)
             unbias = (1 - MEMORY ** group["steps"]) ** 0.5 / (1 - MOMENTUM ** group["steps"])
             rate, kept = group["lr"] * unbias, 1 - group["lr"] * group["weight_decay"]
-            for weight, state, move in zip(weights, states, torch._foreach_div(first, scales), strict=True):
+            for weight, state, move in zip(
+                weights, states, torch._foreach_div(first, scales), strict=True
+            ):
                 if "left" in state:
                     weight.addmm_(state["left"] @ move, state["right"].T, beta=kept, alpha=-rate)
                 else:

@@ -73,12 +73,19 @@ def fit_band(errors: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
 def _measure_states(model: ConditionalGaussianModel, u: Tensor) -> tuple[Tensor, Gaussian]:
     """Record the climate of the filter's state. Return evenly spaced rows and their states."""
     m, calibration, sites = model.observed, model.calibration, model.layout.sites
-    rows = torch.linspace(model.recipe.warm_up, len(u) - 2, SAMPLED_STATES).long().unique().to(u.device)
+    rows = (
+        torch.linspace(model.recipe.warm_up, len(u) - 2, SAMPLED_STATES)
+        .long()
+        .unique()
+        .to(u.device)
+    )
     means, sampled = [], []
     for chunk in filter_chunks(model, u[:, :m]):
         inside = rows[(rows >= chunk.rows.start) & (rows < chunk.rows.stop)] - chunk.rows.start
         assert chunk.covariance is not None
-        sampled.append(chunk._replace(mean=chunk.mean[inside], covariance=chunk.covariance[inside]).joint())
+        sampled.append(
+            chunk._replace(mean=chunk.mean[inside], covariance=chunk.covariance[inside]).joint()
+        )
         means.append(chunk.mean)
     states = Gaussian(*(torch.cat(parts) for parts in zip(*sampled, strict=True)))
 

@@ -4,11 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-
-def gapless_starts(complete: np.ndarray, length: int) -> np.ndarray:
-    """The rows that begin `length` complete rows in a row."""
-    gaps = np.concatenate([[0], np.cumsum(~complete)])
-    return np.flatnonzero(gaps[length:] == gaps[:-length])
+from cgkn.training.stretches import gapless_starts
 
 
 class Windows:

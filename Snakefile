@@ -1,0 +1,48 @@
+"""From simulation to every table and figure of the CGKN paper. README.md lists the targets."""
+
+from snakemake.utils import min_version
+
+min_version("9.14")
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/data.smk"
+include: "workflow/rules/train.smk"
+include: "workflow/rules/evaluate.smk"
+include: "workflow/rules/report.smk"
+include: "workflow/rules/benchmark.smk"
+
+
+onstart:
+    hold_lock()
+
+
+rule all:
+    default_target: True
+    input:
+        rules.report.output,
+
+
+rule scores:
+    input:
+        rules.gather_scores.output,
+
+
+rule ablations:
+    input:
+        rules.tabulate_ablations.output,
+
+
+rule benchmark:
+    input:
+        rules.benchmark_filters.output,
+        rules.benchmark_scaling.output,
+
+
+for target, files in named_outputs().items():
+
+    rule:
+        name:
+            target
+        input:
+            files,

@@ -1,0 +1,102 @@
+# What every preset shares: the paper's data, networks and scoring. A preset is laid over this
+# file, and your own settings over both. docs/configuration.md explains each key.
+preset: full
+seeds: [0]
+device: auto
+threads: 1
+watermark: ""
+
+systems:
+  psbse:
+    seed: 0
+    train: 80000
+    test: 20000
+    recipes:
+      all:
+        latent: 10
+        autoencoder: [32, 64, 64, 32]
+        eta: [16, 32, 64, 16]
+        dnn: [16, 32, 64, 128, 64, 16]
+        residual_net: [16, 32, 32, 16]
+        horizon: 10
+        warm_up: 300
+      cgreg: {threshold: 0.1, intercept: false, standardise: false, scheme: euler, dt: 0.01}
+  lorenz96:
+    seed: 0
+    train: 30000
+    test: 20000
+    leads: {rows: [9980, 14981], spacing: 2, every: 20, count: 1}
+    recipes:
+      all:
+        layout: ring
+        latent: 6
+        autoencoder: [32, 64, 64, 32]
+        eta: [16, 32, 16]
+        dnn: [16, 32, 16]
+        residual_net: [16, 32, 32, 32, 16]
+        horizon: 20
+        warm_up: 200
+      koopnet: {latent: 5}
+      cgreg: {threshold: 0.01, standardise: false, scheme: euler, dt: 0.01}
+  enso:
+    seed: 0  # The test run takes the next seed.
+    train: 720000
+    test: 720000
+    leads: {rows: [360000, 396000], spacing: 10, every: 30, count: 12, variable: T_E}
+    recipes:
+      all:
+        latent: 10
+        autoencoder: [32, 64, 64, 64, 32]
+        eta: [16, 32, 64, 64, 16]
+        dnn: [16, 32, 64, 128, 128, 64, 16]
+        residual_net: [16, 32, 32, 16]
+        horizon: 360
+        warm_up: 1440
+        unscored: [a_p]
+        latent_weight: 0
+      cgreg:
+        threshold: 0.005
+        thresholds: {a_p: 0.001, H_W: 0.1, H_C: 0.1, H_E: 0.1}
+        standardise: false
+        scheme: euler
+        dt: 0.002777777777777778
+
+experiments:
+  psbse_x: {system: psbse, observed: [x]}
+  psbse_y: {system: psbse, observed: [y]}
+  psbse_z: {system: psbse, observed: [z]}
+  lorenz96: {system: lorenz96, observed: ["x_*[13579]"]}
+  enso: {system: enso, observed: [T_W, T_C, T_E, a_p]}
+
+# Recipes for experiments on your own data, over the defaults that come from the data.
+own_data: {}
+
+truth:
+  members: 100
+  enkbf_runs: 10
+  enso_filter_years: 200
+  enso_filter_noise: 0.01
+
+# Variants of CGKN on psbse_x, for the optional target `ablations`.
+ablations:
+  no_DA_loss: {da_weight: 0}
+  no_latent_loss: {latent_weight: 0}
+  latent_2: {latent: 2}
+  latent_5: {latent: 5}
+  latent_20: {latent: 20}
+
+departures:
+  data: >-
+    PSBSE is the authors' exact data set. Lorenz 96 and ENSO are fresh simulations, because theirs
+    cannot be regenerated, so those scores differ from the paper's by a few per cent by chance alone.
+  enso: >-
+    The ENSO solver is our own. It adds terms and parameters that the paper's appendix omits.
+  truth: >-
+    The EnKBF's score is the median of several seeds. The paper does not say how the true ENSO
+    model's forecast starts, so both a regressed and the exact start are given. Its DA score, which
+    the paper lacks, is from a square-root ensemble filter on the first part of the test set.
+  cgreg: >-
+    The CG-Reg thresholds for psbse_y and psbse_z are those published for psbse_x.
+  figures: >-
+    Figure 3.7(a) shows the NRMSE itself, and a lead of N days takes N steps. Figures 2.1 and 2.2
+    are our own. The figures keep the paper's bands; the calibrated band is scored beside them.

@@ -1,0 +1,67 @@
+# The published recipe: days of computing. docs/replication.md has its projected cost.
+remark: Trained by the published recipe. The columns marked "paper" are the paper's own values.
+departures:
+  training: >-
+    The authors do not publish the DNN's recipe in full; it gets CGKN's forecast windows and steps.
+    ENSO takes three RK4 steps a day, the nearest to their 0.001. Test forecasts take one RK4 step
+    a sample. With no validation part, the calibrated band is fitted on the training set.
+
+systems:
+  psbse:
+    recipes:
+      all: &published
+        standardise: false
+        dt: 0.01
+        scheme: euler
+        optimiser: adam
+        learning_rate: 0.001
+        noise_learning_rate: 0
+        schedule: constant  # As in the authors' scripts; the paper says cosine.
+        ramp_steps: 0
+        clip: 0
+        filter_bits: 32
+        validation: 0
+        pretrain_steps: 200000  # 500 epochs
+        one_step_batch: 200
+        reinitialise: true
+        steps: 10000
+        forecast_windows: 400
+        integrator: rk4
+        substeps: 10
+        da_window: 5000
+        da_warm_up: 300
+        sigma2: 0.8
+        residual_steps: 10000
+      dnn: &no_pretraining {pretrain_steps: 0, reinitialise: false}
+  lorenz96:
+    recipes:
+      all:
+        <<: *published
+        pretrain_steps: 75000
+        accumulate: 8
+        da_window: 6000
+        da_warm_up: 200
+        sigma2: 1.0
+      dnn: *no_pretraining
+  enso:
+    recipes:
+      all:
+        <<: *published
+        standardise: true
+        dt: 0.002777777777777778
+        schedule: cosine
+        pretrain_steps: 360000
+        one_step_batch: 1000
+        forecast_windows: 1000
+        substeps: 3
+        accumulate: 4
+        da_window: 14400
+        da_warm_up: 1440
+        sigma2: 0.2
+      dnn: *no_pretraining
+
+resources:
+  simulate: {mem_mb: 2500, minutes: 10}
+  train: {mem_mb: 16000, minutes: 2880}
+  evaluate: {mem_mb: 4000, minutes: 30}
+  draw: {mem_mb: 2000, minutes: 10}

@@ -1,0 +1,59 @@
+# The whole graph at toy size. It shows that the workflow runs; its scores mean nothing.
+watermark: "quick preset: toy sizes, not results"
+remark: "Quick preset: toy data and a few training steps. These are not results."
+departures:
+  training: The quick preset cuts the data and the training to almost nothing.
+
+systems:
+  psbse:
+    train: 4000
+    test: 1500
+    recipes:
+      all: &toy
+        dt: 0.03
+        warm_up: 50
+        pretrain_steps: 10
+        steps: 10
+        ramp_steps: 0
+        residual_steps: 10
+        validation: 0.2
+        forecast_windows: 8
+        integrator: midpoint
+        stride: 3
+        da_window: 60
+        da_warm_up: 20
+        decode_every: 4
+  lorenz96:
+    train: 1600
+    test: 500
+    leads: {rows: [80, 481]}
+    recipes:
+      all: {<<: *toy, stride: 5, forecast_windows: 2}
+  enso:
+    train: 14400
+    test: 5400
+    leads: {rows: [360, 5000]}
+    recipes:
+      all: {<<: *toy, dt: 0.003, stride: 30, warm_up: 360, validation: 0.1}
+
+own_data:
+  all: {steps: 10, residual_steps: 10}
+
+truth: {members: 20, enkbf_runs: 3, enso_filter_years: 3, enso_filter_noise: 0.1}
+
+figures:
+  fig3_1: {window: [10, 40]}
+  fig3_2: {window: [42, 52]}
+  fig3_3: {window: [6, 16]}
+  fig3_4: {window: [17, 21]}
+  fig3_5: {window: [17, 21]}
+  fig3_6: {window: [0, 40]}
+  fig3_7: {window: [2, 13]}
+  fig3_8: {window: [2, 13]}
+  fig3_9: {window: [2, 13]}
+
+resources:
+  simulate: {mem_mb: 1000, minutes: 5}
+  train: {mem_mb: 1500, minutes: 5}
+  evaluate: {mem_mb: 1500, minutes: 5}
+  draw: {mem_mb: 1000, minutes: 5}

@@ -1,0 +1,102 @@
+# The merged configuration must fit this. The settings inside a recipe are then checked by
+# cgkn.recipe, which the library uses too.
+$schema: https://json-schema.org/draft/2020-12/schema
+type: object
+additionalProperties: false
+properties:
+  preset: {type: string}
+  seeds: {type: array, minItems: 1, uniqueItems: true, items: {$ref: "#/$defs/seed"}}
+  device: {type: string, pattern: "^(auto|cpu|cuda(:[0-9]+)?)$"}
+  threads: {$ref: "#/$defs/count"}
+  remark: {type: string}
+  watermark: {type: string}
+  departures: {type: object, additionalProperties: {type: string}}
+  own_data: {$ref: "#/$defs/recipes"}
+  ablations: {$ref: "#/$defs/named", additionalProperties: {type: object}}
+  systems:
+    $ref: "#/$defs/named"
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      required: [seed, train, test, recipes]
+      properties:
+        seed: {$ref: "#/$defs/seed"}
+        train: {type: integer, minimum: 100}
+        test: {type: integer, minimum: 100}
+        recipes: {$ref: "#/$defs/recipes"}
+        leads:
+          type: object
+          additionalProperties: false
+          required: [rows, spacing, every, count]
+          properties:
+            rows: {type: array, minItems: 2, maxItems: 2, items: {type: integer, minimum: 0}}
+            spacing: {$ref: "#/$defs/count"}
+            every: {$ref: "#/$defs/count"}
+            count: {$ref: "#/$defs/count"}
+            variable: {type: string}
+  experiments:
+    $ref: "#/$defs/named"
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      required: [observed]
+      if: {not: {required: [system]}}
+      then: {required: [data]}
+      properties:
+        system: {type: string}
+        data: {$ref: "#/$defs/words"}
+        observed: {$ref: "#/$defs/words"}
+        hidden: {$ref: "#/$defs/words"}
+        test_fraction: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
+        read: {type: object, additionalProperties: {type: [string, number]}}
+        recipes: {$ref: "#/$defs/recipes"}
+  truth:
+    type: object
+    additionalProperties: false
+    properties:
+      members: {type: integer, minimum: 2}
+      enkbf_runs: {$ref: "#/$defs/count"}
+      enso_filter_years: {$ref: "#/$defs/count"}
+      enso_filter_noise: {type: number, exclusiveMinimum: 0}
+  resources:
+    type: object
+    propertyNames: {enum: [simulate, train, evaluate, draw]}
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      properties:
+        mem_mb: {$ref: "#/$defs/count"}
+        minutes: {$ref: "#/$defs/count"}
+        partition: {type: string}
+  tables:
+    $ref: "#/$defs/named"
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      required: [experiments, caption]
+      properties:
+        experiments: {type: array, minItems: 1, items: {type: string}}
+        caption: {type: string}
+  figures:
+    $ref: "#/$defs/named"
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      required: [caption]
+      properties:
+        caption: {type: string}
+        notebook: {type: string}
+        experiment: {type: string}
+        data: {enum: [train, test]}
+        models: {type: array, items: {enum: ["true", cgkn, koopnet, cgreg, dnn, persistence]}}
+        fields: {type: boolean}
+        window: {type: array, minItems: 2, maxItems: 2, items: {type: number}}
+$defs:
+  count: {type: integer, minimum: 1}
+  seed: {type: integer, minimum: 0, maximum: 4294967294}
+  words: {type: [string, array], minItems: 1, items: {type: string}}
+  named: {type: object, propertyNames: {pattern: "^[A-Za-z][A-Za-z0-9_]*$"}}
+  recipes:
+    type: object
+    propertyNames: {enum: [all, cgkn, koopnet, cgreg, dnn]}
+    additionalProperties: {type: object}

@@ -1,0 +1,5 @@
+import sys
+
+from cgkn.cli import main
+
+sys.exit(main())

@@ -1,0 +1,37 @@
+"""Rebuilding the ENSO fields from regional means: T(x, t) ≈ r_W(x) T_W + r_C(x) T_C + r_E(x) T_E."""
+
+import numpy as np
+import xarray as xr
+
+from cgkn.evaluation.metrics import nrmse
+from cgkn.systems import enso
+from cgkn.systems.datasets import FIELD_EVERY_DAYS
+
+LEAD_DAYS = 180
+
+
+def reconstruct_fields(train: xr.Dataset, test: xr.Dataset, cgkn: xr.Dataset) -> xr.Dataset:
+    """T and H (source, time, x): true, regressed on the true means, and regressed on CGKN's.
+
+    The regression is fitted to the training fields. CGKN's T is its 6-month forecast and its H
+    the filter's mean, at the times where `cgkn`, its evaluation, has both.
+    """
+    forecast = cgkn["forecast"].sel(lead=LEAD_DAYS)
+    forecast = forecast.isel(start=(forecast["start"].values + LEAD_DAYS) % FIELD_EVERY_DAYS == 0)
+    rows = forecast["start"].values + LEAD_DAYS
+    test = test.isel(time=rows // FIELD_EVERY_DAYS)
+    estimates = {"T": forecast.values[:, :3], "H": cgkn["mean"].values[rows]}
+
+    def means(field: np.ndarray) -> np.ndarray:
+        return np.stack([field[:, first:stop].mean(1) for first, stop in enso.REGIONS], 1)
+
+    result = xr.Dataset(
+        coords={"source": ["truth", "means", "cgkn"], "time": test["time"], "x": test["x"]}
+    )
+    for name, estimate in estimates.items():
+        known, truth = train[name].values.astype(float), test[name].values
+        patterns = np.linalg.lstsq(means(known), known, rcond=None)[0]
+        versions = [truth, means(truth) @ patterns, estimate @ patterns]
+        result[name] = ("source", "time", "x"), np.stack(versions), test[name].attrs
+        result[f"{name}_nrmse"] = "source", [nrmse(truth, version) for version in versions]
+    return result

@@ -1,0 +1,110 @@
+"""What evaluating one model on one experiment leaves behind: its scores, and series to draw."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cgkn.evaluation.metrics import Score, correlation, nrmse
+from cgkn.io.atomic import write_text
+from cgkn.io.netcdf import write_netcdf
+from cgkn.io.record import Record
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Outcome:
+    """`extras` holds, by metric, any further columns of the scores, such as a note."""
+
+    scores: dict[str, Score]
+    extras: dict[str, dict[str, Any]] = field(default_factory=dict)
+    series: xr.Dataset = field(default_factory=xr.Dataset)
+
+    def add_assimilation(self, test: Record, **hidden_series: np.ndarray) -> None:
+        """Keep arrays (T, hidden), and say so if the filter's `mean` ends in NaN."""
+        self.series.coords.update({"hidden": list(test.hidden)})
+        for name, values in hidden_series.items():
+            self.series[name] = ("row", "hidden"), values.astype(np.float32)
+        lost = np.isnan(hidden_series["mean"]).any(1)
+        if lost.any():
+            time = test.times[lost.argmax()]
+            note = (
+                f"diverged at t = {time:.6g}"
+                if isinstance(time, float)
+                else f"diverged at t = {time}"
+            )
+            self.extras.setdefault("da", {})["note"] = self.series.attrs["note"] = note
+
+    def add_leads(
+        self,
+        test: Record,
+        leads: Mapping[str, Any] | None,
+        horizon: int,
+        paths: Callable[[np.ndarray, int, int], np.ndarray],
+    ) -> None:
+        """Forecast from every `spacing`-th of the given `rows`, at `count` leads `every` rows apart.
+
+        `paths(starts, count, every)` gives (starts, 1 + count, variables). If `variable` names
+        one, its correlation at the last lead becomes a score. Empty `leads` cover two horizons
+        from the whole record, and None keeps nothing.
+        """
+        if leads is None:
+            return
+        length = len(test.values)
+        count = min(2 * horizon, length // 2)
+        leads = leads or {
+            "rows": [0, length],
+            "spacing": 1 + length // 2000,
+            "every": 1,
+            "count": count,
+        }
+        offsets = leads["every"] * np.arange(leads["count"] + 1)
+        first, stop = leads["rows"]
+        starts = np.arange(first, min(stop, len(test.values) - offsets[-1]), leads["spacing"])
+        starts = starts[~np.isnan(test.values[starts]).any(1)]
+        truth = test.values[starts[:, None] + offsets]
+        with np.errstate(all="ignore"):
+            forecast = paths(test.values[starts], leads["count"], leads["every"])
+            pairs = [
+                [(truth[:, k, [i]], forecast[:, k, [i]]) for i in range(len(test.names))]
+                for k in range(len(offsets))
+            ]
+            self.series.coords.update(
+                {"start": starts, "lead": offsets, "variable": list(test.names)}
+            )
+            self.series["forecast"] = ("start", "lead", "variable"), forecast.astype(np.float32)
+            self.series["nrmse"] = ("lead", "variable"), [[nrmse(*p) for p in row] for row in pairs]
+            self.series["correlation"] = (
+                ("lead", "variable"),
+                [[correlation(*p) for p in row] for row in pairs],
+            )
+        if "variable" in leads:
+            last = self.series["correlation"].sel(variable=leads["variable"])[-1]
+            self.scores["lead_correlation"] = Score(float(last))
+
+    def rows(self, experiment: str, model: str) -> pd.DataFrame:
+        labels = {"experiment": experiment, "model": model}
+        return pd.DataFrame(
+            labels | {"metric": metric} | score._asdict() | self.extras.get(metric, {})
+            for metric, score in self.scores.items()
+        )
+
+
+def write_outcomes(
+    outcomes: Mapping[str, Outcome],
+    experiment: str,
+    preset: str,
+    scores: str | os.PathLike[str],
+    series: str | os.PathLike[str],
+) -> None:
+    """Write the scores of all the named outcomes, and the series of the first."""
+    rows = pd.concat([outcome.rows(experiment, model) for model, outcome in outcomes.items()])
+    write_text(
+        scores, rows.assign(preset=preset, format_version=FORMAT_VERSION).to_csv(index=False)
+    )
+    write_netcdf(next(iter(outcomes.values())).series.assign_attrs(preset=preset), series)

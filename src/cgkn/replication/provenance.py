@@ -1,0 +1,82 @@
+"""Where a run came from: the code, the settings, the machine and the time it took."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import cgkn
+
+FORMAT_VERSION = 1
+PACKAGES = (
+    "torch",
+    "numba",
+    "numpy",
+    "scipy",
+    "pandas",
+    "xarray",
+    "matplotlib",
+    "snakemake",
+    "papermill",
+)
+
+
+def _commit(checkout: Path) -> str:
+    command = [
+        "git",
+        "-C",
+        str(checkout),
+        "describe",
+        "--always",
+        "--dirty",
+        "--abbrev=12",
+        "--exclude=*",
+    ]
+    try:
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
+
+
+def hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    processor = model[1] if model else platform.processor() or platform.machine()
+    return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GB, {platform.system()}"
+
+
+def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[str, Any]:
+    """`logs` holds a JSON record of each finished job. They are summed for each rule."""
+    jobs = pd.DataFrame(json.loads(path.read_text()) for path in sorted(logs.rglob("*.json")))
+    stages = jobs.groupby("rule").agg(
+        jobs=("seconds", "size"),
+        seconds=("seconds", "sum"),
+        longest_seconds=("seconds", "max"),
+        peak_mb=("peak_mb", "max"),
+        began=("began", "min"),
+    )
+    return {
+        "format_version": FORMAT_VERSION,
+        "commit": _commit(checkout),
+        "versions": {"cgkn": cgkn.__version__, "python": platform.python_version()}
+        | {name: version(name) for name in PACKAGES},
+        "hardware": hardware(),
+        "training_devices": sorted(jobs["device"].dropna().unique()),
+        "first_start_to_last_end_seconds": round(
+            (jobs["began"] + jobs["seconds"]).max() - jobs["began"].min()
+        ),
+        "stages": stages.sort_values("began")
+        .drop(columns="began")
+        .round()
+        .astype(int)
+        .to_dict("index"),
+        "config": dict(config),
+    }

@@ -1,0 +1,104 @@
+"""The paper's tables, ours beside theirs, as Markdown, CSV and LaTeX."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cgkn.io.atomic import write_text
+from cgkn.io.output import write_csv
+from cgkn.labels import MODEL_LABELS
+from cgkn.replication.published import PUBLISHED
+from cgkn.replication.scores import gather_scores
+
+METRICS = {"forecast": "Forecast", "da": "DA"}
+NOTHING = "–"
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"±": r"$\pm$", "–": "--", "σ": r"$\sigma$", "₁": "$_1$", "₂": "$_2$", "…": r"\dots{}"}
+_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text. Each of `notes` explains one cell."""
+
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+
+    def markdown(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return (
+                "| " + " | ".join(re.sub(r"([\\|*<\[`])", r"\\\1", cell) for cell in cells) + " |"
+            )
+
+        rule = "|:--|" + "--:|" * (len(self.header) - 1)
+        return "\n".join([line(self.header), rule, *map(line, self.rows)])
+
+    def latex(self, caption: str) -> str:
+        def escape(text: str) -> str:
+            return text.translate(str.maketrans(_LATEX))
+
+        head, *body = (" & ".join(map(escape, row)) + r" \\" for row in (self.header, *self.rows))
+        lines = [r"\begin{table}", r"\centering", rf"\caption{{{escape(caption)}}}"]
+        lines += [
+            rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}",
+            r"\hline",
+            head,
+            r"\hline",
+        ]
+        return "\n".join([*lines, *body, r"\hline", r"\end{tabular}", r"\end{table}", ""])
+
+
+def digits(value: float) -> str:
+    """Three significant digits, which is more than the test sets can tell apart."""
+    return f"{value:#.3g}".rstrip(".")
+
+
+def _cell(score: Any, intervals: bool) -> str:
+    if not math.isfinite(score.value):
+        return score.note if "diverged" in str(score.note) else "diverged"
+    text = digits(score.value) + (f" ± {score.spread:.2g}" if score.seeds > 1 else "")
+    return f"{text} ({digits(score.low)}–{digits(score.high)})" if intervals else text
+
+
+def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: bool = False) -> Table:
+    """A row for each model of each experiment. The paper's columns appear if it has any."""
+    scores = scores[scores["experiment"].isin(experiments) & scores["metric"].isin(METRICS)]
+    published, several = scores["paper"].notna().any(), len(experiments) > 1
+    header, rows, notes = ["Experiment"] * several + ["Model"], [], []
+    for label in METRICS.values():
+        header += [label, f"{label}, paper"] if published else [label]
+    for (experiment, model), group in scores.groupby(["experiment", "model"], sort=False):
+        row = [experiment] * several + [
+            MODEL_LABELS.get(model, model.replace("-", ", ").replace("_", " "))
+        ]
+        found = {score.metric: score for score in group.itertuples()}
+        for metric, label in METRICS.items():
+            score, paper = found.get(metric), PUBLISHED.get((experiment, model, metric))
+            if score and math.isfinite(score.value) and isinstance(score.note, str) and score.note:
+                notes.append(f"{', '.join(row[: 1 + several])}, {label}: {score.note}.")
+            row.append(_cell(score, intervals) if score else NOTHING)
+            if published:
+                row.append(
+                    NOTHING if paper is None else "diverged" if math.isnan(paper) else digits(paper)
+                )
+        rows.append(row)
+    if (seeds := scores["seeds"].max()) > 1:
+        notes.append(f"± is the standard deviation over {seeds} training seeds, about their mean.")
+    return Table(header, rows, notes)
+
+
+def write_table(paths: Iterable[str], stem: str, caption: str, remark: str) -> str:
+    """Write `stem`.md, .csv and .tex from evaluations' score files, and return the Markdown."""
+    scores = gather_scores(paths)
+    table = score_table(scores, list(scores["experiment"].unique()))
+    notes = [*table.notes, remark]
+    text = "\n\n".join([caption, table.markdown(), "\n".join(f"- {note}" for note in notes)]) + "\n"
+    write_text(f"{stem}.md", text)
+    write_text(f"{stem}.tex", table.latex(" ".join([caption, *notes])))
+    write_csv(scores[scores["metric"].isin(METRICS)], f"{stem}.csv")
+    return text

@@ -1,0 +1,104 @@
+"""Evaluating the true models: their ensemble forecasts and ensemble filters."""
+
+import numpy as np
+import xarray as xr
+
+from cgkn.errors import CGKNError
+from cgkn.evaluation.metrics import Score, band_scores, nrmse_score
+from cgkn.evaluation.protocol import da_part, path_forecast
+from cgkn.filters.ensemble import enkbf
+from cgkn.io.record import Record
+from cgkn.progress import progress_bar
+from cgkn.recipe import Recipe
+from cgkn.replication.outcome import Outcome
+from cgkn.systems import enso, enso_ensembles
+from cgkn.systems.sde import SDE
+
+
+def _da_scores(test: Record, mean: np.ndarray, std: np.ndarray, warm_up: int) -> dict[str, Score]:
+    truth = da_part(test.values[: len(mean)], len(test.observed), warm_up)
+    with np.errstate(all="ignore"):
+        return {"da": nrmse_score(truth, mean[warm_up:])} | band_scores(
+            truth, mean[warm_up:], std[warm_up:]
+        )
+
+
+def run_enkbf(system: SDE, test: Record, members: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The true model's EnKBF on a record: the mean and spread of the hidden variables."""
+    observed = [system.names.index(name) for name in test.observed]
+    settings = observed, system.sample_step, members, np.random.default_rng(seed)
+    return enkbf(system.rate, np.array(system.sigma), test.values[:, : len(observed)], *settings)
+
+
+def evaluate_true_sde(
+    system: SDE, test: Record, recipe: Recipe, members: int, runs: int
+) -> Outcome:
+    """The DA score is the median of `runs` seeds. The series and interval are the middle run's."""
+    order = [test.names.index(name) for name in system.names]
+    pair = path_forecast(
+        test.values[:, order],
+        recipe.horizon,
+        recipe.scored(system.names),
+        lambda starts, count: system.ensemble_mean(starts, count, members, seed=0),
+    )
+    filters = []
+    with progress_bar("EnKBF", runs, True, unit="run") as bar:
+        for seed in range(runs):
+            filters.append(run_enkbf(system, test, members, seed))
+            bar.update()
+    scores = [_da_scores(test, *run, recipe.warm_up) for run in filters]
+    errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
+    middle, finite = errors.argsort()[runs // 2], errors[np.isfinite(errors)]
+
+    outcome = Outcome({"forecast": nrmse_score(*pair)} | scores[middle])
+    if np.isfinite(errors[middle]):
+        outcome.scores["da"] = outcome.scores["da"]._replace(value=float(np.median(errors)))
+        note = f"median of {runs} runs, range {finite.min():.3g}–{finite.max():.3g}"
+        note += f", {runs - len(finite)} diverged" if len(finite) < runs else ""
+        outcome.extras["da"] = {"minimum": finite.min(), "maximum": finite.max(), "note": note}
+    outcome.add_assimilation(test, mean=filters[middle][0], paper_std=filters[middle][1])
+    return outcome
+
+
+def evaluate_true_enso(
+    train: Record,
+    test: Record,
+    fields: tuple[xr.Dataset, xr.Dataset],
+    recipe: Recipe,
+    members: int,
+    filter_years: int,
+    filter_noise: float,
+) -> Outcome:
+    """`forecast` starts from a state regressed on the seven variables, which is all that the
+    learned models see. `forecast_exact_start` starts from the exact state of the SPDE.
+    """
+    days, m = enso.DAYS_PER_YEAR, len(test.observed)
+    if test.names != enso.NAMES or recipe.horizon != days or m != 4:
+        raise CGKNError(
+            "The true ENSO model is scored with T and a_p observed and a horizon of 360."
+        )
+    climate, exact = (part["state"].values for part in fields)
+    regressed = enso_ensembles.regress_states(train.values[::days], climate, test.values[::days])
+
+    def forecast(states: np.ndarray) -> Score:
+        def paths(starts: np.ndarray, count: int) -> np.ndarray:
+            return enso_ensembles.ensemble_mean(
+                starts, states[: len(starts)], count, members, 0, True
+            )
+
+        return nrmse_score(*path_forecast(test.values, days, recipe.scored(test.names), paths))
+
+    outcome = Outcome({"forecast": forecast(regressed), "forecast_exact_start": forecast(exact)})
+    start = climate[np.linspace(0, len(climate) - 1, members).astype(int)]
+    observations, noise = (
+        test.values[: filter_years * days, :m],
+        filter_noise * train.values.std(0)[:m],
+    )
+    mean, std = enso_ensembles.ensemble_filter(observations, start, noise, 0, True)
+    outcome.scores |= _da_scores(test, mean, std, recipe.warm_up)
+    outcome.extras["da"] = {"note": f"ensemble filter on the first {len(mean) // days} years"}
+    outcome.extras["forecast"] = {
+        "note": f"from a regressed state; {outcome.scores['forecast_exact_start'].value:.3f} from the exact one"
+    }
+    outcome.add_assimilation(test, mean=mean, paper_std=std)
+    return outcome

@@ -1,0 +1,38 @@
+"""Running a notebook in this very environment, with checked parameters."""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import papermill
+from jupyter_client.kernelspec import KernelSpec
+from jupyter_client.manager import AsyncKernelManager
+
+from cgkn.errors import CGKNError
+
+
+def run_notebook(source: str, executed: str, parameters: dict[str, Any]) -> None:
+    declared = papermill.inspect_notebook(source)
+    if unknown := sorted({*parameters} - {*declared}):
+        raise CGKNError(f"{source} has no parameter {unknown[0]}; it has {', '.join(declared)}.")
+    Path(executed).parent.mkdir(parents=True, exist_ok=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+
+        class OwnKernel(AsyncKernelManager):
+            """Uses this Python whatever kernels are registered, and no port that could clash."""
+
+            def __init__(self, **options: Any) -> None:
+                super().__init__(**options, transport="ipc", ip=f"{folder}/kernel")
+
+            @property
+            def kernel_spec(self) -> KernelSpec:
+                launch = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+                return KernelSpec(
+                    argv=[*launch, "--HistoryManager.enabled=False"], language="python"
+                )
+
+        papermill.execute_notebook(
+            source, executed, parameters, progress_bar=False, kernel_manager_class=OwnKernel
+        )

@@ -1,0 +1,38 @@
+# Both rules take every core so that nothing runs beside them. They time one thread.
+TIMED = ["psbse_x", "lorenz96"]
+
+
+rule benchmark_filters:
+    localrule: True
+    output:
+        table=f"{OUT}/benchmark.csv",
+        plot=f"{OUT}/benchmark.png",
+    params:
+        code=script_hash("benchmark_filters"),
+    log:
+        f"{OUT}/logs/benchmark_filters.log",
+    threads: workflow.cores or 1
+    priority: 2
+    conda:
+        CONDA
+    script:
+        "../scripts/benchmark_filters.py"
+
+
+rule benchmark_scaling:
+    localrule: True
+    input:
+        models=[model_file(name, "cgkn") for name in TIMED],
+        tests=[data_file(name, "test") for name in TIMED],
+    output:
+        f"{OUT}/scaling.csv",
+    params:
+        observed={name: EXPERIMENTS[name]["observed"] for name in TIMED},
+        code=script_hash("benchmark_scaling"),
+    log:
+        f"{OUT}/logs/benchmark_scaling.log",
+    threads: workflow.cores or 1
+    conda:
+        CONDA
+    script:
+        "../scripts/benchmark_scaling.py"

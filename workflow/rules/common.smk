@@ -1,0 +1,176 @@
+"""The resolved settings, the names of files, and what each job asks for."""
+
+import fcntl
+import os
+import shutil
+import sys
+from pathlib import Path
+
+# Jobs must run the code that is hashed: this checkout's, whatever else is installed.
+CHECKOUT = Path(workflow.basedir)
+SEARCHED = [str(CHECKOUT / "src"), str(CHECKOUT / "workflow" / "lib")]
+sys.path[:0] = SEARCHED
+os.environ.update(
+    PYTHONPATH=os.pathsep.join([*SEARCHED, *filter(None, [os.getenv("PYTHONPATH")])]),
+    # Each file has one writer, and HDF5's locks fail on shared file systems.
+    HDF5_USE_FILE_LOCKING="FALSE",
+)
+
+import settings
+from code_hash import code_hash
+
+from cgkn.errors import CGKNError
+
+try:
+    config.update(settings.resolve(config))
+except CGKNError as error:
+    sys.exit(str(error))
+
+OUT = f"results/{config['preset']}"
+EXPERIMENTS = config["experiments"]
+OWN_DATA = [name for name, entry in EXPERIMENTS.items() if "data" in entry]
+VARIANTS = [f"cgkn-{name}" for name in config["ablations"]]
+ENSO_FIELDS = [f"{OUT}/data/enso/{part}_fields.nc" for part in ("train", "test")]
+# The environment that envs/environment.yaml creates, for --software-deployment-method conda.
+CONDA = "cgkn"
+
+
+def any_of(names):
+    return "|".join(names) or "(?!)"
+
+
+wildcard_constraints:
+    experiment=any_of(EXPERIMENTS),
+    model=any_of([*settings.LEARNED, *VARIANTS]),
+    system=any_of(name for name in config["systems"] if name != "enso"),
+    own=any_of(OWN_DATA),
+    figure=any_of(config["figures"]),
+    table=any_of(config["tables"]),
+    part="train|test",
+    seed=r"\d+",
+
+
+def hold_lock():
+    """One run at a time in a results folder. The lock ends with the process, even a killed one."""
+    os.makedirs(OUT, exist_ok=True)
+    try:
+        fcntl.flock(os.open(f"{OUT}/.lock", os.O_CREAT | os.O_RDWR), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        sys.exit(f"Another run is writing to {OUT}. Wait for it, or use --directory.")
+    except OSError:
+        logger.warning(f"This file system has no locks: start one run at a time in {OUT}.")
+
+
+def script_hash(name):
+    return code_hash(f"workflow/scripts/{name}.py")
+
+
+def needs(stage):
+    """The preset's memory and time for a stage, doubled at each retry."""
+    entry = config["resources"][stage]
+    partition = {"slurm_partition": entry["partition"]} if "partition" in entry else {}
+    return partition | {
+        "mem_mb": lambda wildcards, attempt: entry["mem_mb"] * 2 ** (attempt - 1),
+        "runtime": lambda wildcards, attempt: entry["minutes"] * 2 ** (attempt - 1),
+    }
+
+
+def gpus(wildcards):
+    """One for a neural model. On this machine they take turns, unless it has no GPU at all."""
+    if config["device"] == "cpu" or wildcards.model == "cgreg":
+        return 0
+    if workflow.non_local_exec or workflow.remote_exec:
+        return 1
+    if config["device"] == "auto" and not shutil.which("nvidia-smi"):
+        return 0
+    if "gpu" not in workflow.global_resources:
+        workflow.register_resource("gpu", 1)
+    return 1
+
+
+def data_file(experiment, part):
+    return f"{OUT}/data/{EXPERIMENTS[experiment].get('system', experiment)}/{part}.nc"
+
+
+def data_of(part):
+    return lambda wildcards: data_file(wildcards.experiment, part)
+
+
+def observed(wildcards):
+    return EXPERIMENTS[wildcards.experiment]["observed"]
+
+
+def enso_fields(wildcards):
+    return ENSO_FIELDS if EXPERIMENTS[wildcards.experiment]["system"] == "enso" else []
+
+
+def model_file(experiment, model):
+    return f"{OUT}/models/{experiment}/{model}_seed{config['seeds'][0]}.cgkn"
+
+
+def evaluations(experiment, model, suffix):
+    """One file for each training seed, if the model has any."""
+    seeds = {"true": [], "persistence": [], "cgreg": [0]}.get(model, config["seeds"])
+    stems = [f"{model}_seed{seed}" for seed in seeds] or [model.replace("persistence", "baselines")]
+    return [f"{OUT}/evaluations/{experiment}/{stem}.{suffix}" for stem in stems]
+
+
+def score_files(experiments, models=("true", *settings.LEARNED, "persistence")):
+    return [
+        path
+        for experiment in experiments
+        for model in models
+        if model != "true" or experiment not in OWN_DATA
+        for path in evaluations(experiment, model, "csv")
+    ]
+
+
+def table_scores(wildcards):
+    return score_files(config["tables"][wildcards.table]["experiments"])
+
+
+def figure_notebook(wildcards):
+    return f"notebooks/{config['figures'][wildcards.figure].get('notebook', wildcards.figure)}.ipynb"
+
+
+def figure_files(wildcards):
+    """The files that a figure's notebook reads, by the name of its parameter."""
+    figure, files = config["figures"][wildcards.figure], {}
+    if figure.get("fields"):
+        files["fields"] = f"{OUT}/evaluations/enso/fields.nc"
+    if "data" in figure:
+        files["data"] = data_file(figure["experiment"], figure["data"])
+    if figure.get("models"):
+        files["runs"] = {m: evaluations(figure["experiment"], m, "nc")[0] for m in figure["models"]}
+    return files
+
+
+def figure_inputs(wildcards):
+    files = figure_files(wildcards)
+    return [*files.pop("runs", {}).values(), *files.values()]
+
+
+def figure_parameters(wildcards):
+    figure = config["figures"][wildcards.figure]
+    window = {"window": figure["window"]} if "window" in figure else {}
+    return figure_files(wildcards) | window | {"watermark": config["watermark"]}
+
+
+def table_parameters(scores, caption):
+    return {"scores": list(scores), "caption": caption, "remark": config["remark"]}
+
+
+def named_outputs():
+    """A target for each figure and table, and one for each experiment on a user's data."""
+    targets = {name: [f"{OUT}/figures/{name}.png"] for name in config["figures"]}
+    targets |= {name: [f"{OUT}/tables/{name}.md"] for name in config["tables"]}
+    for name in OWN_DATA:
+        own = [f"table_{name}", *(f"fig_{name}_{kind}" for kind in ("data", "da", "skill"))]
+        targets[f"experiment_{name}"] = [path for key in own for path in targets.get(key, [])]
+    return targets
+
+
+def snapshot_source(wildcards):
+    if config["preset"] != "full":
+        sys.exit("The snapshot is of the full preset. Leave out --config preset=….")
+    return f"{OUT}/report.html"

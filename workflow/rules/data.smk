@@ -1,0 +1,87 @@
+rule simulate:
+    output:
+        f"{OUT}/simulations/{{system}}.nc",
+    params:
+        samples=lambda wildcards: sum(config["systems"][wildcards.system][part] for part in ("train", "test")),
+        seed=lambda wildcards: config["systems"][wildcards.system]["seed"],
+        code=script_hash("simulate"),
+    log:
+        f"{OUT}/logs/simulate/{{system}}.log",
+    resources:
+        **needs("simulate"),
+    conda:
+        CONDA
+    script:
+        "../scripts/simulate.py"
+
+
+rule split:
+    localrule: True
+    input:
+        rules.simulate.output,
+    output:
+        train=f"{OUT}/data/{{system}}/train.nc",
+        test=f"{OUT}/data/{{system}}/test.nc",
+    params:
+        rows=lambda wildcards: config["systems"][wildcards.system]["train"],
+        code=script_hash("split"),
+    log:
+        f"{OUT}/logs/split/{{system}}.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/split.py"
+
+
+rule simulate_enso:
+    """The training and test sets are separate runs. Their daily fields are too large to keep."""
+    output:
+        temp(f"{OUT}/simulations/enso_{{part}}.nc"),
+    params:
+        samples=lambda wildcards: config["systems"]["enso"][wildcards.part],
+        seed=lambda wildcards: config["systems"]["enso"]["seed"] + (wildcards.part == "test"),
+        code=script_hash("simulate"),
+    log:
+        f"{OUT}/logs/simulate/enso_{{part}}.log",
+    resources:
+        **needs("simulate"),
+    conda:
+        CONDA
+    script:
+        "../scripts/simulate.py"
+
+
+rule average_enso:
+    input:
+        rules.simulate_enso.output,
+    output:
+        series=f"{OUT}/data/enso/{{part}}.nc",
+        fields=f"{OUT}/data/enso/{{part}}_fields.nc",
+    params:
+        code=script_hash("average_enso"),
+    log:
+        f"{OUT}/logs/average_enso/{{part}}.log",
+    resources:
+        **needs("simulate"),
+    conda:
+        CONDA
+    script:
+        "../scripts/average_enso.py"
+
+
+rule split_own_data:
+    localrule: True
+    input:
+        lambda wildcards: EXPERIMENTS[wildcards.own]["data"],
+    output:
+        f"{OUT}/data/{{own}}/train.nc",
+        f"{OUT}/data/{{own}}/test.nc",
+    params:
+        experiment=lambda wildcards: settings.splitting(config, wildcards.own),
+        code=script_hash("split_own_data"),
+    log:
+        f"{OUT}/logs/split/{{own}}.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/split_own_data.py"

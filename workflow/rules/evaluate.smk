@@ -1,0 +1,96 @@
+rule evaluate:
+    input:
+        model=rules.train.output[0],
+        test=data_of("test"),
+    output:
+        scores=f"{OUT}/evaluations/{{experiment}}/{{model}}_seed{{seed}}.csv",
+        series=f"{OUT}/evaluations/{{experiment}}/{{model}}_seed{{seed}}.nc",
+    params:
+        leads=lambda wildcards: settings.leads(config, wildcards.experiment),
+        code=script_hash("evaluate"),
+    log:
+        f"{OUT}/logs/evaluate/{{experiment}}/{{model}}_seed{{seed}}.log",
+    resources:
+        **needs("evaluate"),
+    conda:
+        CONDA
+    script:
+        "../scripts/evaluate.py"
+
+
+rule evaluate_truth:
+    input:
+        train=data_of("train"),
+        test=data_of("test"),
+        fields=enso_fields,
+    output:
+        scores=f"{OUT}/evaluations/{{experiment}}/true.csv",
+        series=f"{OUT}/evaluations/{{experiment}}/true.nc",
+    params:
+        system=lambda wildcards: EXPERIMENTS[wildcards.experiment]["system"],
+        observed=observed,
+        protocol=lambda wildcards: settings.protocol(config, wildcards.experiment),
+        truth=config["truth"],
+        code=script_hash("evaluate_truth"),
+    log:
+        f"{OUT}/logs/evaluate/{{experiment}}/true.log",
+    resources:
+        **needs("evaluate"),
+    conda:
+        CONDA
+    script:
+        "../scripts/evaluate_truth.py"
+
+
+rule evaluate_baselines:
+    localrule: True
+    input:
+        data_of("train"),
+        data_of("test"),
+    output:
+        scores=f"{OUT}/evaluations/{{experiment}}/baselines.csv",
+        series=f"{OUT}/evaluations/{{experiment}}/baselines.nc",
+    params:
+        observed=observed,
+        protocol=lambda wildcards: settings.protocol(config, wildcards.experiment),
+        leads=lambda wildcards: settings.leads(config, wildcards.experiment),
+        code=script_hash("evaluate_baselines"),
+    log:
+        f"{OUT}/logs/evaluate/{{experiment}}/baselines.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/evaluate_baselines.py"
+
+
+rule reconstruct_fields:
+    localrule: True
+    input:
+        ENSO_FIELDS,
+        evaluations("enso", "cgkn", "nc")[0],
+    output:
+        f"{OUT}/evaluations/enso/fields.nc",
+    params:
+        code=script_hash("reconstruct_fields"),
+    log:
+        f"{OUT}/logs/reconstruct_fields.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/reconstruct_fields.py"
+
+
+rule gather_scores:
+    localrule: True
+    input:
+        score_files(EXPERIMENTS),
+    output:
+        f"{OUT}/scores.csv",
+    params:
+        code=script_hash("gather_scores"),
+    log:
+        f"{OUT}/logs/gather_scores.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/gather_scores.py"

@@ -1,0 +1,102 @@
+ABLATIONS = score_files(["psbse_x"], ["cgkn", *VARIANTS])
+
+
+rule draw:
+    localrule: True
+    input:
+        figure_inputs,
+        notebook=lambda wildcards: CHECKOUT / figure_notebook(wildcards),
+    output:
+        multiext(f"{OUT}/figures/{{figure}}", ".png", ".pdf"),
+    params:
+        parameters=figure_parameters,
+        code=lambda wildcards: code_hash(figure_notebook(wildcards)),
+    log:
+        f"{OUT}/logs/notebooks/{{figure}}.log",
+        notebook=f"{OUT}/notebooks/{{figure}}.ipynb",
+    resources:
+        **needs("draw"),
+    conda:
+        CONDA
+    script:
+        "../scripts/run_notebook.py"
+
+
+rule tabulate:
+    localrule: True
+    input:
+        scores=table_scores,
+        notebook=CHECKOUT / "notebooks/table.ipynb",
+    output:
+        multiext(f"{OUT}/tables/{{table}}", ".md", ".csv", ".tex"),
+    params:
+        parameters=lambda wildcards: table_parameters(
+            table_scores(wildcards), config["tables"][wildcards.table]["caption"]
+        ),
+        code=code_hash("notebooks/table.ipynb"),
+    log:
+        f"{OUT}/logs/notebooks/{{table}}.log",
+        notebook=f"{OUT}/notebooks/{{table}}.ipynb",
+    conda:
+        CONDA
+    script:
+        "../scripts/run_notebook.py"
+
+
+rule tabulate_ablations:
+    localrule: True
+    input:
+        ABLATIONS,
+        notebook=CHECKOUT / "notebooks/table.ipynb",
+    output:
+        multiext(f"{OUT}/tables/ablations", ".md", ".csv", ".tex"),
+    params:
+        parameters=table_parameters(ABLATIONS, "CGKN on psbse_x with one thing changed (NRMSE)."),
+        code=code_hash("notebooks/table.ipynb"),
+    log:
+        f"{OUT}/logs/notebooks/ablations.log",
+        notebook=f"{OUT}/notebooks/ablations.ipynb",
+    conda:
+        CONDA
+    script:
+        "../scripts/run_notebook.py"
+
+
+rule report:
+    localrule: True
+    input:
+        scores=rules.gather_scores.output[0],
+        tables=expand(rules.tabulate.output, table=config["tables"]),
+        figures=expand(rules.draw.output[0], figure=config["figures"]),
+        pdfs=expand(rules.draw.output[1], figure=config["figures"]),
+    output:
+        report=f"{OUT}/report.html",
+        provenance=f"{OUT}/provenance.json",
+    params:
+        settings={key: config[key] for key in config if key not in ("device", "resources")},
+        code=code_hash(
+            "workflow/scripts/report.py",
+            "src/cgkn/replication/report.html",
+            "results/reference/scores.csv",
+        ),
+    log:
+        f"{OUT}/logs/report.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/report.py"
+
+
+rule snapshot:
+    """Copy the run to results/reference. That is no output, so it can never satisfy a rule."""
+    localrule: True
+    input:
+        snapshot_source,
+    params:
+        code=script_hash("snapshot"),
+    log:
+        f"{OUT}/logs/snapshot.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/snapshot.py"

@@ -1,0 +1,22 @@
+rule train:
+    """The checkpoint lies beside the model and is no output, so a killed job leaves it behind."""
+    input:
+        train=data_of("train"),
+    output:
+        f"{OUT}/models/{{experiment}}/{{model}}_seed{{seed}}.cgkn",
+    params:
+        observed=observed,
+        recipe=lambda wildcards: settings.recipe(config, wildcards.experiment, wildcards.model),
+        own_data=lambda wildcards: wildcards.experiment in OWN_DATA,
+        code=script_hash("train"),
+    log:
+        f"{OUT}/logs/train/{{experiment}}/{{model}}_seed{{seed}}.log",
+    threads: config["threads"]
+    priority: 1
+    resources:
+        **needs("train"),
+        gpu=gpus,
+    conda:
+        CONDA
+    script:
+        "../scripts/train.py"

@@ -1,0 +1,11 @@
+from pathlib import Path
+
+from job import begin
+
+from cgkn.io.output import write_result
+from cgkn.replication.experiment import split_own_data
+
+begin(snakemake)
+parts = split_own_data(list(snakemake.input), **snakemake.params.experiment)
+for part, path in zip(parts, snakemake.output, strict=True):
+    write_result(part.assign_attrs(preset=snakemake.config["preset"]), Path(path))
