@@ -56,13 +56,13 @@ def _check_count(name: str, value: int, low: int, high: int) -> None:
 
 
 class Model:
-    """A fitted model, from `fit` or `load`. Results are in the data's units and on its time axis."""
+    """A fitted model, from `fit` or `load`. Results keep the data's units and time axis."""
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._spec = fitted, fitted.model.spec
 
     def __repr__(self) -> str:
-        return f"<cgkn.Model: observed {self.observed}, hidden {self.hidden}, step {self._fitted.step}>"
+        return f"<cgkn.Model of {self.hidden} given {self.observed}, step {self._fitted.step}>"
 
     @property
     def observed(self) -> list[str]:
@@ -181,7 +181,8 @@ class Model:
         return Record(self._spec.observed, (), table.index, values, table.attrs["units"])
 
     def _result(self, estimate: Estimate, times: pd.Index, given: dict[str, str]) -> xr.Dataset:
-        columns, units = {}, {"time": given["time"]} if "time" in given else {}
+        columns: dict[str, np.ndarray] = {}
+        units = {"time": given["time"]} if "time" in given else {}
         for name, mean, std in zip(self._spec.names, estimate.mean.T, estimate.std.T, strict=True):
             columns |= {name: mean, f"{name}_std": std}
             if name in self._fitted.units:

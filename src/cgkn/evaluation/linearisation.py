@@ -48,7 +48,10 @@ def _saturate(model: ConditionalGaussianModel, state: Gaussian, step: Transition
     centre, variance = model.calibration.climate()
     ceiling = VARIANCE_CEILING * variance / model.calibration.innovation_gain
     before = state.covariance.diagonal(dim1=-2, dim2=-1)
-    after = predict(state, step).covariance.diagonal(dim1=-2, dim2=-1)
+    mean, covariance = predict(state, step)
+    after = covariance.diagonal(dim1=-2, dim2=-1)
     damping = (torch.maximum(ceiling, before) / after).clamp(max=1).sqrt()
+    # Damping the mean twice makes it decay, where damping it once would only stop its growth.
+    c = centre + damping**2 * (mean - centre) - damping * (mean - step.c)
     Q = damping[..., None] * step.Q * damping[..., None, :]
-    return Transition(damping[..., None] * step.F, centre + damping * (step.c - centre), Q)
+    return Transition(damping[..., None] * step.F, c, Q)

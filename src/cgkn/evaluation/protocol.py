@@ -7,7 +7,7 @@ import numpy as np
 from cgkn.errors import CGKNError
 from cgkn.evaluation.metrics import Score, nrmse_score
 
-# From the first samples (windows, variables) and a count, the paths (windows, 1 + count, variables).
+# From starts (windows, variables) and a count, the paths (windows, 1 + count, variables).
 Forecaster = Callable[[np.ndarray, int], np.ndarray]
 
 

@@ -1,9 +1,10 @@
 """Finding the time in a table, and reading it however it is spelt."""
 
-import logging
 import re
 from datetime import datetime
+from functools import partial
 from itertools import product
+from typing import Any
 
 import cftime
 import numpy as np
@@ -45,7 +46,6 @@ _DAYS += [
     for month in ("%b", "%B")
 ]
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
-_log = logging.getLogger("cgkn")
 
 
 def _word(name: object) -> str:
@@ -119,14 +119,12 @@ def _from_parts(parts: pd.DataFrame, options: ReadOptions) -> pd.Index:
     months = parts.iloc[:, 1]
     if not pd.api.types.is_numeric_dtype(months):
         months = months.str.lower().str[:3].map({m: i + 1 for i, m in enumerate(MONTH_NAMES)})
+    calendar: Any = options.calendar
+    make: Any = partial(cftime.datetime, calendar=calendar) if calendar else datetime
     dates = []
     for line, (year, _, *rest), month in zip(parts.index, parts.to_numpy(), months, strict=True):
         try:
-            fields = [int(value) for value in (year, month, *(rest or [1]))]
-            calendar = options.calendar
-            dates.append(
-                cftime.datetime(*fields, calendar=calendar) if calendar else datetime(*fields)
-            )  # type: ignore[arg-type]
+            dates.append(make(*(int(value) for value in (year, month, *(rest or [1])))))
         except (ValueError, TypeError) as error:
             raise CGKNError(
                 f"The date at {parts.index.name or 'row'} {line} cannot be read ({error}). "

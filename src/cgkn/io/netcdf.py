@@ -32,7 +32,7 @@ def read_netcdf(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def decode_time(time: xr.DataArray) -> np.ndarray:
-    """Dates from CF units, and from "months since" or "years since". Other times stay as they are."""
+    """Dates from CF units, and from "months since" or "years since". Other times are kept."""
     units, calendar = str(time.attrs.get("units", "")), time.attrs.get("calendar", "standard")
     if " since " not in units or time.dtype.kind not in "iuf":
         return time.values

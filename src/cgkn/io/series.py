@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import TypeAlias
 from unicodedata import normalize
 
 import numpy as np
@@ -21,8 +22,8 @@ from cgkn.io.options import ReadOptions
 from cgkn.io.text import read_table
 from cgkn.io.timeline import find_grid, join_on_time
 
-Source = str | os.PathLike[str] | xr.Dataset | pd.DataFrame
-Data = Source | Sequence[Source]
+Source: TypeAlias = str | os.PathLike[str] | xr.Dataset | pd.DataFrame
+Data: TypeAlias = Source | Sequence[Source]
 MOST_COLUMNS = 4096
 _log = logging.getLogger("cgkn")
 

@@ -25,7 +25,7 @@ _BYTE_ORDER_MARKS = (
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|!)+")
 _INVISIBLE = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " "})
 _WORD = re.compile(r'"[^"]*"|\S+(?: \d\d?:\d\d\S*)?')
-_RUN_TOGETHER = re.compile(r"(\.\d+)(?=-\d*\.\d)")
+_RUN_TOGETHER = re.compile(r"(\d)(?=-\d*\.\d)")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _log = logging.getLogger("cgkn")
 
@@ -72,7 +72,8 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_row(cells: list[str], count: int) -> bool:
-    return sum(_is_value(cell) or is_blank(cell) for cell in cells) > count / 3
+    values = sum(_is_value(cell) or is_blank(cell) for cell in cells)
+    return values == len(cells) > 1 or (len(cells) == count and values > count / 3)
 
 
 def _delimiter(lines: list[str]) -> str:

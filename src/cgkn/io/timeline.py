@@ -123,7 +123,7 @@ def join_on_time(tables: list[pd.DataFrame]) -> pd.DataFrame:
     }
     if not steps or len(calendars) > 1 or not all(step.matches(steps[0]) for step in steps):
         raise CGKNError(
-            f"The files do not share a time step and calendar (steps: {'; '.join(map(str, steps))})."
+            f"The files differ in time step or calendar (steps: {'; '.join(map(str, steps))})."
             " Resample them to one time axis."
         )
     step, origin = steps[0], min(table.index[0] for table in tables)

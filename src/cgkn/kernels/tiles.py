@@ -90,8 +90,7 @@ def product_tile(height: int) -> Any:
     return tile
 
 
-@intrinsic
-def transpose_tile(_: Any, out: Any, source: Any, i: Any, j: Any) -> Any:
+def _transpose_tile(_: Any, out: Any, source: Any, i: Any, j: Any) -> Any:
     """Set out[j:j+4, i:i+4] = source[i:i+4, j:j+4].T."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -109,3 +108,6 @@ def transpose_tile(_: Any, out: Any, source: Any, i: Any, j: Any) -> Any:
             out.store(builder.add(j, j.type(column)), i, _shuffle(builder, upper, lower, order))
 
     return types.void(out, source, types.intp, types.intp), emit
+
+
+transpose_tile: Any = intrinsic(_transpose_tile)

@@ -67,7 +67,8 @@ class CGKN(ConditionalGaussianModel):
         """diag(J P Jᵀ), using only the blocks of P that each hidden variable is decoded from."""
         own_latent, block = self.decoder.inputs, self.decoder.outputs
         with torch.enable_grad():
-            local = v.mean.detach().to(self.dtype)[:, own_latent].requires_grad_()
+            # The filter starts at exactly zero, where a linear start's ReLUs all have no slope.
+            local = (v.mean.detach().to(self.dtype)[:, own_latent] + 1e-20).requires_grad_()
             totals = self.decoder.evaluate(local).sum((0, 1))
             slopes = [torch.autograd.grad(total, local, retain_graph=True)[0] for total in totals]
         readers = block.flatten().argsort().reshape(self.hidden, self.copies)

@@ -77,7 +77,10 @@ def _chain(panel: Axes, y: float, links: list[tuple[float, str, str]]) -> list[_
 @styled
 def framework_figure() -> Figure:
     figure, panel = _canvas(3.9)
-    nonlinear = "Partially observed nonlinear system\n$du_1/dt = M_1(u_1, u_2)$, observed\n$du_2/dt = M_2(u_1, u_2)$, hidden"
+    nonlinear = (
+        "Partially observed nonlinear system\n"
+        "$du_1/dt = M_1(u_1, u_2)$, observed\n$du_2/dt = M_2(u_1, u_2)$, hidden"
+    )
     true = _box(panel, _Box(1.6, 3.1, 2.8, 1.2), nonlinear, _DATA)
     model = _box(
         panel,

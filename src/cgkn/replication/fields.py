@@ -1,4 +1,4 @@
-"""Rebuilding the ENSO fields from regional means: T(x, t) ≈ r_W(x) T_W + r_C(x) T_C + r_E(x) T_E."""
+"""The ENSO fields from their regional means: T(x, t) ≈ r_W(x) T_W + r_C(x) T_C + r_E(x) T_E."""
 
 import numpy as np
 import xarray as xr

@@ -47,11 +47,11 @@ class Outcome:
         horizon: int,
         paths: Callable[[np.ndarray, int, int], np.ndarray],
     ) -> None:
-        """Forecast from every `spacing`-th of the given `rows`, at `count` leads `every` rows apart.
+        """Forecast from every `spacing`-th of the `rows`, at `count` leads `every` rows apart.
 
         `paths(starts, count, every)` gives (starts, 1 + count, variables). If `variable` names
-        one, its correlation at the last lead becomes a score. Empty `leads` cover two horizons
-        from the whole record, and None keeps nothing.
+        one, its correlation at the last lead becomes a score. Empty `leads` cover two
+        horizons from the whole record, and None keeps nothing.
         """
         if leads is None:
             return

@@ -97,8 +97,7 @@ def evaluate_true_enso(
     mean, std = enso_ensembles.ensemble_filter(observations, start, noise, 0, True)
     outcome.scores |= _da_scores(test, mean, std, recipe.warm_up)
     outcome.extras["da"] = {"note": f"ensemble filter on the first {len(mean) // days} years"}
-    outcome.extras["forecast"] = {
-        "note": f"from a regressed state; {outcome.scores['forecast_exact_start'].value:.3f} from the exact one"
-    }
+    best = outcome.scores["forecast_exact_start"].value
+    outcome.extras["forecast"] = {"note": f"from a regressed state; {best:.3f} from the exact one"}
     outcome.add_assimilation(test, mean=mean, paper_std=std)
     return outcome

@@ -23,7 +23,7 @@ _log = logging.getLogger("cgkn")
 
 def fingerprint(spec: Spec, values: np.ndarray, seed: int, code: str) -> str:
     """A digest of all that decides the result of training."""
-    digest = hashlib.sha256(np.ascontiguousarray(values))
+    digest = hashlib.sha256(np.ascontiguousarray(values).data)
     digest.update(json.dumps([FORMAT_VERSION, __version__, asdict(spec), seed, code]).encode())
     return digest.hexdigest()
 

@@ -102,8 +102,8 @@ def run_stage(
             )
             if run["bad"] >= min(MAX_BAD_STEPS, recipe.steps):
                 raise CGKNError(
-                    f"The gradients stayed non-finite for {run['bad']} steps of {stage.name}, up to "
-                    f"step {run['step']}. Lower learning_rate or dt, or shorten the horizon."
+                    f"The gradients stayed non-finite for {run['bad']} steps of {stage.name}, up "
+                    f"to step {run['step']}. Lower learning_rate or dt, or shorten the horizon."
                 )
             if stage.validate and (
                 run["step"] % recipe.validate_every == 0 or run["step"] == recipe.steps

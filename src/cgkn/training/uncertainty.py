@@ -47,7 +47,9 @@ def fit_residual_net(model: CGKN, u: Tensor, seed: int, progress: bool) -> None:
 
 def _covering_factor(ratios: Tensor) -> Tensor:
     """The factor on std at which ±2 std holds `COVERED` of |error| / std, along axis 0."""
-    factor = torch.as_tensor(np.nanquantile(ratios.cpu().numpy(), COVERED, axis=0) / 2)
+    factor = torch.as_tensor(
+        np.nanquantile(ratios.clamp(max=1e6).cpu().numpy(), COVERED, axis=0) / 2
+    )
     return factor.to(ratios).nan_to_num(1.0).clamp(min=1e-6)
 
 

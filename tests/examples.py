@@ -1,0 +1,79 @@
+"""Series and models that several test files use. Nothing here calls the code under test to get
+an expected value."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from cgkn.models.base import Spec
+from cgkn.recipe import Recipe
+
+ROOT = Path(__file__).parents[1]
+TOY = {"steps": 6, "residual_steps": 2, "device": "cpu", "progress": False}
+TRANSITION = np.array([[0.8, 0.1, 0.4], [-0.1, 0.7, -0.3], [-0.25, 0.1, 0.85]])
+NOISE = np.array([[0.3, 0.0, 0.0], [0.15, 0.25, 0.0], [0.1, -0.1, 0.3]])
+
+
+def linear_series(rows, seed=0):
+    """A monthly VAR(1) with correlated noise, in awkward units."""
+    rng, states = np.random.default_rng(seed), np.zeros((rows, 3))
+    for t in range(1, rows):
+        states[t] = TRANSITION @ states[t - 1] + NOISE @ rng.standard_normal(3)
+    months = pd.date_range("1880-01-01", periods=rows, freq="MS", name="time")
+    return pd.DataFrame(states * [1, 10, 100] + [0, 5, -300], months, ["a", "b", "c"])
+
+
+def _integrate(drift, start, sigma, step, rows, names, seed):
+    rng, state, states = np.random.default_rng(seed), np.array(start, float), []
+    for kicks in np.array(sigma) * (step / 5) ** 0.5 * rng.standard_normal((rows, 5, len(start))):
+        for kick in kicks:
+            state = state + np.array(drift(*state)) * step / 5 + kick
+        states.append(state)
+    return pd.DataFrame(states, pd.Index(np.arange(rows) * step, name="time"), names)
+
+
+def lorenz63(rows, seed=0):
+    def drift(x, y, z):
+        return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
+
+    return _integrate(drift, [1, 1, 25], [2, 2, 2], 0.02, rows, ["x", "y", "z"], seed)
+
+
+def predator_prey(rows, seed=0):
+    """Rosenzweig–MacArthur, stepped in logarithms so that both populations stay positive."""
+
+    def drift(prey, predators):
+        eaten = 1 / (1 + np.exp(prey))
+        return 1 - np.exp(prey) / 4 - np.exp(predators) * eaten, 1 - eaten - 0.5
+
+    return np.exp(_integrate(drift, [0, 0], [0.1, 0.1], 0.25, rows, ["prey", "predators"], seed))
+
+
+def paper_spec(system, kind="cgkn", **changes):
+    """The paper's networks, as the workflow's config gives them."""
+    recipes = yaml.safe_load((ROOT / "config/base.yaml").read_text())["systems"][system]["recipes"]
+    ring = tuple(f"x_{i}" for i in range(1, 41))
+    names = {
+        "psbse": (("x",), ("y", "z")),
+        "lorenz96": (ring[::2], ring[1::2]),
+        "enso": (("T_W", "T_C", "T_E", "a_p"), ("H_W", "H_C", "H_E")),
+    }
+    return Spec(kind, *names[system], Recipe(**recipes["all"] | recipes.get(kind, {}) | changes))
+
+
+def condition(mean, covariance, known, values):
+    """A Gaussian given its entries `known`, by the textbook formula."""
+    gain = np.linalg.solve(covariance[np.ix_(known, known)], covariance[known]).T
+    return mean + gain @ (values - mean[known]), covariance - gain @ covariance[known]
+
+
+def joint_gaussian(mean, covariance, transitions):
+    """The law of all the states of z' = F z + c + N(0, Q), stacked in one vector."""
+    size = len(mean)
+    for F, c, Q in transitions:
+        cross = F @ covariance[-size:]
+        covariance = np.block([[covariance, cross.T], [cross, cross[:, -size:] @ F.T + Q]])
+        mean = np.concatenate([mean, F @ mean[-size:] + c])
+    return mean, covariance

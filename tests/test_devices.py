@@ -1,0 +1,93 @@
+"""The meta device has no data, but refuses to mix with the CPU just as a GPU does."""
+
+import numpy as np
+import pytest
+import torch
+from examples import TOY, paper_spec
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import cgkn
+from cgkn.devices import resolve_device
+from cgkn.evaluation.assimilation import assimilate
+from cgkn.filters.steps import Gaussian
+from cgkn.models.build import build_model
+from cgkn.training.fit import fit_model
+from cgkn.training.losses import Objective
+from cgkn.training.soap import Soap
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+SHORT = {
+    "horizon": 3,
+    "da_window": 12,
+    "da_warm_up": 2,
+    "forecast_windows": 2,
+    "filtered_windows": 2,
+}
+
+
+class OneDevice(TorchDispatchMode):
+    """Some meta operations accept a CPU tensor that a GPU would refuse. This refuses them all."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor) and t.ndim]
+        assert len({t.device for t in tensors}) <= 1 or "index" in str(function), function
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(
+    ("system", "kind", "changes"),
+    [
+        ("psbse", "cgkn", {"correlated_noise": True}),
+        ("psbse", "cgkn", {"scheme": "euler"}),
+        ("enso", "koopnet", {}),
+        ("lorenz96", "cgkn", {"da_start": "encoded", "filter_bits": 32}),
+        ("lorenz96", "dnn", {}),
+    ],
+)
+def test_a_training_step_stays_on_the_device(system, kind, changes):
+    model = build_model(paper_spec(system, kind, **SHORT, **changes)).to("meta")
+    u = torch.empty(50, len(model.spec.names), device="meta")
+    with OneDevice():
+        for part in Objective(model, model.recipe, u, np.ones(50, bool), [0])(0):
+            part.backward()
+        Soap([{"params": list(model.parameters())}]).step()
+        if kind != "dnn":
+            prior = model.prior(2)
+            variance = model.decoded_variance(Gaussian(*prior))
+            assert model.calibration.hidden_variance(variance).is_meta
+    trained = [p for name, p in model.named_parameters() if "residual" not in name]
+    assert all(p.grad.is_meta for p in trained)
+
+
+def test_a_missing_gpu_is_an_error_and_auto_says_what_it_did(monkeypatch, caplog):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(cgkn.CGKNError, match="sees 0 GPUs"):
+        resolve_device("cuda:1")
+    with pytest.raises(cgkn.CGKNError, match="Unknown device"):
+        resolve_device("gpu")
+    assert resolve_device("auto").type == "cpu"
+    assert "No GPU" in caplog.text
+
+
+@needs_gpu
+def test_a_model_fitted_on_a_gpu_gives_the_same_results_on_the_cpu(series, tmp_path):
+    model = cgkn.fit(series, ["a", "b"], **TOY | {"device": "cuda"})
+    model.save(tmp_path / "model")
+    gappy = series.drop(series.index[50:55])
+    for smooth in (False, True):
+        results = (
+            m.assimilate(gappy, smooth=smooth) for m in (model, cgkn.load(tmp_path / "model"))
+        )
+        np.testing.assert_allclose(*(result["c"] for result in results), rtol=1e-3)
+    assert model.forecast(series, 5)["c_std"].min() > 0
+
+
+@needs_gpu
+def test_a_ring_model_trains_on_a_gpu():
+    values = cgkn.simulate("lorenz96", 3000)["x"].values[:, [*range(0, 40, 2), *range(1, 40, 2)]]
+    model = fit_model(
+        paper_spec("lorenz96", steps=3, residual_steps=2, **SHORT), values, device="cuda"
+    )
+    on_gpu = assimilate(model, values[:100, :20]).mean
+    np.testing.assert_allclose(on_gpu, assimilate(model.cpu(), values[:100, :20]).mean, atol=1e-2)

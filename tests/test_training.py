@@ -1,0 +1,192 @@
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from examples import linear_series, paper_spec
+from torch.testing import assert_close
+
+import cgkn
+from cgkn.evaluation.assimilation import assimilate
+from cgkn.evaluation.forecasts import forecast_paths
+from cgkn.models.base import Spec
+from cgkn.models.build import build_model
+from cgkn.recipe import Recipe
+from cgkn.training import checkpoints, loop
+from cgkn.training.defaults import default_recipe
+from cgkn.training.fit import fit_model
+from cgkn.training.linear_start import fit_linear, start_linear
+from cgkn.training.losses import Objective
+from cgkn.training.regression import causation_entropy
+from cgkn.training.soap import Soap
+from cgkn.training.uncertainty import fit_band
+from cgkn.training.windows import Windows
+
+SHORT = {"da_window": 40, "da_warm_up": 10, "forecast_windows": 8, "residual_steps": 2}
+
+
+def weights(model):
+    return torch.cat([value.flatten().double() for value in model.state_dict().values()])
+
+
+def test_causation_entropy_is_the_log_determinant_form():
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((500, 4)) @ rng.standard_normal((4, 4))
+
+    def log_det(*columns):
+        return np.linalg.slogdet(np.cov(data[:, columns].T))[1]
+
+    expected = (log_det(1, 2, 3) - log_det(1, 2) - log_det(0, 1, 2, 3) + log_det(0, 1, 2)) / 2
+    found = causation_entropy(torch.tensor(data[:, :3]), torch.tensor(data[:, 3]))
+    assert found[0].item() == pytest.approx(expected)
+
+
+def test_cgreg_recovers_the_true_terms_and_noise_of_psbse(psbse_values):
+    model = fit_model(paper_spec("psbse", "cgreg", validation=0.01), psbse_values[:80_000])
+    terms = {tuple(index): model.xi[tuple(index)].item() for index in model.xi.nonzero().tolist()}
+    # Forward differences over ten solver steps bias the coefficients by a few per cent.
+    assert [terms[1, 1, 1], terms[1, 1, 3], terms[1, 2, 2]] == pytest.approx(
+        [-5, 10, -15], rel=0.05
+    )
+    assert model.noise().sigma2.tolist() == pytest.approx([0.5, 0.5], rel=0.15)
+
+
+def test_windows_avoid_gaps_and_cover_an_epoch():
+    complete = np.arange(30) % 10 != 4
+    windows = Windows(torch.arange(30.0)[:, None], complete, 5, 2, [0])
+    drawn = torch.cat([windows.draw(step, 1) for step in range(11)])[..., 0]
+    assert sorted(drawn[:, 0].tolist()) == [5, 6, 7, 8, 9, 15, 16, 17, 18, 19, 25]
+    assert (drawn.diff() == 2).all()
+
+
+def test_accumulating_gradients_changes_nothing(psbse_values):
+    model, found = build_model(paper_spec("psbse", **SHORT)), []
+    for parts in (1, 3):
+        recipe = replace(model.recipe, accumulate=parts)
+        model.zero_grad()
+        for part in Objective(
+            model, recipe, model.scaled(psbse_values[:200]), np.ones(200, bool), [0]
+        )(0):
+            part.backward()
+        found.append([p.grad for p in model.parameters() if p.grad is not None])
+    assert_close(*found)
+
+
+def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
+    torch.manual_seed(0)
+    inputs = torch.linalg.qr(torch.randn(8, 8)).Q * torch.logspace(0, -1.5, 8)
+    target, errors = torch.randn(3, 8), []
+    for kind in (Soap, torch.optim.Adam):
+        weight = torch.zeros(3, 8, requires_grad=True)
+        optimiser = kind([{"params": [weight], "lr": 0.05}])
+        for _ in range(500):
+            optimiser.zero_grad()
+            ((weight - target) @ inputs).square().sum().backward()
+            optimiser.step()
+        errors.append((weight - target).norm().item())
+    assert errors[0] < 0.2 * errors[1]
+
+
+def test_a_linear_start_is_the_linear_model():
+    values = linear_series(400).to_numpy() / [1, 10, 100]
+    model = build_model(Spec("cgkn", ("a", "b"), ("c",), default_recipe(values, 2, {})))
+    start_linear(model, model.scaled(values))
+    linear = fit_linear(model, model.scaled(values))
+    for run in (
+        lambda m: assimilate(m, values[:, :2], band="covariance")[:2],
+        lambda m: forecast_paths(m, values, 5),
+    ):
+        np.testing.assert_allclose(run(model), run(linear), atol=1e-4)
+
+
+def test_the_band_recovers_a_known_gain_and_floor():
+    rng = np.random.default_rng(0)
+    variances = rng.exponential(1, (100_000, 1))
+    errors = np.sqrt(3 * variances + 2) * rng.standard_normal(variances.shape)
+    gain, floor = fit_band(torch.tensor(errors), torch.tensor(variances))
+    assert (gain.item(), floor.item()) == pytest.approx((3, 2), rel=0.15)
+
+
+def test_the_best_validated_weights_are_kept(psbse_values):
+    model = build_model(paper_spec("psbse", "dnn", steps=4, validate_every=1, **SHORT))
+    loss = Objective(model, model.recipe, model.scaled(psbse_values[:200]), np.ones(200, bool), [0])
+    seen = []
+
+    def validate():
+        seen.append(copy.deepcopy(model))
+        return [3.0, 1.0, float("nan"), 2.0][len(seen) - 1]
+
+    loop.run_stage(
+        model, loop.Stage("training", model.recipe, loss, validate), checkpoints.Checkpoints()
+    )
+    assert [weights(model).equal(weights(other)) for other in seen] == [False, True, False, False]
+
+
+def test_gradients_that_stay_non_finite_are_an_error(psbse_values):
+    with pytest.raises(cgkn.CGKNError, match="stayed non-finite"):
+        fit_model(paper_spec("psbse", "dnn", dt=1e12, **SHORT), psbse_values[:1000].repeat(4, 0))
+
+
+class Interrupted(Exception):
+    pass
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """Fit with a checkpoint at every step, stopping after some. Returns the model and its steps."""
+    monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
+    take_step = loop._take_step
+
+    def fit(after, *args, **options):
+        taken = []
+
+        def counted(*step_args):
+            if len(taken) == after:
+                raise Interrupted
+            taken.append(step_args[1].name)
+            return take_step(*step_args)
+
+        monkeypatch.setattr(loop, "_take_step", counted)
+        try:
+            return fit_model(*args, **options), taken
+        except Interrupted:
+            return None, taken
+
+    return fit
+
+
+@pytest.mark.parametrize(
+    ("optimiser", "stop"), [("soap", 3), ("soap", 6), ("soap", 10), ("adam", 10)]
+)
+def test_resuming_gives_the_unbroken_result(interrupt, psbse_values, tmp_path, optimiser, stop):
+    settings = {
+        "pretrain_steps": 6,
+        "steps": 8,
+        "validate_every": 3,
+        "warm_up": 10,
+        "reinitialise": True,
+    }
+    run = paper_spec("psbse", optimiser=optimiser, **settings, **SHORT), psbse_values[:500]
+    unbroken, steps = interrupt(None, *run)
+    assert interrupt(stop, *run, checkpoint=tmp_path / "state")[0] is None
+    resumed, rest = interrupt(None, *run, checkpoint=tmp_path / "state")
+    assert rest == steps[stop:]
+    assert weights(resumed).equal(weights(unbroken))
+
+
+@pytest.mark.parametrize("change", ["settings", "values", "seed", "code", "damage"])
+def test_another_runs_checkpoint_is_not_reused(interrupt, psbse_values, tmp_path, change):
+    spec = Spec("dnn", ("x",), ("y", "z"), Recipe(steps=5, **SHORT))
+    run = {"spec": spec, "values": psbse_values[:500], "checkpoint": tmp_path / "state"}
+    interrupt(3, **run)
+    stored = bytearray(run["checkpoint"].read_bytes())
+    stored[len(stored) // 2] ^= 255 * (change == "damage")
+    run["checkpoint"].write_bytes(stored)
+    run |= {
+        "settings": {"spec": replace(spec, recipe=replace(spec.recipe, learning_rate=0.01))},
+        "values": {"values": psbse_values[1:501]},
+        "seed": {"seed": 1},
+        "code": {"code": "edited"},
+    }.get(change, {})
+    assert len(interrupt(None, **run)[1]) == 5
