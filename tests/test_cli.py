@@ -91,8 +91,10 @@ def test_a_full_disk_leaves_the_old_file(folder, output):
 
 
 def test_a_killed_fit_resumes_to_the_same_file(folder):
-    fit = ["fit", "data.csv", "--observed", "a", "--set", "steps=150", "--set", "patience=0", "--set", "linear_start=false", "-o"]
-    eager = "import sys, cgkn.cli, cgkn.training.checkpoints as c; c.SECONDS_BETWEEN = 0.1; cgkn.cli.main()"
+    fit = ["fit", "data.csv", "--observed", "a", "--set", "steps=150", "--set", "patience=0"]
+    fit += ["--set", "linear_start=false", "-o"]
+    eager = "import cgkn.cli, cgkn.training.checkpoints as c; c.SECONDS_BETWEEN = 0.1"
+    eager += "; cgkn.cli.main()"
     checkpoint, seen = folder / "broken.checkpoint", None
     for kill in (signal.SIGKILL, signal.SIGTERM):
         with subprocess.Popen(

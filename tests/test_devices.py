@@ -14,7 +14,7 @@ from cgkn.filters.steps import Gaussian
 from cgkn.models.build import build_model
 from cgkn.training.fit import fit_model
 from cgkn.training.losses import Objective
-from cgkn.training.soap import Soap
+from cgkn.training.optimiser import Optimiser
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 SHORT = {
@@ -51,7 +51,7 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
     with OneDevice():
         for part in Objective(model, model.recipe, u, np.ones(50, bool), [0])(0):
             part.backward()
-        Soap([{"params": list(model.parameters())}]).step()
+        Optimiser(list(model.parameters()), "soap").step(0.01)
         if kind != "dnn":
             prior = model.prior(2)
             variance = model.decoded_variance(Gaussian(*prior))

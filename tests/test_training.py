@@ -1,5 +1,6 @@
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,8 +19,8 @@ from cgkn.training.defaults import default_recipe
 from cgkn.training.fit import fit_model
 from cgkn.training.linear_start import fit_linear, start_linear
 from cgkn.training.losses import Objective
+from cgkn.training.optimiser import Optimiser
 from cgkn.training.regression import causation_entropy
-from cgkn.training.soap import Soap
 from cgkn.training.uncertainty import fit_band
 from cgkn.training.windows import Windows
 
@@ -73,19 +74,25 @@ def test_accumulating_gradients_changes_nothing(psbse_values):
     assert_close(*found)
 
 
-def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
+def descend(make_step):
+    """The error left by 500 steps on an ill-conditioned least-squares problem."""
     torch.manual_seed(0)
-    inputs = torch.linalg.qr(torch.randn(8, 8)).Q * torch.logspace(0, -1.5, 8)
-    target, errors = torch.randn(3, 8), []
-    for kind in (Soap, torch.optim.Adam):
-        weight = torch.zeros(3, 8, requires_grad=True)
-        optimiser = kind([{"params": [weight], "lr": 0.05}])
-        for _ in range(500):
-            optimiser.zero_grad()
-            ((weight - target) @ inputs).square().sum().backward()
-            optimiser.step()
-        errors.append((weight - target).norm().item())
-    assert errors[0] < 0.2 * errors[1]
+    inputs = torch.linalg.qr(torch.randn(8, 8)).Q.double() * torch.logspace(0, -1.5, 8)
+    target, weight = torch.randn(3, 8), torch.zeros(3, 8, dtype=torch.float64, requires_grad=True)
+    step = make_step([weight])
+    for _ in range(500):
+        weight.grad = None
+        ((weight - target) @ inputs).square().sum().backward()
+        step()
+    return weight.detach() - target
+
+
+def test_adam_is_pytorchs_and_soap_converges_faster():
+    adam, soap = (
+        descend(lambda w, m=m: partial(Optimiser(w, m, 0.001).step, 0.05)) for m in ("adam", "soap")
+    )
+    assert_close(adam, descend(lambda w: torch.optim.AdamW(w, 0.05, weight_decay=0.001).step))
+    assert soap.norm() < 0.2 * adam.norm()
 
 
 def test_a_linear_start_is_the_linear_model():
@@ -144,7 +151,7 @@ def interrupt(monkeypatch):
         def counted(*step_args):
             if len(taken) == after:
                 raise Interrupted
-            taken.append(step_args[1].name)
+            taken.append(step_args[0].name)
             return take_step(*step_args)
 
         monkeypatch.setattr(loop, "_take_step", counted)

@@ -31,8 +31,7 @@ EXPERIMENTS = config["experiments"]
 OWN_DATA = [name for name, entry in EXPERIMENTS.items() if "data" in entry]
 VARIANTS = [f"cgkn-{name}" for name in config["ablations"]]
 ENSO_FIELDS = [f"{OUT}/data/enso/{part}_fields.nc" for part in ("train", "test")]
-# The environment that envs/environment.yaml creates, for --software-deployment-method conda.
-CONDA = "cgkn"
+CONDA = str(CHECKOUT / "envs" / "environment.yaml")
 
 
 def any_of(names):

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from cgkn.models.layout import Layout
 
-LEAD_HORIZONS = 4
+LEAD_HORIZONS, MOST_LEADS = 4, 360
 
 
 class Calibration(nn.Module):
@@ -37,7 +37,7 @@ class Calibration(nn.Module):
             "floor": torch.zeros(2, hidden),
             "smoother_share": torch.ones(hidden),
             "innovation_gain": torch.ones(()),
-            "lead_factor": torch.ones(LEAD_HORIZONS * horizon, observed + hidden),
+            "lead_factor": torch.ones(min(LEAD_HORIZONS * horizon, MOST_LEADS), observed + hidden),
             "state_mean": torch.zeros(state),
             "state_variance": torch.ones(state),
         }

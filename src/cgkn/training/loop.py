@@ -15,7 +15,7 @@ from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.training.checkpoints import Checkpoints
-from cgkn.training.soap import Soap
+from cgkn.training.optimiser import Optimiser
 
 MAX_BAD_STEPS = 25
 _log = logging.getLogger("cgkn")
@@ -31,15 +31,29 @@ class Stage:
     validate: Callable[[], float] | None = None
 
 
-def _optimiser(model: DynamicalModel, recipe: Recipe) -> torch.optim.Optimizer:
+@dataclass
+class _Run:
+    """How far a stage has come. `bad` counts non-finite steps in a row, `stale` validations."""
+
+    step: int = 0
+    bad: int = 0
+    skipped: int = 0
+    stale: int = 0
+    score: float = math.inf
+    best: dict[str, Tensor] | None = None
+
+
+def _optimisers(model: DynamicalModel, recipe: Recipe) -> list[tuple[Optimiser, float]]:
+    """The networks' optimiser and, if it is learned, the noise's, each with its peak rate."""
     noise = model.noise_parameters() if isinstance(model, ConditionalGaussianModel) else []
     networks = [p for p in model.parameters() if all(p is not other for other in noise)]
-    groups: list[dict[str, Any]] = [
-        {"params": networks, "peak": recipe.learning_rate, "weight_decay": recipe.weight_decay}
+    return [
+        (Optimiser(networks, recipe.optimiser, recipe.weight_decay), recipe.learning_rate),
+        (
+            Optimiser(noise if recipe.noise_learning_rate else [], recipe.optimiser),
+            recipe.noise_learning_rate,
+        ),
     ]
-    if noise and recipe.noise_learning_rate:
-        groups.append({"params": noise, "peak": recipe.noise_learning_rate, "weight_decay": 0.0})
-    return Soap(groups) if recipe.optimiser == "soap" else torch.optim.AdamW(groups)
 
 
 def _rate_factor(recipe: Recipe, step: int) -> float:
@@ -49,11 +63,9 @@ def _rate_factor(recipe: Recipe, step: int) -> float:
     return ramp * (1 + math.cos(math.pi * step / recipe.steps)) / 2
 
 
-def _take_step(
-    model: DynamicalModel, stage: Stage, optimiser: torch.optim.Optimizer, step: int
-) -> bool:
+def _take_step(stage: Stage, optimisers: list[tuple[Optimiser, float]], step: int) -> bool:
     """One update. If the gradient is not finite, change nothing and return False."""
-    weights = [weight for group in optimiser.param_groups for weight in group["params"]]
+    weights = [weight for optimiser, _ in optimisers for weight in optimiser.weights]
     for weight in weights:
         weight.grad = None
     for part in stage.loss(step):
@@ -64,9 +76,8 @@ def _take_step(
         return False
     if 0 < stage.recipe.clip < norm:
         torch._foreach_mul_(gradients, stage.recipe.clip / norm)
-    for group in optimiser.param_groups:
-        group["lr"] = group["peak"] * _rate_factor(stage.recipe, step)
-    optimiser.step()
+    for optimiser, peak in optimisers:
+        optimiser.step(peak * _rate_factor(stage.recipe, step))
     return True
 
 
@@ -78,48 +89,38 @@ def run_stage(
     progress: bool = False,
 ) -> None:
     """Train in place, going on from the checkpoint `saved` if there is one."""
-    recipe, optimiser = stage.recipe, _optimiser(model, stage.recipe)
-    run: dict[str, Any] = {
-        "step": 0,
-        "bad": 0,
-        "skipped": 0,
-        "stale": 0,
-        "best": None,
-        "score": math.inf,
-    }
+    recipe, run, optimisers = stage.recipe, _Run(), _optimisers(model, stage.recipe)
     if saved is not None:
-        run = saved["run"]
+        run = _Run(**saved["run"])
         model.load_state_dict(saved["model"])
-        optimiser.load_state_dict(saved["optimiser"])
-        _log.info("Resuming %s at step %d of %d.", stage.name, run["step"], recipe.steps)
+        for (optimiser, _), memory in zip(optimisers, saved["optimisers"], strict=True):
+            optimiser.resume(*memory)
+        _log.info("Resuming %s at step %d of %d.", stage.name, run.step, recipe.steps)
 
-    with progress_bar(stage.name, recipe.steps, progress, initial=run["step"], unit="step") as bar:
-        while run["step"] < recipe.steps and not 0 < recipe.patience <= run["stale"]:
-            finite = _take_step(model, stage, optimiser, run["step"])
-            run["step"] += 1
-            run["bad"], run["skipped"] = (
-                (0, run["skipped"]) if finite else (run["bad"] + 1, run["skipped"] + 1)
-            )
-            if run["bad"] >= min(MAX_BAD_STEPS, recipe.steps):
+    with progress_bar(stage.name, recipe.steps, progress, initial=run.step, unit="step") as bar:
+        while run.step < recipe.steps and not 0 < recipe.patience <= run.stale:
+            finite = _take_step(stage, optimisers, run.step)
+            run.step += 1
+            run.skipped += not finite
+            run.bad = 0 if finite else run.bad + 1
+            if run.bad >= min(MAX_BAD_STEPS, recipe.steps):
                 raise CGKNError(
-                    f"The gradients stayed non-finite for {run['bad']} steps of {stage.name}, up "
-                    f"to step {run['step']}. Lower learning_rate or dt, or shorten the horizon."
+                    f"The gradients stayed non-finite for {run.bad} steps of {stage.name}, up to "
+                    f"step {run.step}. Lower learning_rate or dt, or shorten the horizon."
                 )
-            if stage.validate and (
-                run["step"] % recipe.validate_every == 0 or run["step"] == recipe.steps
-            ):
+            due = run.step % recipe.validate_every == 0 or run.step == recipe.steps
+            if stage.validate and due:
                 score = stage.validate()
-                run["stale"] += 1
-                if score < run["score"]:
-                    run.update(score=score, best=copy.deepcopy(model.state_dict()), stale=0)
-                bar.set_postfix_str(f"validation {score:.4g}, best {run['score']:.4g}", False)
+                run.stale += 1
+                if score < run.score:
+                    run.score, run.best, run.stale = score, copy.deepcopy(model.state_dict()), 0
+                bar.set_postfix_str(f"validation {score:.4g}, best {run.score:.4g}", False)
             bar.update()
             if checkpoints.due():
-                states = {"model": model.state_dict(), "optimiser": optimiser.state_dict()}
-                checkpoints.write({"stage": stage.name, "run": run, **states})
-    if run["skipped"]:
-        _log.warning(
-            "%d steps of %s had non-finite gradients and were skipped.", run["skipped"], stage.name
-        )
-    if run["best"] is not None:
-        model.load_state_dict(run["best"])
+                memories = [(optimiser.states, optimiser.steps) for optimiser, _ in optimisers]
+                state = {"run": vars(run), "model": model.state_dict(), "optimisers": memories}
+                checkpoints.write({"stage": stage.name, **state})
+    if run.skipped:
+        _log.warning("Skipped %d steps of %s: non-finite gradients.", run.skipped, stage.name)
+    if run.best is not None:
+        model.load_state_dict(run.best)

@@ -1,5 +1,6 @@
 """After training: the paper's residual net, and the calibration of the default bands."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -24,7 +25,7 @@ COVERED = 0.95
 RESIDUAL_CASES = 512
 SAMPLED_STATES = 400
 MEMBERS = 16
-MEMBER_STEPS = 3_000_000
+MEMBER_STEPS = 2_000_000
 
 
 def fit_residual_net(model: CGKN, u: Tensor, seed: int, progress: bool) -> None:
@@ -112,11 +113,18 @@ def _calibrate_leads(
 ) -> None:
     factors, pool = model.calibration.lead_factor, model.layout.pool
     steps = min(len(factors), (len(u) - int(rows[0])) // 2)
-    rows = rows[rows + steps < len(u)]
-    thin = 1 + len(rows) * steps * MEMBERS * model.layout.sites // MEMBER_STEPS
-    starts = Gaussian(*(moment[: len(rows) : thin] for moment in states))
-    for lead, (mean, spread) in enumerate(ensemble_leads(model, starts, steps, MEMBERS, 0)):
-        factors[lead:] = _covering_factor(pool((u[rows[::thin] + lead + 1] - mean).abs() / spread))
+    usable = int((rows + steps < len(u)).sum())
+    # Starts that lie closer than a fraction of the horizon tell nothing new.
+    distinct = 4 * len(u) / model.recipe.horizon
+    affordable = MEMBER_STEPS / (steps * MEMBERS * model.layout.sites)
+    chosen = slice(0, usable, math.ceil(usable / min(distinct, affordable)))
+    starts = Gaussian(*(moment[chosen] for moment in states))
+    ratios = [
+        pool((u[rows[chosen] + lead] - mean).abs() / spread)
+        for lead, (mean, spread) in enumerate(ensemble_leads(model, starts, steps, MEMBERS, 0), 1)
+    ]
+    factors[:steps] = _covering_factor(torch.stack(ratios, 1))
+    factors[steps:] = factors[steps - 1]
 
 
 @torch.no_grad()
