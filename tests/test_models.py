@@ -47,7 +47,11 @@ def test_compiled_networks_equal_plain_pytorch(system, kind):
 @pytest.mark.parametrize("kind", ["cgkn", "koopnet", "cgreg"])
 def test_the_filter_and_the_forecast_use_the_same_dynamics(system, kind):
     torch.manual_seed(0)
-    model = build_model(paper_spec(system, kind))
+    limited = system == "enso" and kind != "cgreg"
+    model = build_model(paper_spec(system, kind, linear_start=limited))
+    if limited:
+        model.seen_range[:, :4] = torch.tensor([[-0.5], [0.5]])
+        model.outer_slope.normal_()
     for weight in model.parameters():
         weight.data += 0.05 * torch.randn_like(weight)
     m, n = model.observed, model.latent

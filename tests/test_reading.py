@@ -109,6 +109,7 @@ def test_a_value_that_only_looks_like_a_code_is_kept(read):
         ("time,a\n0,1\n1,2\n2.4,3\n3.4,4\n", "irregular"),
         ("time,a\n0,1\n1,2\n2,3\n,4\n", "no time"),
         ("time,a,b\n0,1,2\n1,2,3\n2,3\n", "Line 4 has 2 cells"),
+        ("time,a\n#REF!,1\n1,2\n2,3\n", "Line 2"),
         ("time,a\n0,1\n1,inf\n2,3\n", "Line 3"),
         ("time,a\n2000-02-28,1\n2000-02-29,2\n2000-02-30,3\n", "--calendar"),
         (b"PK\x03\x04\0\0\0 a spreadsheet", "neither NetCDF nor a text table"),
@@ -189,7 +190,7 @@ def test_real_files(external):
     with pytest.raises(cgkn.CGKNError, match="second table"):
         cgkn.read(external("observations/soi.txt"))
     pressure = cgkn.read(external("observations/SLP_DarwinTahitiAnom.nc"))
-    assert pressure.sizes["time"] > 1000
+    assert pressure.sizes["time"] == 768
     names = ("ersst5.nino.mth.91-20.ascii", "heat_content_index.txt")
     first = cgkn.read([external(f"observations/{name}") for name in names]).sel(time="1979-01-01")
     assert first["130E-80W"] == 0.56

@@ -102,7 +102,7 @@ def test_a_linear_start_is_the_linear_model():
     linear = fit_linear(model, model.scaled(values))
     for run in (
         lambda m: assimilate(m, values[:, :2], band="covariance")[:2],
-        lambda m: forecast_paths(m, values, 5),
+        lambda m: forecast_paths(m, 3 * values, 5),
     ):
         np.testing.assert_allclose(run(model), run(linear), atol=1e-4)
 

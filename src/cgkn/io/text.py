@@ -22,7 +22,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|!)+")
+# A spreadsheet's error values, such as #DIV/0!, begin a row and not a comment.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+")
 _INVISIBLE = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " "})
 _WORD = re.compile(r'"[^"]*"|\S+(?: \d\d?:\d\d\S*)?')
 _RUN_TOGETHER = re.compile(r"(\d)(?=-\d*\.\d)")

@@ -13,7 +13,13 @@ class CGKN(ConditionalGaussianModel):
 
     On a ring, η is two networks: g₁ reaches three sites' latent blocks and g₂ five. Each hidden
     variable is decoded by the sites on both sides of it, and the two values are averaged.
+
+    After a linear start, η is trusted only within `seen_range`, the range of the training
+    observations. Beyond it the drift goes on with the linear fit's slope, `outer_slope`.
     """
+
+    seen_range: Tensor
+    outer_slope: Tensor
 
     def __init__(self, spec: Spec) -> None:
         layout, recipe = spec.layout, spec.recipe
@@ -37,6 +43,11 @@ class CGKN(ConditionalGaussianModel):
             latent_part = Network(widths, inputs, rows[1], m + n, factors[1])
             self.eta = nn.ModuleList([observed_part, latent_part])
         self.residual_net = Network(recipe.residual_net, seen, block, self.hidden)
+        if recipe.linear_start:
+            self.register_buffer(
+                "seen_range", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, m + n)
+            )
+            self.register_buffer("outer_slope", torch.zeros(m + n, m + n))
 
     @property
     def eta_parts(self) -> list[Network]:
@@ -53,15 +64,29 @@ class CGKN(ConditionalGaussianModel):
 
     def drift(self) -> Map:
         first, *rest = (part.bind() for part in self.eta_parts)
-        return (lambda z: first(z) + rest[0](z)) if rest else first
+        learned = (lambda z: first(z) + rest[0](z)) if rest else first
+        if not self.recipe.linear_start:
+            return learned
+
+        def extended(z: Tensor) -> Tensor:
+            inside = z.clamp(*self.seen_range)
+            return learned(inside) + (z - inside) @ self.outer_slope
+
+        return extended
 
     def coefficients(self, u1: Tensor) -> Coefficients:
-        parts = [part.coefficients(u1) for part in self.eta_parts]
+        m = self.observed
+        inside = u1.clamp(*self.seen_range[:, :m]) if self.recipe.linear_start else u1
+        parts = [part.coefficients(inside) for part in self.eta_parts]
         if len(parts) == 1:
-            rows = [self.observed, self.latent]
+            rows = [m, self.latent]
             parts = list(zip(parts[0][0].split(rows, -1), parts[0][1].split(rows, -2), strict=True))
         (f1, g1), (f2, g2) = parts
-        return Coefficients(f1.flatten(-2), g1, f2.flatten(-2), g2)
+        f1, f2 = f1.flatten(-2), f2.flatten(-2)
+        if self.recipe.linear_start:
+            beyond = (u1 - inside) @ self.outer_slope[:m]
+            f1, f2 = f1 + beyond[..., :m], f2 + beyond[..., m:]
+        return Coefficients(f1, g1, f2, g2)
 
     def decoded_variance(self, v: Gaussian) -> Tensor:
         """diag(J P Jᵀ), using only the blocks of P that each hidden variable is decoded from."""

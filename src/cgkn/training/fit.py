@@ -29,9 +29,9 @@ from cgkn.training.noise import estimate_noise
 from cgkn.training.regression import fit_polynomial
 from cgkn.training.uncertainty import calibrate, fit_residual_net
 
-# The trained networks replace the linear start only if their DA error is surely below this
-# multiple of its error.
-LINEAR_MARGIN = 1.03
+# The trained networks replace the linear start only if their DA error is surely below
+# LINEAR_MARGIN − CAUTION / √rows times its error. A short validation record holds few rare events.
+LINEAR_MARGIN, CAUTION = 1.04, 2.0
 FEWEST_CALIBRATION_ROWS = 300
 _log = logging.getLogger("cgkn")
 
@@ -97,7 +97,7 @@ def _beats(model: DynamicalModel, start: DynamicalModel, validation: np.ndarray)
     if isinstance(model, ConditionalGaussianModel) and isinstance(start, ConditionalGaussianModel):
         truth = da_part(validation, model.observed, model.recipe.warm_up)
         ratio = nrmse_ratio(truth, *(_da_estimate(m, validation) for m in (model, start)))
-        if not ratio.high < LINEAR_MARGIN:
+        if not ratio.high < LINEAR_MARGIN - CAUTION / math.sqrt(len(truth)):
             return False
     ours, theirs = (math.prod(validation_errors(m, validation)) for m in (model, start))
     return math.isfinite(ours) and not theirs < ours

@@ -50,6 +50,9 @@ def start_linear(model: DynamicalModel, u: Tensor) -> None:
     model.decoder.start_affine(torch.eye(h, n), torch.zeros(h))
     drift = torch.zeros(m + n, 1 + m + n)
     drift[: m + h, : 1 + m + h] = linear.xi[0]
+    complete = u[~u.isnan().any(-1), :m]
+    model.seen_range[:, :m] = torch.stack([complete.amin(0), complete.amax(0)])
+    model.outer_slope[:m] = drift[:, 1 : 1 + m].T
     memory = torch.logspace(0.3, 0.3 + torch.tensor(recipe.horizon).log10().item(), n - h)
     drift[m + h :, 1 + m + h :] = torch.diag(-1 / (memory * recipe.dt))
     for part in model.eta_parts:
