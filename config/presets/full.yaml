@@ -29,40 +29,69 @@ systems:
         forecast_windows: 200
         integrator: midpoint
         stride: 3
-        da_window: 1300
-        da_warm_up: 300
+        da_window: 700
+        da_windows: 2
+        da_warm_up: 200
         decode_every: 5
         sigma2: 0.5
   lorenz96:
     recipes:
       all:
         dt: 0.03
-        pretrain_steps: 5000
-        steps: 2000
         validate_every: 500
-        da_weight: 2
         forecast_windows: 8
         stride: 5
-        da_window: 100
-        da_warm_up: 20
-        da_start: encoded
         decode_every: 4
         filter_bits: 32
+      cgkn:
+        dt: 0.05
+        pretrain_steps: 7000
+        steps: 4000
+        weight_decay: 0.01
+        autoencoder_weight: 0.3
+        latent_weight: 0.3
+        forecast_windows: 12
+        da_window: 140
+        da_warm_up: 40
+        da_start: encoded
+      koopnet:  # Started from the encoded truth, it learns a filter that cannot start from zero.
+        pretrain_steps: 1000
+        steps: 2000
+        learning_rate: 0.01
+        forecast_windows: 12
+        da_window: 160
+        da_warm_up: 60
+        sigma2: 1.0
+      dnn: {steps: 4000}
   enso:
     recipes:
       all:
         dt: 0.008
-        pretrain_steps: 300
-        steps: 2000
-        validate_every: 500
+        pretrain_steps: 500
+        steps: 6000
+        learning_rate: 0.01
+        weight_decay: 0.05
+        validate_every: 250
         da_weight: 5
-        forecast_windows: 48
+        forecast_windows: 144
         integrator: midpoint
         stride: 30
-        da_window: 2000
+        da_window: 1600
         da_warm_up: 540
         decode_every: 10
         sigma2: 0.2
+      koopnet: {steps: 2500, forecast_windows: 96}
+      dnn: {pretrain_steps: 0, steps: 3000, learning_rate: 0.005}
+
+experiments:
+  psbse_y:  # The sign of (x, z) cannot be observed, and the DA loss soon fits noise.
+    recipes:
+      cgkn: {steps: 1000}
+      koopnet: {da_weight: 0.1, learning_rate: 0.005}
+  psbse_z:
+    recipes:
+      cgkn: {learning_rate: 0.01, weight_decay: 0.1, da_window: 1300, da_windows: 1, da_warm_up: 300}
+      koopnet: {da_window: 1300, da_windows: 1, da_warm_up: 300}
 
 resources:
   simulate: {mem_mb: 2500, minutes: 10}

@@ -18,11 +18,11 @@ from cgkn.evaluation.forecasts import forecast_from_observations
 from cgkn.evaluation.protocol import score_baselines
 from cgkn.evaluation.scorecard import score_model
 from cgkn.fitting import derive_recipe, fit_record
-from cgkn.io.model_file import Fitted, load_model, save_model
 from cgkn.io.options import ReadOptions
 from cgkn.io.record import Names, Record, select
 from cgkn.io.series import Data, read_series, to_dataset
 from cgkn.io.timeline import find_grid, times_at
+from cgkn.model_file import Fitted, load_model, save_model
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
 

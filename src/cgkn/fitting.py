@@ -9,9 +9,9 @@ import numpy as np
 
 from cgkn.devices import cpu_threads, resolve_device
 from cgkn.errors import CGKNError
-from cgkn.io.model_file import Fitted
 from cgkn.io.record import Record
 from cgkn.io.timeline import find_grid
+from cgkn.model_file import Fitted
 from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
 from cgkn.training.defaults import default_recipe

@@ -3,7 +3,7 @@ from pathlib import Path
 from job import begin
 
 from cgkn.fitting import derive_recipe, fit_record
-from cgkn.io.model_file import save_model
+from cgkn.model_file import save_model
 from cgkn.recipe import Recipe
 from cgkn.replication.experiment import load_record
 

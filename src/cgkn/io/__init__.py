@@ -1,1 +1,1 @@
-"""NetCDF, text tables, time axes and model files."""
+"""NetCDF, text tables and time axes."""

@@ -61,7 +61,9 @@ def _dynamax_run(steps: Steps, start: Gaussian, gradient: bool) -> Run:
     y, H, A, b, R, Q, mean, covariance = (jax.numpy.asarray(a.numpy()) for a in (*steps, *start))
 
     def means(y: Any, H: Any, A: Any, b: Any) -> Any:
-        system = make_lgssm_params(mean, covariance, A, Q, H, jax.numpy.diag(R), dynamics_bias=b)
+        # dynamax numbers a transition by the step that it arrives at.
+        weights, bias = (lambda t: A[t - 1]), (lambda t: b[t - 1])
+        system = make_lgssm_params(mean, covariance, weights, Q, H, jax.numpy.diag(R), bias)
         return jax.numpy.einsum("tij,tj->ti", A, lgssm_filter(system, y).filtered_means) + b
 
     def wanted(*series: Any) -> Any:

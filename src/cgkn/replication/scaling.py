@@ -13,8 +13,8 @@ import torch
 from cgkn.evaluation.assimilation import assimilate
 from cgkn.evaluation.metrics import nrmse
 from cgkn.evaluation.protocol import da_part
-from cgkn.io.model_file import load_model
 from cgkn.io.record import Record, select
+from cgkn.model_file import load_model
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
 from cgkn.replication.benchmark import timed

@@ -1,0 +1,41 @@
+import json
+import re
+import sys
+from graphlib import TopologicalSorter
+
+from examples import ROOT
+
+sys.path.append(str(ROOT / "workflow/lib"))
+from code_hash import imported_files  # noqa: E402
+
+PACKAGE = ROOT / "src/cgkn"
+# Each part may import only itself and those before it.
+LAYERS = [
+    "errors", "__init__", "labels", "progress", "recipe", "devices", "io", "kernels", "filters",
+    "systems", "models", "evaluation", "training", "model_file", "fitting", "plotting", "api",
+    "replication", "cli", "__main__",
+]  # fmt: skip
+
+
+def layer(path):
+    return LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+
+
+def test_imports_run_one_way():
+    graph = {path: imported_files(path) for path in PACKAGE.rglob("*.py")}
+    assert PACKAGE / "kernels/kalman.py" in graph[PACKAGE / "filters/compiled.py"]
+    assert [(a, b) for a, imported in graph.items() for b in imported if layer(b) > layer(a)] == []
+    TopologicalSorter(graph).prepare()
+
+
+def test_the_library_needs_neither_snakemake_nor_jupyter():
+    workflow_tool = re.compile(r"^\s*(import|from) (snakemake|papermill|IPython|jupyter)", re.M)
+    assert [path for path in PACKAGE.rglob("*.py") if workflow_tool.search(path.read_text())] == []
+
+
+def test_notebooks_are_stored_without_outputs():
+    cells = [
+        c for path in ROOT.glob("notebooks/*.ipynb") for c in json.loads(path.read_text())["cells"]
+    ]
+    assert cells
+    assert not any(cell.get("outputs") for cell in cells)
