@@ -25,7 +25,7 @@ def snapshot_distance(scores: pd.DataFrame, snapshot: pd.DataFrame) -> pd.DataFr
     return both.sort_values("change", ascending=False, kind="stable")
 
 
-def _band_table(scores: pd.DataFrame) -> Table:
+def band_table(scores: pd.DataFrame) -> Table:
     metrics = ["coverage", "coverage_paper_band", "crps", "crps_paper_band"]
     values = scores[scores["model"] == "cgkn"].pivot(
         index="experiment", columns="metric", values="value"
@@ -76,7 +76,7 @@ def render_report(
             (t["caption"], score_table(scores, t["experiments"], intervals=True))
             for t in tables.values()
         ],
-        bands=_band_table(scores),
+        bands=band_table(scores),
         figures=[
             (text, base64.b64encode(path.read_bytes()).decode()) for path, text in figures.items()
         ],

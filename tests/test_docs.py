@@ -1,0 +1,58 @@
+"""The manual's examples run, its links lead somewhere, and its numbers are the snapshot's."""
+
+import pkgutil
+import re
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+from quoted import PAGES, ROOT, refreshed
+
+from cgkn.cli import main
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_examples(page):
+    """Run the Python blocks and the cgkn commands in order. Return the variables they leave."""
+    variables = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.S):
+        if language == "python":
+            exec(code, variables)
+        for command in re.findall(r"^cgkn (.*)", code.replace("\\\n", ""), re.M):
+            assert main(shlex.split(command, comments=True)) == 0, command
+    return variables
+
+
+@each_page
+def test_quoted_blocks_are_current(page):
+    assert page.read_text() == refreshed(page), "Run: python tests/quoted.py"
+
+
+@each_page
+def test_links_and_named_functions_exist(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for name in re.findall(r"`(cgkn(?:\.\w+)+)`", text):
+        assert pkgutil.resolve_name(name)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "tutorial.md"], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ran = len(run_examples(page)) + len(list(tmp_path.iterdir()))
+    assert bool(ran) == bool(re.search(r"```python|```sh\n(.+\n)*?cgkn ", page.read_text()))
+
+
+def test_the_tutorial_meets_its_target_and_quotes_it(external, tmp_path, monkeypatch):
+    for name in ("ersst5.nino.mth.91-20.ascii", "heat_content_index.txt"):
+        shutil.copy(external(f"observations/{name}"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/tutorial.md"
+    variables = run_examples(page)
+    assert variables["nrmse"] <= 0.39
+    assert f"**{variables['nrmse']:.3f}**" in page.read_text()
+    assert np.isfinite(variables["outlook"]["130E-80W_std"]).all()
+    assert {"heat_content.png", "outlook.png"} <= {path.name for path in tmp_path.iterdir()}
