@@ -20,7 +20,10 @@ systems:
         residual_net: [16, 32, 32, 16]
         horizon: 10
         warm_up: 300
-      cgreg: {threshold: 0.1, intercept: false, standardise: false, scheme: euler, dt: 0.01}
+      cgreg:
+        <<: &regression {standardise: false, scheme: euler, dt: 0.01, sigma2: 0}
+        threshold: 0.1
+        intercept: false
   lorenz96:
     seed: 0
     train: 30000
@@ -37,7 +40,7 @@ systems:
         horizon: 20
         warm_up: 200
       koopnet: {latent: 5}
-      cgreg: {threshold: 0.01, standardise: false, scheme: euler, dt: 0.01}
+      cgreg: {<<: *regression, threshold: 0.01}
   enso:
     seed: 0  # The test run takes the next seed.
     train: 720000
@@ -55,10 +58,9 @@ systems:
         unscored: [a_p]
         latent_weight: 0
       cgreg:
+        <<: *regression
         threshold: 0.005
         thresholds: {a_p: 0.001, H_W: 0.1, H_C: 0.1, H_E: 0.1}
-        standardise: false
-        scheme: euler
         dt: 0.002777777777777778
 
 experiments:

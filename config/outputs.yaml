@@ -79,4 +79,5 @@ figures:
     caption: >-
       Figure 3.9. SST (a–c) and thermocline depth (d–f) along the equator: the true fields, and
       fields regressed on three regional means. Those means are the truth's in (b) and (e), CGKN's
-      6-month forecast in (c), and CGKN's estimate from SST and wind in (f).
+      6-month forecast in (c), and CGKN's estimate from SST and wind in (f). The NRMSEs cover all
+      the years that the lead forecasts do.

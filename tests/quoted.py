@@ -35,7 +35,9 @@ def _settings():
     for field in dataclasses.fields(Recipe):
         choices = ", ".join(f"`{choice}`" for choice in field.metadata["choices"])
         meaning = field.metadata["meaning"] + (f": {choices}" if choices else "")
-        rows.append([f"`{field.name}`", f"`{json.dumps(defaults[field.name])}`".replace('"', ""), meaning])
+        rows.append(
+            [f"`{field.name}`", f"`{json.dumps(defaults[field.name])}`".replace('"', ""), meaning]
+        )
     return _plain(["Setting", "Base value", "Meaning"], rows)
 
 
@@ -46,21 +48,42 @@ def _benchmark():
         speedups = [f"{digits(peers.loc[peer, 'speedup'])}×" for peer in ("torch_loop", "dynamax")]
         compiling = peers.loc["dynamax", ["cgkn_compile_s", "peer_compile_s"]].round(1)
         rows.append([f"`{case}`", digits(peers["cgkn_us_per_step"].iloc[0]), *speedups, *compiling])
-    header = ["Case", "µs a step", "Over `torch_loop`", "Over `dynamax`", "First call, s: cgkn", "dynamax"]
+    header = [
+        "Case",
+        "µs a step",
+        "Over `torch_loop`",
+        "Over `dynamax`",
+        "First call, s: cgkn",
+        "dynamax",
+    ]
     return _plain(header, rows)
 
 
 def _scaling():
     rows = [
-        [f"`{r.case}`", f"`{r.method}`", r.rows, digits(r.seconds), digits(r.da), f"{r.memory_mb:.0f}".replace("nan", "–")]
+        [
+            f"`{r.case}`",
+            f"`{r.method}`",
+            r.rows,
+            digits(r.seconds),
+            digits(r.da),
+            f"{r.memory_mb:.0f}".replace("nan", "–"),
+        ]
         for r in pd.read_csv(SNAPSHOT / "scaling.csv").itertuples()
     ]
-    return _plain(["Case", "Method", "Rows", "Seconds", "DA error", "Rise in peak memory, MB"], rows)
+    return _plain(
+        ["Case", "Method", "Rows", "Seconds", "DA error", "Rise in peak memory, MB"], rows
+    )
 
 
 def blocks():
-    scores, run = read_scores(SNAPSHOT / "scores.csv"), json.loads((SNAPSHOT / "provenance.json").read_text())
-    claims = [[c.statement, "yes" if c.holds else "**no**", c.evidence] for c in check_claims(scores)]
+    scores, run = (
+        read_scores(SNAPSHOT / "scores.csv"),
+        json.loads((SNAPSHOT / "provenance.json").read_text()),
+    )
+    claims = [
+        [c.statement, "yes" if c.holds else "**no**", c.evidence] for c in check_claims(scores)
+    ]
     stages = [[f"`{rule}`", *stage.values()] for rule, stage in run["stages"].items()]
     minutes = run["first_start_to_last_end_seconds"] / 60
     return {
@@ -68,7 +91,9 @@ def blocks():
         "scores": _with_notes(score_table(scores, EXPERIMENTS, intervals=True)),
         "claims": _plain(["The paper's claim", "Holds", "Here"], claims),
         "bands": band_table(scores).markdown(),
-        "ablations": score_table(read_scores(SNAPSHOT / "tables/ablations.csv"), ["psbse_x"], True).markdown(),
+        "ablations": score_table(
+            read_scores(SNAPSHOT / "tables/ablations.csv"), ["psbse_x"], True
+        ).markdown(),
         "minutes": f"The full preset took {minutes:.0f} minutes on: {run['hardware']}.",
         "stages": _plain(["Rule", "Jobs", "Total, s", "Longest, s", "Peak memory, MB"], stages),
         "benchmark": _benchmark(),

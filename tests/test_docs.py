@@ -39,7 +39,9 @@ def test_links_and_named_functions_exist(page):
         assert pkgutil.resolve_name(name)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "tutorial.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.name != "tutorial.md"], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ran = len(run_examples(page)) + len(list(tmp_path.iterdir()))

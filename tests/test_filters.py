@@ -156,12 +156,13 @@ def test_off_the_cpu_the_number_of_operations_grows_with_the_log_of_the_length()
     assert calls(4096) < 2.2 * calls(64)
 
 
-def test_a_large_enkbf_follows_the_kalman_filter():
+@pytest.mark.parametrize("damped", [False, True])
+def test_a_large_enkbf_follows_the_kalman_filter(damped):
     rng, dt, sigma = np.random.default_rng(0), 0.01, np.array([0.5, 0.8])
     drift, u = np.array([[0.0, 2.0], [0.0, -1.0]]), np.zeros((600, 2))
     for t in range(1, len(u)):
         u[t] = u[t - 1] + drift @ u[t - 1] * dt + sigma * dt**0.5 * rng.standard_normal(2)
-    mean, spread = enkbf(lambda x: drift @ x, sigma, u[:, :1], [0], dt, 4000, rng)
+    mean, spread = enkbf(lambda x: drift @ x, sigma, u[:, :1], [0], dt, 4000, rng, damped)
     steps, start = constant_steps(len(u) - 1, dt, -1.0, 2.0, *sigma)
     exact = loop_filter(steps._replace(y=torch.tensor(np.diff(u[:, :1], axis=0))), start, True)
     np.testing.assert_allclose(mean[200:], exact.means[199:], atol=0.06)

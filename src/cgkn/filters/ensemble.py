@@ -13,18 +13,22 @@ def enkbf(
     dt: float,
     members: int,
     rng: np.random.Generator,
+    damped: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ensemble Kalman–Bucy filter of Bergemann and Reich (2012), with members starting at 0.
 
     With g the drift of the observed variables, member j takes the Euler–Maruyama step of u₂ plus
     cov(u₂, g) (σ₁σ₁ᵀ)⁻¹ (Δu₁ − (gⱼ + ḡ) Δt / 2). `drift` maps (variables, members) to the same
     shape. Returns the mean and spread of the hidden variables, each (T, hidden).
+
+    That explicit step is unstable when cov(g, g) Δt outgrows σ₁σ₁ᵀ. A `damped` gain adds the one
+    to the other, as a discrete Kalman filter does, and has the same limit as Δt → 0.
     """
     hidden = np.setdiff1d(np.arange(len(sigma)), observed)
     seen, u = np.array(observed), np.zeros((len(sigma), members))
     u2, increments = u[hidden], np.diff(observations, axis=0)[..., None]
     amplitude = sigma[hidden, None] * np.sqrt(dt)
-    precision = 1 / (sigma[seen] ** 2 * (members - 1))
+    variance = sigma[seen] ** 2 * (members - 1)
     average = np.full((members, 1), 1 / members)
     mean, square = np.zeros((2, len(observations), len(hidden), 1))
     with np.errstate(all="ignore"):
@@ -33,12 +37,18 @@ def enkbf(
             rate = drift(u)
             g = rate[seen]
             g_mean = g @ average
-            gain = (u2 - mean[t]) @ (g - g_mean).T * precision
+            gain = (u2 - mean[t]) @ (g - g_mean).T / variance
+            if damped:
+                stiffness = (g - g_mean) @ (g - g_mean).T * dt / variance
+                gain = gain @ np.linalg.inv(np.eye(len(seen)) + stiffness)
             u2 = u2 + rate[hidden] * dt + amplitude * rng.standard_normal(u2.shape)
             u2 += gain @ (increment - (g + g_mean) * (dt / 2))
             mean[t + 1], square[t + 1] = u2 @ average, u2**2 @ average
-        variance = np.maximum(square - mean**2, 0) * members / (members - 1)
-    return mean[..., 0], np.sqrt(variance[..., 0])
+            if not np.isfinite(square[t + 1, 0, 0]):
+                mean[t + 1 :] = np.nan
+                break
+        spread = np.sqrt(np.maximum(square - mean**2, 0) * members / (members - 1))
+    return mean[..., 0], spread[..., 0]
 
 
 def square_root_update(ensemble: np.ndarray, observation: np.ndarray, noise: np.ndarray) -> None:

@@ -5,7 +5,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
@@ -38,6 +37,12 @@ def rows_in(table: pd.DataFrame, window: Window) -> slice:
 
 def label(table: pd.DataFrame, name: str) -> str:
     return symbol(name, table.attrs["units"].get(name, ""))
+
+
+def _near(truth: pd.Series, panel: Axes) -> tuple[float, float]:
+    """The panel's own limits, unless a poor estimate would squash the truth."""
+    (low, high), margin = panel.get_ylim(), 0.4 * (truth.max() - truth.min())
+    return max(low, truth.min() - margin), min(high, truth.max() + margin)
 
 
 def draw_statistics(
@@ -86,8 +91,7 @@ def assimilation_figure(
             draw_band(panel, truth.index, estimate["mean"].values, estimate[band].values)
             draw_line(panel, truth.index, truth)
             draw_line(panel, truth.index, estimate["mean"], model)
-            margin = 0.4 * (truth.max() - truth.min())
-            panel.set(ylabel=label(table, name), ylim=(truth.min() - margin, truth.max() + margin))
+            panel.set(ylabel=label(table, name), ylim=_near(truth, panel))
     for panel in grid[-1]:
         panel.set_xlabel(label(table, "time"))
     titles = [
@@ -134,10 +138,9 @@ def draw_lead(
         forecast = run["forecast"].sel(lead=lead, variable=name).values
         draw_line(panel, table.index[target[inside]], forecast[inside], model, linewidth=0.9)
     draw_line(panel, truth.index, truth, linewidth=1.2, zorder=1)
-    margin = 0.25 * np.ptp(truth.dropna())
     limits = {
         "xlim": time_axis(truth.index)[[0, -1]],
-        "ylim": (truth.min() - margin, truth.max() + margin),
+        "ylim": _near(truth, panel),
     }
     panel.set(ylabel=label(table, name), **limits)
 

@@ -29,7 +29,8 @@ class Outcome:
         """Keep arrays (T, hidden), and say so if the filter's `mean` ends in NaN."""
         self.series.coords.update({"hidden": list(test.hidden)})
         for name, values in hidden_series.items():
-            self.series[name] = ("row", "hidden"), values.astype(np.float32)
+            with np.errstate(over="ignore"):
+                self.series[name] = ("row", "hidden"), values.astype(np.float32)
         lost = np.isnan(hidden_series["mean"]).any(1)
         if lost.any():
             time = test.times[lost.argmax()]

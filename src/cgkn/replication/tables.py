@@ -58,9 +58,18 @@ def digits(value: float) -> str:
     return f"{value:#.3g}".rstrip(".")
 
 
+def _split_note(score: Any) -> tuple[str, str]:
+    """What stands in the cell of a score that diverged, and what goes under the table."""
+    note = score.note if isinstance(score.note, str) else ""
+    if math.isfinite(score.value) or not note.startswith("diverged"):
+        return "diverged", note
+    cell, _, rest = note.partition("; ")
+    return cell, rest
+
+
 def _cell(score: Any, intervals: bool) -> str:
     if not math.isfinite(score.value):
-        return score.note if "diverged" in str(score.note) else "diverged"
+        return _split_note(score)[0]
     text = digits(score.value) + (f" ± {score.spread:.2g}" if score.seeds > 1 else "")
     return f"{text} ({digits(score.low)}–{digits(score.high)})" if intervals else text
 
@@ -79,8 +88,8 @@ def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: boo
         found = {score.metric: score for score in group.itertuples()}
         for metric, label in METRICS.items():
             score, paper = found.get(metric), PUBLISHED.get((experiment, model, metric))
-            if score and math.isfinite(score.value) and isinstance(score.note, str) and score.note:
-                notes.append(f"{', '.join(row[: 1 + several])}, {label}: {score.note}.")
+            if score and (note := _split_note(score)[1]):
+                notes.append(f"{', '.join(row[: 1 + several])}, {label}: {note}.")
             row.append(_cell(score, intervals) if score else NOTHING)
             if published:
                 row.append(

@@ -23,40 +23,59 @@ def _da_scores(test: Record, mean: np.ndarray, std: np.ndarray, warm_up: int) ->
         )
 
 
-def run_enkbf(system: SDE, test: Record, members: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def run_enkbf(
+    system: SDE, test: Record, members: int, seed: int, damped: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The true model's EnKBF on a record: the mean and spread of the hidden variables."""
     observed = [system.names.index(name) for name in test.observed]
-    settings = observed, system.sample_step, members, np.random.default_rng(seed)
+    settings = observed, system.sample_step, members, np.random.default_rng(seed), damped
     return enkbf(system.rate, np.array(system.sigma), test.values[:, : len(observed)], *settings)
+
+
+def _enkbf_outcome(
+    system: SDE, test: Record, warm_up: int, members: int, runs: int, damped: bool
+) -> Outcome:
+    """The DA score is the median of `runs` seeds. The series and interval are the middle run's."""
+    filters = []
+    with progress_bar("EnKBF", runs, True, unit="run") as bar:
+        for seed in range(runs):
+            filters.append(run_enkbf(system, test, members, seed, damped))
+            bar.update()
+    scores = [_da_scores(test, *run, warm_up) for run in filters]
+    errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
+    middle, finite = errors.argsort(kind="stable")[runs // 2], errors[np.isfinite(errors)]
+
+    outcome = Outcome(scores[middle])
+    outcome.add_assimilation(test, mean=filters[middle][0], paper_std=filters[middle][1])
+    remarks = [outcome.extras["da"]["note"]] if "da" in outcome.extras else []
+    if np.isfinite(errors[middle]):
+        outcome.scores["da"] = outcome.scores["da"]._replace(value=float(np.median(errors)))
+        outcome.extras["da"] = {"minimum": finite.min(), "maximum": finite.max()}
+        remarks.append(f"median of {runs} runs, range {finite.min():.3g}–{finite.max():.3g}")
+    if len(finite) < runs:
+        remarks.append(f"{runs - len(finite)} of {runs} runs diverged")
+    outcome.extras["da"]["note"] = "; ".join(remarks)
+    return outcome
 
 
 def evaluate_true_sde(
     system: SDE, test: Record, recipe: Recipe, members: int, runs: int
 ) -> Outcome:
-    """The DA score is the median of `runs` seeds. The series and interval are the middle run's."""
-    order = [test.names.index(name) for name in system.names]
+    """Where the authors' EnKBF diverges, `da_damped_gain` gives the score of a stable variant."""
+    outcome = _enkbf_outcome(system, test, recipe.warm_up, members, runs, damped=False)
+    if np.isnan(outcome.scores["da"].value):
+        stable = _enkbf_outcome(system, test, recipe.warm_up, members, runs, damped=True)
+        outcome.scores["da_damped_gain"] = score = stable.scores["da"]
+        outcome.extras["da_damped_gain"] = stable.extras["da"]
+        detail = stable.extras["da"]["note"]
+        outcome.extras["da"]["note"] += f"; with a damped gain, {score.value:.3g} ({detail})"
     pair = path_forecast(
-        test.values[:, order],
+        test.values[:, [test.names.index(name) for name in system.names]],
         recipe.horizon,
         recipe.scored(system.names),
         lambda starts, count: system.ensemble_mean(starts, count, members, seed=0),
     )
-    filters = []
-    with progress_bar("EnKBF", runs, True, unit="run") as bar:
-        for seed in range(runs):
-            filters.append(run_enkbf(system, test, members, seed))
-            bar.update()
-    scores = [_da_scores(test, *run, recipe.warm_up) for run in filters]
-    errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
-    middle, finite = errors.argsort()[runs // 2], errors[np.isfinite(errors)]
-
-    outcome = Outcome({"forecast": nrmse_score(*pair)} | scores[middle])
-    if np.isfinite(errors[middle]):
-        outcome.scores["da"] = outcome.scores["da"]._replace(value=float(np.median(errors)))
-        note = f"median of {runs} runs, range {finite.min():.3g}–{finite.max():.3g}"
-        note += f", {runs - len(finite)} diverged" if len(finite) < runs else ""
-        outcome.extras["da"] = {"minimum": finite.min(), "maximum": finite.max(), "note": note}
-    outcome.add_assimilation(test, mean=filters[middle][0], paper_std=filters[middle][1])
+    outcome.scores = {"forecast": nrmse_score(*pair)} | outcome.scores
     return outcome
 
 

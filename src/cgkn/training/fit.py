@@ -52,12 +52,32 @@ def validation_errors(model: DynamicalModel, values: np.ndarray) -> list[float]:
     return errors
 
 
-def _pretraining(recipe: Recipe) -> Recipe:
+def set_scaling(model: DynamicalModel, values: np.ndarray) -> None:
+    if model.recipe.standardise:
+        pooled = model.layout.pool(torch.tensor(values)).numpy()
+        model.centre.copy_(torch.tensor(np.nanmean(pooled, 0)))
+        model.scale.copy_(torch.tensor(np.nanstd(pooled, 0, ddof=1)))
+
+
+def pretraining(recipe: Recipe) -> Recipe:
+    """The recipe of the first stage, which has no DA loss."""
     recipe = replace(recipe, steps=recipe.pretrain_steps, da_weight=0.0)
     if not recipe.one_step_batch:
         return recipe
     single = {"horizon": 2, "stride": 1, "substeps": 1, "accumulate": 1, "integrator": "euler"}
     return replace(recipe, forecast_windows=recipe.one_step_batch, **single)  # type: ignore[arg-type]
+
+
+def end_pretraining(model: DynamicalModel, u: Tensor, seed: int) -> None:
+    """Estimate the noise, unless a linear start has, and draw new networks if the recipe asks."""
+    recipe = model.recipe
+    if isinstance(model, ConditionalGaussianModel) and (
+        recipe.pretrain_steps or not recipe.linear_start
+    ):
+        estimate_noise(model, u)
+    if recipe.reinitialise:
+        fresh = build_model(model.spec, seed + 1).state_dict()
+        model.load_state_dict({k: v for k, v in fresh.items() if ".layers." in k}, strict=False)
 
 
 def _train_networks(
@@ -78,15 +98,11 @@ def _train_networks(
         return math.prod(errors) ** (1 / len(errors))
 
     if saved is None or saved["stage"] == "pre-training":
-        early = _pretraining(recipe)
+        early = pretraining(recipe)
         stage = Stage("pre-training", early, Objective(model, early, u, complete, [seed, 0]))
         run_stage(model, stage, checkpoints, saved, progress)
         saved = None
-        if isinstance(model, ConditionalGaussianModel) and (early.steps or not recipe.linear_start):
-            estimate_noise(model, u)
-        if recipe.reinitialise:
-            fresh = build_model(model.spec, seed + 1).state_dict()
-            model.load_state_dict({k: v for k, v in fresh.items() if ".layers." in k}, strict=False)
+        end_pretraining(model, u, seed)
     loss = Objective(model, recipe, u, complete, [seed, 1])
     stage = Stage("training", recipe, loss, score if len(validation) else None)
     run_stage(model, stage, checkpoints, saved, progress)
@@ -126,11 +142,7 @@ def fit_model(
     check_feasible(spec, values)
     recipe, model = spec.recipe, build_model(spec, seed)
     training, validation = split_rows(recipe, len(values))
-    if recipe.standardise:
-        pooled = model.layout.pool(torch.tensor(values)).numpy()
-        model.centre.copy_(torch.tensor(np.nanmean(pooled, 0)))
-        model.scale.copy_(torch.tensor(np.nanstd(pooled, 0, ddof=1)))
-
+    set_scaling(model, values)
     if isinstance(model, Polynomial):
         fit_polynomial(model, model.scaled(values))
     else:
