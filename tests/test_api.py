@@ -35,7 +35,8 @@ def test_a_gap_is_flagged_and_bridged_with_growing_uncertainty(model, series):
     result = model.assimilate(gappy).to_dataframe()
     assert np.flatnonzero(result["gap"]).tolist() == [*range(40, 46), 76]
     assert result.notna().all().all()
-    assert (result[["a_std", "c_std"]].iloc[39:44].diff().dropna() > 0).all().all()
+    assert (result[["a_std", "c_std"]].iloc[39:44].diff().dropna() > -1e-9).all().all()
+    assert result["c_std"].iloc[45] > 1.3 * result["c_std"].iloc[39]
     assert result["c_std"].iloc[60] == pytest.approx(result["c_std"].iloc[39], rel=0.05)
 
 
@@ -60,8 +61,14 @@ def test_with_400_rows_the_defaults_keep_up_with_the_linear_model(system):
 @pytest.mark.parametrize("system", [lorenz63, predator_prey])
 def test_the_defaults_clearly_beat_the_linear_model_on_nonlinear_systems(system):
     data = system(5000)
-    scores = cgkn.fit(data[:2500], data.columns[0]).score(data[2500:])
+    model, test, hidden = cgkn.fit(data[:2500], data.columns[0]), data[2500:], data.columns[1]
+    scores = model.score(test)
     assert scores.loc["cgkn", "da"] < 0.7 * scores.loc["linear", "da"]
+
+    # The band must stay honest in long gaps, where a nonlinear model loses the path.
+    lost = np.arange(len(test)) % 200 >= 120
+    result = model.assimilate(test[[test.columns[0]]].where(~lost[:, None])).to_dataframe()
+    assert ((result[hidden] - test[hidden]).abs() < 2 * result[f"{hidden}_std"])[lost].mean() > 0.85
 
 
 def test_training_data_may_have_gaps(series):

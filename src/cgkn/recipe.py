@@ -107,6 +107,11 @@ class Recipe:
         """Samples in a training forecast: the horizon, rounded up to whole strides."""
         return math.ceil((self.horizon - 1) / self.stride) * self.stride + 1
 
+    @property
+    def forecast_method(self) -> str:
+        """The integrator of forecasts after training, which take one step a sample."""
+        return "euler" if self.discrete_time else "rk4"
+
     def scored(self, names: Sequence[str]) -> list[int]:
         """The positions of the variables that count in the forecast loss and score."""
         return [i for i, name in enumerate(names) if name not in self.unscored]

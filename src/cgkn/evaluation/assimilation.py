@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn.evaluation.blackouts import Blackouts
 from cgkn.evaluation.posterior import Chunk, filter_chunks, smoother_chunks
 from cgkn.filters.steps import Gaussian
 from cgkn.models.base import ConditionalGaussianModel
@@ -61,18 +62,23 @@ def assimilate(
     `band` is "calibrated", "covariance" for the model's own, or None to skip the work.
     """
     u1, m, calibration = model.scaled(observations), model.observed, model.calibration
-    chunks = filter_chunks(model, u1, covariances=band is not None and not smooth)
+    chunks = filter_chunks(model, u1, covariances=band is not None)
+    blackouts = Blackouts(model, observations)
+    if band == "calibrated":
+        chunks = blackouts.watch(chunks)
     mean, variance = decode_chunks(model, chunks, len(u1), progress)
-    sane = (mean.abs() < DIVERGED).all(-1)
-    if smooth and sane.all():
+    if band == "calibrated":
+        variance = calibration.variance(variance)
+    inflation = blackouts.inflation(variance)
+    if smooth and (mean.abs() < DIVERGED).all():
         smoothed, variance = decode_chunks(model, smoother_chunks(model, u1), len(u1), progress)
         share = model.layout.spread(calibration.smoother_share)
         mean[:, :m], mean[:, m:] = smoothed[:, :m], mean[:, m:].lerp(smoothed[:, m:], share)
-        sane = (mean.abs() < DIVERGED).all(-1)
-    if band == "calibrated":
-        variance[:, :m] *= calibration.innovation_gain
-        variance[:, m:] = calibration.hidden_variance(variance[:, m:], smooth)
+        if band == "calibrated":
+            variance = calibration.variance(variance, smoothed=True)
+    variance *= inflation
 
+    sane = (mean.abs() < DIVERGED).all(-1)
     values, std = model.unscaled(mean), variance.sqrt_().cpu().numpy() * model.units()[1]
     present = ~np.isnan(observations)
     np.copyto(values[:, :m], observations, where=present)

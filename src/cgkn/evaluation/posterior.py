@@ -27,9 +27,10 @@ class Chunk(NamedTuple):
     mean: Tensor
     covariance: Tensor | None
 
-    def joint(self) -> Gaussian:
+    def at(self, offsets: slice | Tensor) -> Gaussian:
+        """The law of the whole of z at some of the chunk's rows."""
         assert self.covariance is not None
-        return _joint(self.mean, self.covariance)
+        return _joint(self.mean[offsets], self.covariance[offsets])
 
 
 def _joint(mean: Tensor, covariance: Tensor) -> Gaussian:
@@ -107,7 +108,7 @@ def smoother_chunks(model: ConditionalGaussianModel, u1: Tensor) -> Iterator[Chu
     after = starts.pop()
     yield Chunk(slice(len(u1) - 1, len(u1)), after.mean[None], after.covariance[None])
     for rows, start in zip(reversed(spans), reversed(starts), strict=True):
-        later = _advance(model, u1, rows, start, True)[0].joint()
+        later = _advance(model, u1, rows, start, True)[0].at(slice(None))
         filtered = Gaussian(
             *(torch.cat([a[None], b[:-1]]) for a, b in zip(start, later, strict=True))
         )

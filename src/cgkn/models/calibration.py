@@ -44,11 +44,11 @@ class Calibration(nn.Module):
         for name, default in defaults.items():
             self.register_buffer(name, default.double())
 
-    def hidden_variance(self, decoded_variance: Tensor, smoothed: bool = False) -> Tensor:
-        gain, floor = (
-            self.layout.spread(table[int(smoothed)]) for table in (self.gain, self.floor)
-        )
-        return gain * decoded_variance + floor
+    def variance(self, own: Tensor, smoothed: bool = False) -> Tensor:
+        """Calibrate the model's `own` variance of u, (T, observed then hidden)."""
+        gain, floor = self.layout.spread(torch.stack([self.gain, self.floor])[:, int(smoothed)])
+        observed, hidden = own.tensor_split([self.layout.observed], -1)
+        return torch.cat([self.innovation_gain * observed, gain * hidden + floor], -1)
 
     def climate(self) -> tuple[Tensor, Tensor]:
         """The mean and variance of every entry of the state z = [u₁, v]."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from cgkn.evaluation.assimilation import DIVERGED, decode_chunks
-from cgkn.evaluation.forecasts import ensemble_leads
+from cgkn.evaluation.ensembles import ensemble_leads
 from cgkn.evaluation.linearisation import linearise
 from cgkn.evaluation.posterior import filter_chunks, smoother_chunks
 from cgkn.filters.joint import predict
@@ -85,10 +85,7 @@ def _measure_states(model: ConditionalGaussianModel, u: Tensor) -> tuple[Tensor,
     means, sampled = [], []
     for chunk in filter_chunks(model, u[:, :m]):
         inside = rows[(rows >= chunk.rows.start) & (rows < chunk.rows.stop)] - chunk.rows.start
-        assert chunk.covariance is not None
-        sampled.append(
-            chunk._replace(mean=chunk.mean[inside], covariance=chunk.covariance[inside]).joint()
-        )
+        sampled.append(chunk.at(inside))
         means.append(chunk.mean)
     states = Gaussian(*(torch.cat(parts) for parts in zip(*sampled, strict=True)))
 
