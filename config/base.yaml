@@ -94,7 +94,8 @@ departures:
   enso: >-
     The ENSO solver is our own. It adds terms and parameters that the paper's appendix omits.
   truth: >-
-    The EnKBF's score is the median of several seeds. The paper does not say how the true ENSO
+    The EnKBF's score is the median of several seeds; where it diverges, a note gives the score
+    with a damped gain. The paper does not say how the true ENSO
     model's forecast starts, so both a regressed and the exact start are given. Its DA score, which
     the paper lacks, is from a square-root ensemble filter on the first part of the test set.
   cgreg: >-

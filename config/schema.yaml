@@ -60,7 +60,7 @@ properties:
       enso_filter_noise: {type: number, exclusiveMinimum: 0}
   resources:
     type: object
-    propertyNames: {enum: [simulate, train, evaluate, draw]}
+    propertyNames: {enum: [simulate, train, evaluate]}
     additionalProperties:
       type: object
       additionalProperties: false

@@ -163,7 +163,8 @@ def test_seeds_fan_out_and_tables_show_the_spread(built):
 
 
 def test_own_data_in_another_directory_survives_a_kill(checkout, tmp_path):
-    linear_series(400).to_csv(tmp_path / "my data.csv")
+    series = linear_series(400)
+    series.drop(series.index[318:323]).to_csv(tmp_path / "my data.csv")
     experiment = {"data": "my data.csv", "observed": ["a", "b"]}
     (tmp_path / "mine.yaml").write_text(yaml.safe_dump({"experiments": {"mine": experiment}}))
     arguments = [

@@ -94,7 +94,6 @@ experiments:
       koopnet: {da_window: 1300, da_windows: 1, da_warm_up: 300}
 
 resources:
-  simulate: {mem_mb: 2500, minutes: 10}
+  simulate: {mem_mb: 1500, minutes: 5}
   train: {mem_mb: 2500, minutes: 30}
-  evaluate: {mem_mb: 3000, minutes: 15}
-  draw: {mem_mb: 2000, minutes: 10}
+  evaluate: {mem_mb: 2000, minutes: 10}

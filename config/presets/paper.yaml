@@ -1,4 +1,4 @@
-# The published recipe: days of computing. docs/replication.md has its projected cost.
+# The published recipe: days of computing. docs/performance.md has its projected cost.
 remark: Trained by the published recipe. The columns marked "paper" are the paper's own values.
 departures:
   training: >-
@@ -61,7 +61,6 @@ systems:
       dnn: *no_pretraining
 
 resources:
-  simulate: {mem_mb: 2500, minutes: 10}
-  train: {mem_mb: 16000, minutes: 2880}
-  evaluate: {mem_mb: 4000, minutes: 30}
-  draw: {mem_mb: 2000, minutes: 10}
+  simulate: {mem_mb: 1500, minutes: 5}
+  train: {mem_mb: 12000, minutes: 2880}  # The longest jobs resume in their retries.
+  evaluate: {mem_mb: 3000, minutes: 30}

@@ -56,4 +56,3 @@ resources:
   simulate: {mem_mb: 1000, minutes: 5}
   train: {mem_mb: 1500, minutes: 5}
   evaluate: {mem_mb: 1500, minutes: 5}
-  draw: {mem_mb: 1000, minutes: 5}

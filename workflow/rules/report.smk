@@ -14,8 +14,6 @@ rule draw:
     log:
         f"{OUT}/logs/notebooks/{{figure}}.log",
         notebook=f"{OUT}/notebooks/{{figure}}.ipynb",
-    resources:
-        **needs("draw"),
     conda:
         CONDA
     script:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from cgkn.io.options import ReadOptions
@@ -25,7 +26,9 @@ def split_own_data(
     table = read_series(paths, ReadOptions(**options))
     record = select(table, observed, hidden)
     data = to_dataset(table.loc[record.times, list(record.names)], record.units)
-    cut = round(len(record.times) * (1 - test_fraction))
+    # The test set begins on a complete row, as every record does, so that their rows agree.
+    cut = int(len(record.times) * (1 - test_fraction))
+    cut += int(np.isnan(record.values[cut:]).any(1).argmin())
     return data.isel(time=slice(cut)), data.isel(time=slice(cut, None))
 
 

@@ -3,29 +3,21 @@
 import shutil
 from pathlib import Path
 
-PATTERNS = (
-    "scores.csv",
-    "provenance.json",
-    "tables/*",
-    "figures/*.png",
-    "benchmark.*",
-    "scaling.csv",
-)
+COPIED = ("scores.csv", "provenance.json", "tables/*.*", "figures/*.png")
+# The optional targets' results stay in the snapshot until a run has new ones.
+OPTIONAL = ("benchmark.*", "scaling.csv", "tables/ablations.*")
 
 
 def take_snapshot(run: Path, snapshot: Path) -> None:
     """The old snapshot stays until the new one is complete."""
     staged = snapshot.with_name(f".{snapshot.name}.partial")
     shutil.rmtree(staged, ignore_errors=True)
-    for path in (path for pattern in PATTERNS for path in run.glob(pattern)):
-        if path.suffix != ".pdf" and not path.name.startswith("."):
-            copy = staged / path.relative_to(run)
+    for folder, patterns in ((snapshot, OPTIONAL), (run, COPIED + OPTIONAL)):
+        for path in (
+            p for pattern in patterns for p in folder.glob(pattern) if p.suffix != ".partial"
+        ):
+            copy = staged / path.relative_to(folder)
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, copy)
-    # The optional targets' results stay, unless this run has them too.
-    for name in ("benchmark.*", "scaling.csv", "tables/ablations.*"):
-        for path in snapshot.glob(name):
-            if not (copy := staged / path.relative_to(snapshot)).exists():
-                shutil.copyfile(path, copy)
     shutil.rmtree(snapshot, ignore_errors=True)
     staged.rename(snapshot)

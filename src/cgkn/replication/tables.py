@@ -82,9 +82,8 @@ def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: boo
     for label in METRICS.values():
         header += [label, f"{label}, paper"] if published else [label]
     for (experiment, model), group in scores.groupby(["experiment", "model"], sort=False):
-        row = [experiment] * several + [
-            MODEL_LABELS.get(model, model.replace("-", ", ").replace("_", " "))
-        ]
+        kind, *variant = model.replace("_", " ").split("-")
+        row = [experiment] * several + [", ".join([MODEL_LABELS[kind], *variant])]
         found = {score.metric: score for score in group.itertuples()}
         for metric, label in METRICS.items():
             score, paper = found.get(metric), PUBLISHED.get((experiment, model, metric))
