@@ -52,10 +52,11 @@ slurmctld
 slurmd
 for _ in $(seq 60); do sinfo --noheader --states idle | grep -q idle && break; sleep 1; done
 
-snakemake --cores all --directory "$work/local" --quiet rules --config preset=quick -- scores
+snakemake --cores 1 --directory "$work/local" --config preset=quick -- scores > "$work/local.log" 2>&1 &
 snakemake --profile workflow/profiles/slurm --directory "$work/cluster" --config preset=quick \
     --default-resources slurm_partition=site --slurm-status-command squeue --slurm-no-account \
     --slurm-init-seconds-before-status-checks 5
+wait $!
 
 cmp "$work"/{local,cluster}/results/quick/scores.csv
 test -s "$work/cluster/results/quick/report.html"

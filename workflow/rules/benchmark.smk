@@ -11,7 +11,7 @@ rule benchmark_filters:
         code=script_hash("benchmark_filters"),
     log:
         f"{OUT}/logs/benchmark_filters.log",
-    threads: workflow.cores or 1
+    threads: os.cpu_count()
     priority: 2
     conda:
         CONDA
@@ -31,7 +31,7 @@ rule benchmark_scaling:
         code=script_hash("benchmark_scaling"),
     log:
         f"{OUT}/logs/benchmark_scaling.log",
-    threads: workflow.cores or 1
+    threads: os.cpu_count()
     conda:
         CONDA
     script:
