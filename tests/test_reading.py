@@ -127,6 +127,11 @@ def test_missing_rows_become_gaps(read):
     assert np.isnan(data["b"].values).tolist() == [False, False, True, False]
 
 
+def test_an_unnamed_index_is_the_time_unless_there_is_a_better_one(read):
+    assert read(pd.DataFrame(VALUES).to_csv())["time"].values.tolist() == [0, 1, 2, 3]
+    assert_clean(read(pd.DataFrame({"time": MONTHS} | VALUES).to_csv()))
+
+
 def test_rounded_decimal_years_are_regular(read):
     data = read("year,a\n" + "".join(f"{1950 + k / 12:.2f},{k}\n" for k in range(60) if k != 30))
     assert np.isnan(data["a"].values).nonzero()[0].tolist() == [30]

@@ -23,6 +23,7 @@ _PARTS = {
     "second": {"second"},
 }
 _WHOLE = ("datetime", "timestamp", "date", "time", "year", "yr", "month", "day")
+_FIRST_COLUMN_TIMES = ("t", "step", "index", "")  # pandas leaves its index without a name.
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T,].*)?|\d{4}[-/M]\d\d?|\d\d?[-/]\d{4}|\d\d?:\d\d.*|\d{8}T\d.*"
     rf"|(\w+,? )?(\d+[ ./-]*)?({'|'.join(MONTH_NAMES)})[a-z]*[ .,/-]*\d[\d ,:./-]*([AP]M)?",
@@ -183,11 +184,10 @@ def _time_columns(table: pd.DataFrame, named: str | None) -> list[int]:
         return [words.index("date"), words.index("time")]
     dated = [i for i, cell in enumerate(table.iloc[0]) if is_date(str(cell))]
     whole = [words.index(word) for word in _WHOLE if word in words]
-    whole += (
-        [names.index("t")]
-        if "t" in names and (names[0] == "t" or table["t"].is_monotonic_increasing)
-        else []
-    )
+    if names[0] in _FIRST_COLUMN_TIMES:
+        whole.append(0)
+    elif "t" in names and table.iloc[:, names.index("t")].is_monotonic_increasing:
+        whole.append(names.index("t"))
     return parts if len(parts) > 1 and not dated else (dated or whole)[:1]
 
 

@@ -88,7 +88,7 @@ def _from_frame(frame: pd.DataFrame, options: ReadOptions, indexed: bool) -> pd.
         _log.warning("Column %r holds text, and is left out.", name)
     table = table.loc[:, numeric].set_axis(times)
     table.attrs = {}
-    return table if indexed else table.loc[:, table.columns != ""]
+    return table.loc[:, table.columns != ""]
 
 
 def _numbered(names: list[str]) -> list[str]:
