@@ -10,10 +10,13 @@ if [ "${1:-}" != --inside ]; then
     for tool in slurmctld slurmd munged ip; do
         command -v $tool >/dev/null || { echo "Run: apt-get install slurm-wlm munge iproute2" >&2; exit 1; }
     done
-    exec unshare --net --mount --pid --fork --kill-child --mount-proc tests/slurm.sh --inside
+    work=$(mktemp -d)
+    unshare --net --mount --pid --fork --kill-child --mount-proc tests/slurm.sh --inside "$work"
+    rm -rf "$work"
+    exit
 fi
 
-work=$(mktemp -d)
+work=$2
 chmod 755 "$work"
 mkdir -p "$work"/{etc,state,spool,local,cluster} /run/munge
 echo "Working in $work, which is kept if the test fails."
@@ -68,5 +71,3 @@ if [ "$neural" -ne 15 ] || [ "$(grep -c gpu "$work/jobs")" -ne 15 ] || grep -qv 
     exit 1
 fi
 echo "Passed: $(wc -l < "$work/jobs") jobs, $neural with a GPU, and the scores equal the local run's."
-scontrol shutdown
-rm -rf "$work"
