@@ -49,6 +49,10 @@ SAME_TABLE = {
     "thousands": CLEAN.replace("1234.5", '"1,234.5"'),
     "title, blanks and a note": "Some data, 1999 on\n\n" + CLEAN + ",,\n\nSource: a report\n",
     "title that begins with a year": "1999 to 2000 monthly means\nYR MON a b\n" + WHITESPACE,
+    "date and time words": respell("%Y-%m-%d  00:00")
+    .replace(",,", ",NaN,")
+    .replace(",", " ")
+    .replace("time", "Date Time"),
     "units row": CLEAN.replace("a,b\n", "a,b\nUTC,K,m\n"),
     "trailing commas": CLEAN.replace("\n", ",,\n"),
     "commented header": "# made by a script\n# year month a b\n" + WHITESPACE,

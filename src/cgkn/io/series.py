@@ -48,11 +48,8 @@ def _from_dataset(data: xr.Dataset, options: ReadOptions) -> pd.DataFrame:
         raise CGKNError("The data have no rows.")
     columns, units = {}, {"time": time.attrs.get("units", "")}
     for name, variable in data.data_vars.items():
-        auxiliary = (
-            name in (time.name, time.attrs.get("bounds"))
-            or is_time_name(str(name).removesuffix("_bnds"))
-            and name != "t"
-        )
+        clock = name != "t" and is_time_name(str(name).removesuffix("_bnds"))
+        auxiliary = clock or name in (time.name, time.attrs.get("bounds"))
         if auxiliary or time.dims[0] not in variable.dims or variable.dtype.kind not in "iufb":
             continue
         values = variable.transpose(time.dims[0], ...).values.reshape(time.size, -1)
@@ -172,15 +169,9 @@ def find_columns(wanted: str | Sequence[str], available: Sequence[str]) -> tuple
         wanted = [wanted] if wanted in available else wanted.split(",")
     found: list[str] = []
     for name in (normalize("NFC", str(name).strip()) for name in wanted):
-        matches = (
-            [name]
-            if name in available
-            else [
-                other
-                for other in available
-                if re.fullmatch(re.escape(name) + r"_\d+", other) or fnmatchcase(other, name)
-            ]
-        )
+        family = re.compile(re.escape(name) + r"_\d+")
+        alike = [n for n in available if family.fullmatch(n) or fnmatchcase(n, name)]
+        matches = [name] if name in available else alike
         if not matches:
             raise CGKNError(
                 f"There is no column {name!r}. The columns are: {', '.join(available)}."

@@ -23,9 +23,11 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # A spreadsheet's error values, such as #DIV/0!, begin a row and not a comment.
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+")
+_ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_COMMENT = re.compile(rf"\s*(?!{_ERROR_VALUE.pattern})(#|%|//|!)+")
 _INVISIBLE = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " "})
-_WORD = re.compile(r'"[^"]*"|\S+(?: \d\d?:\d\d\S*)?')
+# In a whitespace table, a date and its time of day are one cell, and so are their two names.
+_WORD = re.compile(r'"[^"]*"|(?i:date\s+time\b)|\S+(?:\s+\d\d?:\d\d\S*)?')
 _RUN_TOGETHER = re.compile(r"(\d)(?=-\d*\.\d)")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _log = logging.getLogger("cgkn")
@@ -53,7 +55,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        cells = _WORD.findall(_RUN_TOGETHER.sub(r"\1 ", line))
+        cells = [" ".join(c.split()) for c in _WORD.findall(_RUN_TOGETHER.sub(r"\1 ", line))]
     elif '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
@@ -62,7 +64,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
+    return is_number(cell) or is_date(cell) or _ERROR_VALUE.fullmatch(cell) is not None
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -127,15 +129,14 @@ def _body(lines: list[_Line], names: list[str], padded: bool) -> list[_Line]:
     for position, (number, cells) in enumerate(lines):
         if cells[: len(names)] == names:
             continue
-        if (_width(cells) > len(names) or len(cells) < len(names) or not padded) and not _is_data(
-            cells
-        ):
+        misshapen = not _width(cells) <= len(names) <= len(cells)
+        if (misshapen or not padded) and not _is_data(cells):
             stacked = any(later.cells[: len(names)] == names for later in lines[position:][:8])
             cause = "starts a second table" if stacked else "is text in the midst of the data"
             raise CGKNError(
                 f"Line {number} {cause}. Keep one table in a file, and begin notes with #."
             )
-        if _width(cells) > len(names) or len(cells) < len(names):
+        if misshapen:
             raise CGKNError(
                 f"Line {number} has {len(cells)} cells, but there are {len(names)} columns. "
                 "Mend the line; write NaN for a missing value."
@@ -203,19 +204,16 @@ def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     ]
     above = lines[:first][:1] if options.header_line else lines[:first]
     header = _header(above, comments, width, full)
-    names = (
-        header.cells[: _width(header.cells)] if header else [f"column{i + 1}" for i in range(width)]
-    )
+    unnamed = [f"column{i + 1}" for i in range(width)]
+    names = header.cells[: _width(header.cells)] if header else unnamed
     if _UNDECODED.search("".join(names)):
         raise CGKNError(
             "The column names are not UTF-8. Name the code page, as in --encoding cp1252."
         )
 
     body = _body(lines[first:], names, delimiter != " ")
-    numbers, columns = (
-        [line.number for line in body],
-        [*zip(*(line.cells for line in body), strict=True)],
-    )
+    numbers = [line.number for line in body]
+    columns = zip(*(line.cells for line in body), strict=True)
     decimal = options.decimal or decimal_mark((c for line in body for c in line.cells), delimiter)
     typed = [
         _typed(name, list(cells), numbers, decimal, options.missing or "")

@@ -88,10 +88,8 @@ class ConditionalGaussianModel(DynamicalModel):
         self.latent, sites = latent, self.layout.sites
         self.log_sigma1 = nn.Parameter(torch.zeros(self.observed // sites))
         self.log_sigma2 = nn.Parameter(torch.zeros(latent // sites))
-        size = self.observed + latent
-        self.mixing = (
-            nn.Parameter(torch.zeros(size, size)) if self.recipe.correlated_noise else None
-        )
+        size, correlated = self.observed + latent, self.recipe.correlated_noise
+        self.mixing = nn.Parameter(torch.zeros(size, size)) if correlated else None
         self.calibration = Calibration(self.layout, latent, self.recipe.horizon)
 
     @abstractmethod

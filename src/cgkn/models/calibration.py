@@ -54,7 +54,6 @@ class Calibration(nn.Module):
         """The mean and variance of every entry of the state z = [u₁, v]."""
         sites, observed = self.layout.sites, self.layout.observed // self.layout.sites
         both = torch.stack([self.state_mean, self.state_variance])
-        mean, variance = torch.cat(
-            [p.repeat(1, sites) for p in both.tensor_split([observed], 1)], 1
-        )
+        parts = both.tensor_split([observed], 1)
+        mean, variance = torch.cat([part.repeat(1, sites) for part in parts], 1)
         return mean, variance

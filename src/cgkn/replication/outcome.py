@@ -34,11 +34,7 @@ class Outcome:
         lost = np.isnan(hidden_series["mean"]).any(1)
         if lost.any():
             time = test.times[lost.argmax()]
-            note = (
-                f"diverged at t = {time:.6g}"
-                if isinstance(time, float)
-                else f"diverged at t = {time}"
-            )
+            note = "diverged at t = " + format(time, ".6g" if isinstance(time, float) else "")
             self.extras.setdefault("da", {})["note"] = self.series.attrs["note"] = note
 
     def add_leads(
@@ -71,19 +67,14 @@ class Outcome:
         truth = test.values[starts[:, None] + offsets]
         with np.errstate(all="ignore"):
             forecast = paths(test.values[starts], leads["count"], leads["every"])
-            pairs = [
-                [(truth[:, k, [i]], forecast[:, k, [i]]) for i in range(len(test.names))]
-                for k in range(len(offsets))
-            ]
-            self.series.coords.update(
-                {"start": starts, "lead": offsets, "variable": list(test.names)}
-            )
-            self.series["forecast"] = ("start", "lead", "variable"), forecast.astype(np.float32)
-            self.series["nrmse"] = ("lead", "variable"), [[nrmse(*p) for p in row] for row in pairs]
-            self.series["correlation"] = (
-                ("lead", "variable"),
-                [[correlation(*p) for p in row] for row in pairs],
-            )
+            coordinates = {"start": starts, "lead": offsets, "variable": list(test.names)}
+            self.series.coords.update(coordinates)
+            self.series["forecast"] = tuple(coordinates), forecast.astype(np.float32)
+            for name, measure in (("nrmse", nrmse), ("correlation", correlation)):
+                skill = np.empty(truth.shape[1:])
+                for lead, i in np.ndindex(skill.shape):
+                    skill[lead, i] = measure(truth[:, lead, [i]], forecast[:, lead, [i]])
+                self.series[name] = ("lead", "variable"), skill
         if "variable" in leads:
             last = self.series["correlation"].sel(variable=leads["variable"])[-1]
             self.scores["lead_correlation"] = Score(float(last))

@@ -109,10 +109,8 @@ def evaluate_true_enso(
 
     outcome = Outcome({"forecast": forecast(regressed), "forecast_exact_start": forecast(exact)})
     start = climate[np.linspace(0, len(climate) - 1, members).astype(int)]
-    observations, noise = (
-        test.values[: filter_years * days, :m],
-        filter_noise * train.values.std(0)[:m],
-    )
+    observations = test.values[: filter_years * days, :m]
+    noise = filter_noise * train.values.std(0)[:m]
     mean, std = enso_ensembles.ensemble_filter(observations, start, noise, 0, True)
     outcome.scores |= _da_scores(test, mean, std, recipe.warm_up)
     outcome.extras["da"] = {"note": f"ensemble filter on the first {len(mean) // days} years"}

@@ -36,9 +36,8 @@ def forecast_loss(
     interval, count = recipe.dt * recipe.stride, windows.shape[1] - 1
     path = roll_out(model.drift(), start, interval, count, recipe.integrator, recipe.substeps)
     errors = (model.decode(path) - windows).square().mean((0, 1))
-    loss = (
-        recipe.forecast_weight * (errors[model.spec.scored] if recipe.unscored else errors).mean()
-    )
+    scored = errors[model.spec.scored] if recipe.unscored else errors
+    loss = recipe.forecast_weight * scored.mean()
     if with_latent:
         loss = loss + recipe.latent_weight * mse_loss(path[..., m:], encoded[..., m:])
     return loss
@@ -101,13 +100,10 @@ class Objective:
         if not recipe.filtered_windows:
             return loss + share * forecast_loss(model, recipe, forecasts)
 
-        low, high = (
-            [0, recipe.da_warm_up],
-            [len(windows), recipe.da_window - recipe.forecast_span + 1],
-        )
-        draws = np.random.default_rng([*self.seed, 2, step]).integers(
-            low, high, (recipe.filtered_windows, 2)
-        )
+        rng = np.random.default_rng([*self.seed, 2, step])
+        stop = recipe.da_window - recipe.forecast_span + 1
+        shape = recipe.filtered_windows, 2
+        draws = rng.integers([0, recipe.da_warm_up], [len(windows), stop], shape)
         which, when = torch.as_tensor(draws, device=windows.device).T
         further = windows[which[:, None], when[:, None] + self.forecasts.offsets]
         forecasts = torch.cat([forecasts, further])

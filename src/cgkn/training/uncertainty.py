@@ -1,5 +1,6 @@
 """After training: the paper's residual net, and the calibration of the default bands."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -48,9 +49,8 @@ def fit_residual_net(model: CGKN, u: Tensor, seed: int, progress: bool) -> None:
 
 def _covering_factor(ratios: Tensor) -> Tensor:
     """The factor on std at which ±2 std holds `COVERED` of |error| / std, along axis 0."""
-    factor = torch.as_tensor(
-        np.nanquantile(ratios.clamp(max=1e6).cpu().numpy(), COVERED, axis=0) / 2
-    )
+    quantile = np.nanquantile(ratios.clamp(max=1e6).cpu().numpy(), COVERED, axis=0)
+    factor = torch.as_tensor(quantile / 2)
     return factor.to(ratios).nan_to_num(1.0).clamp(min=1e-6)
 
 
@@ -63,7 +63,7 @@ def fit_band(errors: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     shares = torch.linspace(0, 0.99, 12).to(errors)
 
     def misfit(share: Tensor) -> Tensor:
-        shape = share * variances / typical + 1 - share + 0 * errors
+        shape = (share * variances / typical + 1 - share).masked_fill(errors.isnan(), torch.nan)
         return (errors**2 / shape).nanmean(0).log() + shape.log().nanmean(0)
 
     # The smallest share is left out, so that a gap always widens the band.
@@ -76,12 +76,8 @@ def fit_band(errors: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
 def _measure_states(model: ConditionalGaussianModel, u: Tensor) -> tuple[Tensor, Gaussian]:
     """Record the climate of the filter's state. Return evenly spaced rows and their states."""
     m, calibration, sites = model.observed, model.calibration, model.layout.sites
-    rows = (
-        torch.linspace(model.recipe.warm_up, len(u) - 2, SAMPLED_STATES)
-        .long()
-        .unique()
-        .to(u.device)
-    )
+    rows = torch.linspace(model.recipe.warm_up, len(u) - 2, SAMPLED_STATES).long().unique()
+    rows = rows.to(u.device)
     means, sampled = [], []
     for chunk in filter_chunks(model, u[:, :m]):
         inside = rows[(rows >= chunk.rows.start) & (rows < chunk.rows.stop)] - chunk.rows.start
@@ -139,6 +135,7 @@ def calibrate(model: ConditionalGaussianModel, u: Tensor) -> None:
         calibration.state_variance.fill_(100.0)
     mean, variance = map(counted, decode_chunks(model, filter_chunks(model, u1), len(u)))
     if not in_range(mean):
+        logging.getLogger("cgkn").warning("The filter diverged on validation: no calibration.")
         return
     rows, states = _measure_states(model, u)
     errors = counted(u) - mean
@@ -147,7 +144,7 @@ def calibrate(model: ConditionalGaussianModel, u: Tensor) -> None:
 
     smoothed, variance = map(counted, decode_chunks(model, smoother_chunks(model, u1), len(u)))
     if in_range(smoothed):
-        change = smoothed - mean + 0 * errors
+        change = (smoothed - mean).masked_fill(errors.isnan(), 0)
         share = ((change * errors).nansum(0) / change.square().nansum(0)).nan_to_num().clamp(0, 1)
         calibration.smoother_share.copy_(share)
         calibration.gain[1], calibration.floor[1] = fit_band(errors - share * change, variance)
