@@ -2,7 +2,7 @@
 remark: Trained by the published recipe. The columns marked "paper" are the paper's own values.
 departures:
   training: >-
-    The authors do not publish the DNN's recipe in full; it gets CGKN's forecast windows and steps.
+    The DNN gets CGKN's forecast windows and steps, and the residual net 10 000 steps.
     ENSO takes three RK4 steps a day, the nearest to their 0.001. Test forecasts take one RK4 step
     a sample. With no validation part, the calibrated band is fitted on the training set.
 
