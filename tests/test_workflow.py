@@ -19,7 +19,8 @@ from examples import ROOT, linear_series
 from cgkn.replication.published import PUBLISHED
 from cgkn.replication.scores import read_scores
 
-pytestmark = pytest.mark.xdist_group("workflow")
+# These tests share one run, so they stay in one process.
+after_the_run = pytest.mark.xdist_group("workflow")
 COPIED = (
     "Snakefile",
     "config",
@@ -82,6 +83,7 @@ def built(checkout):
     return checkout
 
 
+@after_the_run
 def test_the_quick_preset_builds_everything_and_marks_it(built):
     for name in FIGURES:
         assert (built.results / f"figures/{name}.png").stat().st_size > 20_000
@@ -99,6 +101,7 @@ def test_the_quick_preset_builds_everything_and_marks_it(built):
     assert (data["H_E"].units, data.seed, data.c1, data.preset) == ("m", 1, 0.15, "quick")
 
 
+@after_the_run
 def test_the_report_is_one_offline_file(built):
     page = (built.results / "report.html").read_text()
     assert page.count('src="data:image/png') == len(FIGURES)
@@ -110,10 +113,12 @@ def test_the_report_is_one_offline_file(built):
     )
 
 
+@after_the_run
 def test_a_second_run_does_nothing_even_on_another_device(built):
     assert "Nothing to be done" in built.run(config=["device=cpu"])
 
 
+@after_the_run
 def test_editing_a_notebook_or_plotting_code_rebuilds_only_figures(built):
     with built.edited("notebooks/fig3_1.ipynb", "lags=500", "lags=400"):
         assert built.planned() == {"draw": {"notebooks/fig3_1"}, "report": {"report"}}
@@ -121,6 +126,7 @@ def test_editing_a_notebook_or_plotting_code_rebuilds_only_figures(built):
         assert {*built.planned()} == {"draw", "report"}
 
 
+@after_the_run
 def test_one_experiments_setting_reruns_only_its_models(built):
     jobs = built.planned(config=["experiments={psbse_y: {recipes: {all: {learning_rate: 1e-2}}}}"])
     assert {*jobs} == {"train", "evaluate", "gather_scores", "tabulate", "report"}
@@ -129,6 +135,7 @@ def test_one_experiments_setting_reruns_only_its_models(built):
 
 
 @pytest.mark.parametrize("name", ["kernels/kalman.py", "filters/loop.py", "models/koopman.py"])
+@after_the_run
 def test_editing_filter_or_model_code_retrains_but_does_not_simulate(built, name):
     with built.edited(f"src/cgkn/{name}"):
         jobs = built.planned()
@@ -136,6 +143,7 @@ def test_editing_filter_or_model_code_retrains_but_does_not_simulate(built, name
     assert not {"simulate", "simulate_enso", "average_enso", "split"} & {*jobs}
 
 
+@after_the_run
 def test_a_deleted_figure_comes_back_alone(built):
     figure = built.results / "figures/fig3_7.png"
     before = figure.read_bytes()
@@ -150,6 +158,7 @@ def test_a_figure_needs_only_its_own_experiment(checkout, tmp_path):
     assert "simulate" not in jobs
 
 
+@after_the_run
 def test_seeds_fan_out_and_tables_show_the_spread(built):
     built.run("table3_1", config=["seeds=[0,1]"])
     runs = [built.results / f"evaluations/psbse_x/cgkn_seed{seed}.csv" for seed in (0, 1)]
