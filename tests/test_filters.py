@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -94,6 +96,21 @@ def test_every_form_agrees_at_random_sizes(seed):
     expected = gradients(loop_filter, steps, start)
     for form in (compiled_filter, scan_filter):
         assert_all_close(gradients(form, steps, start), expected, 1e-10)
+
+
+EULER_LOOP, EULER_COMPILED = (partial(f, scheme="euler") for f in (loop_filter, compiled_filter))
+
+
+@pytest.mark.parametrize(
+    "size", [(1, 1, 10, 1500), (1, 4, 10, 300), (1, 17, 3, 9), (5, 2, 3, 40), (20, 1, 6, 30)]
+)
+def test_the_compiled_euler_scheme_equals_the_loop_and_autograd(size):
+    steps, start = random_problem(*size)
+    expected = gradients(EULER_LOOP, steps, start)
+    assert_all_close(gradients(EULER_COMPILED, steps, start), expected, 1e-9)
+    single = Steps(*(a.float() for a in steps)), Gaussian(*(a.float() for a in start))
+    assert_all_close(gradients(EULER_COMPILED, *single), expected, 1e-3)
+    assert_close(*(form(steps, start, True).covariances for form in (EULER_COMPILED, EULER_LOOP)))
 
 
 def test_single_precision_follows_double_on_the_ring():

@@ -1,4 +1,4 @@
-"""The discrete filter on the CPU: the compiled kernel and its adjoint as one autograd node."""
+"""The filter on the CPU: a compiled kernel and its adjoint as one autograd node."""
 
 from typing import Any
 
@@ -7,28 +7,33 @@ import torch
 from torch import Tensor
 
 from cgkn.filters.steps import Filtered, Gaussian, Steps
-from cgkn.kernels import kalman
+from cgkn.kernels import euler, kalman
+from cgkn.kernels.filter_parts import Workspace
 from cgkn.kernels.matrices import padded
+
+KERNELS = {"discrete": kalman, "euler": euler}
 
 
 class _CompiledFilter(torch.autograd.Function):
     """Every argument but R and Q has one leading batch axis."""
 
     @staticmethod
-    def forward(ctx: Any, keep_covariances: bool, taped: bool, *tensors: Tensor) -> Any:
+    def forward(
+        ctx: Any, kernel: Any, keep_covariances: bool, taped: bool, *tensors: Tensor
+    ) -> Any:
         y, H, A, b, R, Q, mean, covariance = (t.detach().contiguous().numpy() for t in tensors)
         (batch, T, m), n, dtype = y.shape, b.shape[-1], y.dtype
         X, padded_Q = padded((batch, n + 1, n + 1), dtype), padded((n, n + 1), dtype)
         X[:, :n, :n], X[:, :n, n], padded_Q[:n, :n] = covariance, mean, Q
         means = np.empty_like(b)
         covariances = np.empty((batch, T if keep_covariances else 0, n, n), dtype)
-        updated = padded((batch, T if taped else 1, n + 1, n + 1), dtype, zeroed=False)
+        states = padded((batch, T if taped else 1, n + 1, n + 1), dtype, zeroed=False)
         gains = padded((batch, T if taped else 0, m, n + 1), dtype, zeroed=False)
-        work = kalman.Workspace.sized_for(H, A)
+        work = Workspace.sized_for(H, A)
         for i in range(batch):
-            outputs = (means[i], covariances[i], updated[i], gains[i])
-            kalman.forward(y[i], H[i], A[i], b[i], R, padded_Q, X[i], *outputs, work)
-        ctx.tape = (H, A, updated, gains)
+            outputs = (means[i], covariances[i], states[i], gains[i])
+            kernel.forward(y[i], H[i], A[i], b[i], R, padded_Q, X[i], *outputs, work)
+        ctx.tape = (kernel, H, A, states, gains)
         without_gradient = torch.from_numpy(covariances), torch.from_numpy(X[:, :n, :n].copy())
         ctx.mark_non_differentiable(*without_gradient)
         return torch.from_numpy(means), *without_gradient
@@ -36,18 +41,18 @@ class _CompiledFilter(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Any:
-        H, A, updated, gains = ctx.tape
+        kernel, H, A, states, gains = ctx.tape
         dmeans = gradient.contiguous().numpy()
         (batch, T, n), m, dtype = dmeans.shape, H.shape[2] * H.shape[3], H.dtype
         series = (np.empty((batch, T, m), dtype), *map(np.empty_like, (H, A, dmeans)))
         dR, dQ = np.zeros(m, dtype), padded((n, n + 1), dtype)
         dX = padded((batch, n + 1, n + 1), dtype)
-        work = kalman.Workspace.sized_for(H, A)
+        work = Workspace.sized_for(H, A)
         for i in range(batch):
             outputs = (*(array[i] for array in series), dR, dQ, dX[i])
-            kalman.adjoint(H[i], A[i], updated[i], gains[i], dmeans[i], *outputs, work)
+            kernel.adjoint(H[i], A[i], states[i], gains[i], dmeans[i], *outputs, work)
         gradients = (*series, dR, dQ[:n, :n], dX[:, :n, n], dX[:, :n, :n])
-        return None, None, *map(torch.from_numpy, gradients)
+        return None, None, None, *map(torch.from_numpy, gradients)
 
 
 def _check_shapes(steps: Steps, start: Gaussian) -> None:
@@ -63,8 +68,10 @@ def _check_shapes(steps: Steps, start: Gaussian) -> None:
         raise ValueError(f"The filter's arrays disagree in shape or precision: {shapes}.")
 
 
-def compiled_filter(steps: Steps, start: Gaussian, keep_covariances: bool = False) -> Filtered:
-    """The same result as `loop_filter` with the discrete step, in float32 or float64."""
+def compiled_filter(
+    steps: Steps, start: Gaussian, keep_covariances: bool = False, scheme: str = "discrete"
+) -> Filtered:
+    """The same result as `loop_filter`, in float32 or float64."""
     _check_shapes(steps, start)
     batch = steps.y.shape[:-2]
 
@@ -73,7 +80,7 @@ def compiled_filter(steps: Steps, start: Gaussian, keep_covariances: bool = Fals
 
     arrays = (*map(flatten, steps[:4]), steps.R, steps.Q, *map(flatten, start))
     taped = torch.is_grad_enabled() and any(array.requires_grad for array in arrays)
-    results = _CompiledFilter.apply(keep_covariances, taped, *arrays)
+    results = _CompiledFilter.apply(KERNELS[scheme], keep_covariances, taped, *arrays)
     means, covariances, last = (array.reshape(*batch, *array.shape[1:]) for array in results)
     kept = covariances if keep_covariances else None
     return Filtered(means, kept, Gaussian(means[..., -1, :], last))

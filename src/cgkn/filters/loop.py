@@ -35,11 +35,14 @@ def euler_step(
     return A @ mean + b + gain @ (y - H @ mean), (P + P.mT) / 2
 
 
+STEPS: dict[str, Step] = {"discrete": discrete_step, "euler": euler_step}
+
+
 def loop_filter(
-    steps: Steps, start: Gaussian, keep_covariances: bool = False, step: Step = discrete_step
+    steps: Steps, start: Gaussian, keep_covariances: bool = False, scheme: str = "discrete"
 ) -> Filtered:
-    """Apply `step` along the time axis."""
-    n = steps.b.shape[-1]
+    """Apply the scheme's step along the time axis."""
+    n, step = steps.b.shape[-1], STEPS[scheme]
     series = (steps.y[..., None], to_dense(steps.H, n), to_dense(steps.A, n), steps.b[..., None])
     mean, P, R = start.mean[..., None], start.covariance, torch.diag(steps.R)
     means, covariances = [], []

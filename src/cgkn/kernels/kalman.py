@@ -1,14 +1,14 @@
-"""The discrete conditional Gaussian filter and its adjoint, for dense and banded models.
+"""The discrete conditional Gaussian filter and its adjoint, in the notation of `filter_parts`."""
 
-There are T steps, m observed and n latent variables. H and A are bands (see `matrices`), one
-for each step. The mean rides along as column n of the covariance, X = [P | μ], so that one
-product moves both.
-"""
-
-from typing import NamedTuple
-
-import numpy as np
-
+from cgkn.kernels.filter_parts import (
+    Workspace,
+    correction_adjoint,
+    forcing_adjoint,
+    keep_step,
+    mean_as_last_row,
+    project,
+    symmetrise,
+)
 from cgkn.kernels.jit import kernel
 from cgkn.kernels.matrices import (
     Array,
@@ -17,37 +17,10 @@ from cgkn.kernels.matrices import (
     invert_cholesky,
     mirror_lower,
     multiply,
-    padded,
     product_on_band,
     transpose,
     transpose_band,
 )
-
-
-class Workspace(NamedTuple):
-    """Scratch arrays, named by shape: `square` is n x n, `wide` m x n, `small` m x m."""
-
-    square: Array
-    square_t: Array
-    wide: Array
-    wide2: Array
-    wide_t: Array
-    small: Array
-    small2: Array
-    band_rows: Array
-    H_t: Array
-    A_t: Array
-
-    @classmethod
-    def sized_for(cls, H: Array, A: Array) -> "Workspace":
-        sites, observed, width = H.shape[-3:]
-        latent = A.shape[-2]
-        m, n = sites * observed, sites * latent
-        shapes = [(n + 1, n + 1)] * 2 + [(m, n + 1)] * 2 + [(n + 1, m), (m, m), (m, m)]
-        shapes.append((max(observed, latent), max(width, A.shape[-1]) + 16))
-        H_t = np.empty((sites, latent, width // latent * observed), A.dtype)
-        arrays = [padded(shape, A.dtype) for shape in shapes]
-        return cls(*arrays, H_t, np.empty(A.shape[-3:], A.dtype))  # type: ignore[call-arg]
 
 
 @kernel
@@ -74,11 +47,10 @@ def forward(
     G, W, S, L_inverse = work.wide, work.wide2, work.small, work.small2
     for t in range(len(y)):
         # Update: with S = H P Hᵀ + R = L Lᵀ and W = L⁻¹[HP | Hμ − y], X⁺ = X − Wᵀ W.
-        band_multiply(G, None, H[t], X[:n], n + 1, False)
+        project(G, H[t], X, y[t], n)
         transpose(work.wide_t, G, m, n)
         band_multiply(S, None, H[t], work.wide_t[:n], m, False)
         for i in range(m):
-            G[i, n] -= y[t, i]
             S[i, i] += R[i]
         invert_cholesky(L_inverse, S, m)
         multiply(W, None, 1.0, L_inverse[:m, :m], G, n + 1, 0)
@@ -93,11 +65,8 @@ def forward(
         band_multiply(X, Q, A[t], work.square_t[:n], n, True)
         mirror_lower(X, n)
         for i in range(n):
-            X[i, n] = means[t, i] = work.square[i, n] + b[t, i]
-        if len(covariances):
-            for i in range(n):
-                for j in range(n):
-                    covariances[t, i, j] = X[i, j]
+            X[i, n] = work.square[i, n] + b[t, i]
+        keep_step(X, t, means, covariances)
 
 
 @kernel
@@ -111,7 +80,7 @@ def _predict_adjoint(
     transpose(N_t, N, n, n)
     for i in range(n):
         N_t[i, n] = dX[i, n] / 2
-        X_plus[n, i] = X_plus[i, n]  # With μ⁺ᵀ as row n, one product gives both terms.
+    mean_as_last_row(X_plus, n)
     product_on_band(dA, 2.0, N_t[:, : n + 1], X_plus, n, work.band_rows)
     band_multiply(dX, None, work.A_t, N_t[:n], n, True)
     mirror_lower(dX, n)
@@ -128,17 +97,9 @@ def _update_adjoint(
     m, n = len(dy), work.A_t.shape[0] * work.A_t.shape[1]
     Z, H_dense, dS = work.wide, work.wide2, work.small
 
-    multiply(Z, None, 1.0, K[:m, :n], dX, n + 1, 0)  # Its column n is dy.
-    transpose(work.wide_t, K, m, n + 1)
-    multiply(dS, None, 1.0, Z[:m, : n + 1], work.wide_t, m, 0)
-    for i in range(m):
-        dy[i] = Z[i, n]
-        dR[i] += dS[i, i]
-        for j in range(n):  # Z becomes [d(HP) | −dy].
-            Z[i, j] = -K[i, n] * dX[j, n] - (Z[i, j] + Z[i, j])
-        Z[i, n] = -dy[i]
-    product_on_band(dH, 1.0, Z[:, : n + 1], X_plus, n, work.band_rows)
+    correction_adjoint(X_plus, K, dX, dy, dH, dR, n, work)
 
+    # S = H P Hᵀ + R depends on P too, so dX gains Hᵀ dS H beside Hᵀ [d(HP) | −dy].
     for site in range(sites):
         start = band_start(H, site, n)
         for i in range(observed):
@@ -148,13 +109,7 @@ def _update_adjoint(
     multiply(Z, Z, 1.0, dS[:m, :m], H_dense, n, 0)
     transpose_band(work.H_t, H)
     band_multiply(dX, dX, work.H_t, Z[:m], n + 1, False)
-
-    # Unless dP is made symmetric at every step, rounding error grows until it is NaN.
-    transpose(work.square_t, dX, n, n)
-    half = dX.dtype.type(0.5)
-    for i in range(n):
-        for j in range(n):
-            dX[i, j] = half * (dX[i, j] + work.square_t[i, j])
+    symmetrise(dX, n, work)
 
 
 @kernel
@@ -179,10 +134,6 @@ def adjoint(
     """
     n = db.shape[1]
     for t in range(len(dy) - 1, -1, -1):
-        for i in range(n):
-            dX[i, n] += dmeans[t, i]
-            db[t, i] = dX[i, n]
-            for j in range(dX.shape[1]):
-                dQ[i, j] += dX[i, j]
+        forcing_adjoint(dX, dmeans[t], db[t], dQ)
         _predict_adjoint(A[t], updated[t], dX, dA[t], n, work)
         _update_adjoint(H[t], updated[t], gains[t], dX, dy[t], dH[t], dR, work)
