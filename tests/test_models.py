@@ -106,3 +106,16 @@ def test_integrators_have_their_order(method, order):
     ]
     coarse, fine = (np.abs(end - exact).max() for end in ends)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.15)
+
+
+@pytest.mark.parametrize("method", ["euler", "midpoint", "rk4"])
+@pytest.mark.parametrize("system", ["psbse", "lorenz96"])
+def test_the_compiled_roll_out_equals_autograd(system, method):
+    model = build_model(paper_spec(system))
+    z = torch.randn(5, model.observed + model.latent, generator=torch.Generator().manual_seed(0))
+    results = []
+    for drift in (model.drift(), lambda z: sum(part.plain(z) for part in model.eta)):
+        path = roll_out(drift, z.requires_grad_(), 0.2, 3, method, substeps=2)
+        results.append([path, *torch.autograd.grad(path.sin().sum(), [z, *model.eta.parameters()])])
+    for ours, plain in zip(*results, strict=True):
+        assert (ours - plain).norm() <= 1e-4 * plain.norm()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cgkn.filters.steps import Gaussian
 from cgkn.models.base import ConditionalGaussianModel
-from cgkn.models.integrators import INTEGRATORS
+from cgkn.models.integrators import take_step
 
 # Members stay within this many climate standard deviations, where the networks have seen data.
 MEMBER_REACH = 8.0
@@ -42,9 +42,8 @@ def ensemble_leads(
     z = start.mean[:, None].repeat(1, 1 + members, 1).to(model.dtype)
     z = perturb(z, _square_root(start.covariance))
     drift, kick = model.drift(), model.noise().factor() * dt**0.5
-    step = INTEGRATORS[model.recipe.forecast_method]
     for _ in range(steps):
-        z = perturb(step(drift, z, dt), kick).clamp(low, high)
+        z = perturb(take_step(drift, z, dt, model.recipe.forecast_method), kick).clamp(low, high)
         u = model.decode(z).double()
         yield u[:, 0], (u[:, 1:] - u[:, :1]).square().mean(1).sqrt()
 

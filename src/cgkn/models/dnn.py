@@ -3,7 +3,7 @@
 import torch
 
 from cgkn.models.base import DynamicalModel, Spec
-from cgkn.models.networks import Map, Network
+from cgkn.models.networks import Map, Network, bind
 
 
 class DNN(DynamicalModel):
@@ -17,4 +17,4 @@ class DNN(DynamicalModel):
         self.network = Network(self.recipe.dnn, stencils, outputs, size)
 
     def drift(self) -> Map:
-        return self.network.bind()
+        return bind(self.network)

@@ -1,37 +1,47 @@
-"""Explicit Runge–Kutta roll-outs, shared by training and evaluation."""
+"""Explicit Runge–Kutta roll-outs, shared by training and forecasting."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cgkn.models.compiled import CompiledMap
 from cgkn.models.networks import Map
 
 
-def _euler(drift: Map, z: Tensor, h: float) -> Tensor:
-    return z.add(drift(z), alpha=h)
+class Method(NamedTuple):
+    """A step of length h is z + h Σᵢ shareᵢ kᵢ, with kᵢ = drift(z + h reachᵢ kᵢ₋₁)."""
+
+    reaches: tuple[float, ...]
+    shares: tuple[float, ...]
 
 
-def _midpoint(drift: Map, z: Tensor, h: float) -> Tensor:
-    return z.add(drift(_euler(drift, z, h / 2)), alpha=h)
+METHODS = {
+    "euler": Method((0,), (1,)),
+    "midpoint": Method((0, 1 / 2), (0, 1)),
+    "rk4": Method((0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+}
 
 
-def _rk4(drift: Map, z: Tensor, h: float) -> Tensor:
-    k1 = drift(z)
-    k2 = drift(z.add(k1, alpha=h / 2))
-    k3 = drift(z.add(k2, alpha=h / 2))
-    k4 = drift(z.add(k3, alpha=h))
-    return z.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6)
-
-
-INTEGRATORS = {"euler": _euler, "midpoint": _midpoint, "rk4": _rk4}
+def take_step(drift: Map, z: Tensor, h: float, method: str) -> Tensor:
+    before = slope = z
+    for reach, share in zip(*METHODS[method], strict=True):
+        slope = drift(before.add(slope, alpha=h * reach) if reach else before)
+        z = z.add(slope, alpha=h * share) if share else z
+    return z
 
 
 def roll_out(
     drift: Map, z: Tensor, interval: float, count: int, method: str, substeps: int = 1
 ) -> Tensor:
     """From z (batch, d), the path (batch, 1 + count, d) at `count` further intervals."""
-    step, path = INTEGRATORS[method], [z]
+    h = interval / substeps
+    if isinstance(drift, CompiledMap):
+        reaches, shares = ([h * number for number in numbers] for numbers in METHODS[method])
+        return drift.roll_out(z, reaches, shares, count, substeps)
+    path = [z]
     for _ in range(count):
         for _ in range(substeps):
-            z = step(drift, z, interval / substeps)
+            z = take_step(drift, z, h, method)
         path.append(z)
     return torch.stack(path, 1)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from cgkn.filters.steps import Coefficients, Gaussian
 from cgkn.models.base import ConditionalGaussianModel, Spec
-from cgkn.models.networks import Map, Network
+from cgkn.models.networks import Map, Network, bind
 
 
 class CGKN(ConditionalGaussianModel):
@@ -63,8 +63,7 @@ class CGKN(ConditionalGaussianModel):
         return self.decoder(v) / self.copies
 
     def drift(self) -> Map:
-        first, *rest = (part.bind() for part in self.eta_parts)
-        learned = (lambda z: first(z) + rest[0](z)) if rest else first
+        learned = bind(*self.eta_parts)
         if not self.recipe.linear_start:
             return learned
 

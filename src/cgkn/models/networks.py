@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from cgkn.errors import CGKNError
 from cgkn.kernels import network
+from cgkn.models.compiled import CompiledMap, Term
 
 Map = Callable[[Tensor], Tensor]
 
@@ -22,23 +23,6 @@ class _Layer(nn.Module):
         bound = fan_in**-0.5 if fan_in else 0.0
         self.weight = nn.Parameter(torch.empty(fan_out, fan_in).uniform_(-bound, bound))
         self.bias = nn.Parameter(torch.empty(fan_out).uniform_(-bound, bound))
-
-
-class _CompiledNetwork(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weights: Tensor, wiring: Any, work: Any, size: int) -> Tensor:
-        arrays = x.detach().contiguous().numpy(), weights.detach().numpy()
-        out = np.zeros((len(x), size), arrays[0].dtype)
-        network.forward(*arrays, wiring, out, work)
-        ctx.tape = arrays, wiring, work
-        return torch.from_numpy(out)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        arrays, wiring, work = ctx.tape
-        dx, dweights = (np.zeros(array.shape, array.dtype) for array in arrays)
-        network.adjoint(*arrays, wiring, gradient.contiguous().numpy(), dx, dweights, work)
-        return torch.from_numpy(dx), torch.from_numpy(dweights), None, None, None
 
 
 _workspace = lru_cache(maxsize=64)(network.Workspace.sized_for)
@@ -73,7 +57,7 @@ class Network(nn.Module):
             self.register_buffer(name, table.contiguous(), persistent=False)
         arrays = [table.contiguous().numpy().copy() for table in tables.values()]
         self._wiring = network.Wiring(np.array(self.sizes, np.int64), *arrays)
-        self._reads = 1 + max(array.max(initial=-1) for array in arrays[:2])
+        self.reads = 1 + max(array.max(initial=-1) for array in arrays[:2])
 
     def evaluate(self, x: Tensor) -> Tensor:
         """The bare network: (..., inputs of one site) to (..., f and g of one site)."""
@@ -95,25 +79,18 @@ class Network(nn.Module):
         out = x.new_zeros(*x.shape[:-1], self.size)
         return out.index_add(-1, self.outputs.flatten(), terms.flatten(-2))
 
-    def bind(self) -> Map:
-        """The fastest form of the map at the present weights, for calling many times."""
-        if self.inputs.device.type != "cpu":
-            return self.plain
-        weights = torch.cat([parameter.reshape(-1) for parameter in self.parameters()])
-        shape = self.sizes, self.outputs.shape[1], self.factors.shape[1]
-        work = _workspace(*shape, weights.detach().numpy().dtype)
+    def weights(self) -> list[Tensor]:
+        """Each layer's matrix and then its bias. It is quicker than `parameters`."""
+        layers: Any = self.layers
+        return [weight for layer in layers for weight in layer._parameters.values()]
 
-        def compiled(x: Tensor) -> Tensor:
-            if x.dtype != weights.dtype or x.shape[-1] < self._reads:
-                raise ValueError(f"The network cannot take {x.dtype} of shape {tuple(x.shape)}.")
-            if x.ndim != 2:
-                return compiled(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], self.size)
-            return _CompiledNetwork.apply(x, weights, self._wiring, work, self.size)
-
-        return compiled
+    def term(self) -> Term:
+        flat = np.concatenate([weight.detach().numpy() for weight in self.weights()], axis=None)
+        shape = self.sizes, self._wiring.outputs.shape[1], self._wiring.factors.shape[1]
+        return Term(flat, self._wiring, _workspace(*shape, flat.dtype))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.bind()(x)
+        return bind(self)(x)
 
     @torch.no_grad()
     def start_affine(self, matrix: Tensor, offset: Tensor, noise: Tensor | float = 0.0) -> None:
@@ -138,3 +115,13 @@ class Network(nn.Module):
         kept = torch.as_tensor(noise).to(matrix).expand(len(offset))
         layers[-1].weight.mul_(kept[:, None])[:, : read.shape[1]] += matrix @ read
         layers[-1].bias.mul_(kept).add_(offset)
+
+
+def bind(*networks: Network) -> Map:
+    """The fastest form of the networks' sum at their present weights, for calling many times."""
+    first, *others = networks
+    if not first.inputs.is_cpu:
+        return lambda x: sum((other.plain(x) for other in others), first.plain(x))
+    terms = [part.term() for part in networks]
+    parameters = [weight for part in networks for weight in part.weights()]
+    return CompiledMap(terms, parameters, max(part.reads for part in networks), first.size)

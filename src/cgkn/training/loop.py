@@ -47,13 +47,12 @@ def _optimisers(model: DynamicalModel, recipe: Recipe) -> list[tuple[Optimiser, 
     """The networks' optimiser and, if it is learned, the noise's, each with its peak rate."""
     noise = model.noise_parameters() if isinstance(model, ConditionalGaussianModel) else []
     networks = [p for p in model.parameters() if all(p is not other for other in noise)]
-    return [
-        (Optimiser(networks, recipe.optimiser, recipe.weight_decay), recipe.learning_rate),
-        (
-            Optimiser(noise if recipe.noise_learning_rate else [], recipe.optimiser),
-            recipe.noise_learning_rate,
-        ),
+    optimisers = [
+        (Optimiser(networks, recipe.optimiser, recipe.weight_decay), recipe.learning_rate)
     ]
+    if noise and recipe.noise_learning_rate:
+        optimisers.append((Optimiser(noise, recipe.optimiser), recipe.noise_learning_rate))
+    return optimisers
 
 
 def _rate_factor(recipe: Recipe, step: int) -> float:
@@ -71,7 +70,7 @@ def _take_step(stage: Stage, optimisers: list[tuple[Optimiser, float]], step: in
     for part in stage.loss(step):
         part.backward()
     gradients = [weight.grad for weight in weights if weight.grad is not None]
-    norm = torch.cat([gradient.reshape(-1) for gradient in gradients]).norm().item()
+    norm = torch.stack(torch._foreach_norm(gradients)).norm().item()
     if not math.isfinite(norm):
         return False
     if 0 < stage.recipe.clip < norm:
@@ -94,7 +93,7 @@ def run_stage(
         run = _Run(**saved["run"])
         model.load_state_dict(saved["model"])
         for (optimiser, _), memory in zip(optimisers, saved["optimisers"], strict=True):
-            optimiser.resume(*memory)
+            optimiser.resume(memory)
         _log.info("Resuming %s at step %d of %d.", stage.name, run.step, recipe.steps)
 
     with progress_bar(stage.name, recipe.steps, progress, initial=run.step, unit="step") as bar:
@@ -117,7 +116,7 @@ def run_stage(
                 bar.set_postfix_str(f"validation {score:.4g}, best {run.score:.4g}", False)
             bar.update()
             if checkpoints.due():
-                memories = [(optimiser.states, optimiser.steps) for optimiser, _ in optimisers]
+                memories = [optimiser.memory() for optimiser, _ in optimisers]
                 state = {"run": vars(run), "model": model.state_dict(), "optimisers": memories}
                 checkpoints.write({"stage": stage.name, **state})
     if run.skipped:

@@ -20,11 +20,16 @@ def autoencoder_loss(model: DynamicalModel, u: Tensor) -> Tensor:
 
 
 def forecast_loss(
-    model: DynamicalModel, recipe: Recipe, windows: Tensor, latent_starts: Tensor | None = None
+    model: DynamicalModel,
+    recipe: Recipe,
+    windows: Tensor,
+    latent_starts: Tensor | None = None,
+    start_weight: float = 0.0,
 ) -> Tensor:
     """λ_u ‖u − û‖² + λ_v ‖φ(u₂) − v̂‖² along windows (batch, samples, variables).
 
     The last windows start from `latent_starts` (·, n), if given, in place of the encoded truth.
+    A path begins with ψ(φ(u₂)), so L_AE on the starts comes free; `start_weight` adds it.
     """
     m = model.observed
     with_latent = recipe.latent_weight > 0 and isinstance(model, ConditionalGaussianModel)
@@ -35,9 +40,11 @@ def forecast_loss(
         start = torch.cat([start[:, :m], latent], -1)
     interval, count = recipe.dt * recipe.stride, windows.shape[1] - 1
     path = roll_out(model.drift(), start, interval, count, recipe.integrator, recipe.substeps)
-    errors = (model.decode(path) - windows).square().mean((0, 1))
-    scored = errors[model.spec.scored] if recipe.unscored else errors
+    errors = (model.decode(path) - windows).square()
+    scored = errors[..., model.spec.scored] if recipe.unscored else errors
     loss = recipe.forecast_weight * scored.mean()
+    if start_weight:
+        loss = loss + start_weight * errors[:, 0, m:].mean()
     if with_latent:
         loss = loss + recipe.latent_weight * mse_loss(path[..., m:], encoded[..., m:])
     return loss
@@ -73,18 +80,16 @@ class Objective:
         """The loss in parts, so that each can be differentiated and freed before the next."""
         model, recipe = self.model, self.recipe
         windows = self.forecasts.draw(step, recipe.forecast_windows)
-        *first_parts, last_part = windows.chunk(recipe.accumulate)
-        for part in first_parts:
-            yield forecast_loss(model, recipe, part) * (len(part) / len(windows))
-        share = len(last_part) / len(windows)
-
-        if not isinstance(model, ConditionalGaussianModel):
-            yield share * forecast_loss(model, recipe, last_part)
-        elif not recipe.da_weight:
-            reconstruction = recipe.autoencoder_weight * autoencoder_loss(model, windows[:, 0])
-            yield reconstruction + share * forecast_loss(model, recipe, last_part)
-        else:
-            yield self._with_assimilation(model, step, last_part, share)
+        parts = windows.chunk(recipe.accumulate)
+        encodes = isinstance(model, ConditionalGaussianModel)
+        assimilates = encodes and recipe.da_weight > 0
+        start_weight = recipe.autoencoder_weight if encodes and not assimilates else 0.0
+        for part in parts[:-1] if assimilates else parts:
+            share = len(part) / len(windows)
+            yield share * forecast_loss(model, recipe, part, start_weight=start_weight)
+        if assimilates:
+            assert isinstance(model, ConditionalGaussianModel)
+            yield self._with_assimilation(model, step, parts[-1], len(parts[-1]) / len(windows))
 
     def _with_assimilation(
         self, model: ConditionalGaussianModel, step: int, forecasts: Tensor, share: float

@@ -1,11 +1,12 @@
 """Adam, and SOAP: Adam in the eigenbases of each weight matrix's gradient covariances.
 
 SOAP is from Vyas et al., arXiv:2409.11321. On networks this small an optimiser's cost is its
-number of PyTorch calls, so this one shares calls among the weights. It also avoids `torch.optim`,
-whose first use spends two seconds on imports.
+number of PyTorch calls, so this one keeps all moments in single vectors. It also avoids
+`torch.optim`, whose first use spends two seconds on imports.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,79 +14,95 @@ from torch import Tensor
 DECAYS = {"adam": (0.9, 0.999), "soap": (0.95, 0.99)}
 EPSILON = 1e-8
 COVARIANCE_DECAY, REFRESH_EVERY, LARGEST_SIDE = 0.99, 25, 512
-State = dict[str, Tensor]
+Bases = dict[str, Tensor]
 
 
 class Optimiser:
-    """`states` and `steps` are all that it remembers. Moments are kept in the rotated basis."""
+    """Moves `weights`, which must not be empty. Moments are kept in the rotated basis."""
 
     def __init__(self, weights: Sequence[Tensor], method: str, weight_decay: float = 0.0) -> None:
         self.weights, self.method, self.weight_decay = list(weights), method, weight_decay
-        self.states = [_first_state(weight, method == "soap") for weight in weights]
         self.steps = 0
+        sizes = [weight.numel() for weight in weights]
+        # The gradient, which becomes the move, and its two moments; each also by weight.
+        self.vectors = weights[0].new_zeros(3, sum(sizes))
+        self.moves, self.firsts, self.seconds = (
+            [part.view(w.shape) for part, w in zip(vector.split(sizes), weights, strict=True)]
+            for vector in self.vectors
+        )
+        self.bases = [_first_bases(weight) if method == "soap" else {} for weight in weights]
 
-    def resume(self, states: list[State], steps: int) -> None:
-        pairs = zip(self.weights, states, strict=True)
-        self.states = [
-            {k: v.to(weight.device) for k, v in state.items()} for weight, state in pairs
-        ]
-        self.steps = steps
+    def memory(self) -> dict[str, Any]:
+        """All that `resume` needs."""
+        return {"moments": self.vectors[1:], "bases": self.bases, "steps": self.steps}
+
+    def resume(self, memory: dict[str, Any]) -> None:
+        device, self.steps = self.vectors.device, memory["steps"]
+        self.vectors[1:] = memory["moments"]
+        self.bases = [{k: v.to(device) for k, v in bases.items()} for bases in memory["bases"]]
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
         """Move the weights that have a gradient. Weight decay acts on matrices only."""
-        pairs = zip(self.weights, self.states, strict=True)
-        active = [
-            (weight, weight.grad, state) for weight, state in pairs if weight.grad is not None
-        ]
-        if not active:
-            return
-        refresh = self.steps % REFRESH_EVERY == 0 or self.steps < 5
-        rotated = [_rotate(gradient, state, refresh) for _, gradient, state in active]
-        first, second = ([state[key] for *_, state in active] for key in ("first", "second"))
-        momentum, memory = DECAYS[self.method]
+        gradients = {i: w.grad for i, w in enumerate(self.weights) if w.grad is not None}
+        rotating = [i for i in gradients if self.bases[i]]
+        plain = [i for i in gradients if not self.bases[i]]
+        plain_moves = [self.moves[i] for i in plain]
+        if plain:
+            torch._foreach_copy_(plain_moves, [gradients[i] for i in plain])
+        for i in rotating:
+            if self.steps % REFRESH_EVERY == 0 or self.steps < 5:
+                _refresh_bases(self.bases[i], self.firsts[i], self.seconds[i])
+            _rotate(gradients[i], self.bases[i], self.moves[i])
+
         self.steps += 1
-        torch._foreach_lerp_(first, rotated, 1 - momentum)
-        torch._foreach_lerp_(second, torch._foreach_mul(rotated, rotated), 1 - memory)
-        scales, unbias = torch._foreach_sqrt(second), (1 - memory**self.steps) ** 0.5
-        torch._foreach_add_(scales, EPSILON * unbias)
-        length, kept = rate * unbias / (1 - momentum**self.steps), 1 - rate * self.weight_decay
-        for (weight, _, state), move in zip(active, torch._foreach_div(first, scales), strict=True):
-            if "left" in state:
-                weight.addmm_(state["left"] @ move, state["right"].T, beta=kept, alpha=-length)
-            else:
-                (weight.mul_(kept) if weight.ndim == 2 else weight).sub_(move, alpha=length)
+        length = rate * self._adam_move()
+        kept = 1 - rate * self.weight_decay
+        for i in rotating:
+            left, right = self.bases[i]["left"], self.bases[i]["right"]
+            self.weights[i].addmm_(left @ self.moves[i], right.T, beta=kept, alpha=-length)
+        if decaying := [self.weights[i] for i in plain if kept < 1 and self.weights[i].ndim == 2]:
+            torch._foreach_mul_(decaying, kept)
+        if plain:
+            torch._foreach_add_([self.weights[i] for i in plain], plain_moves, alpha=-length)
+        self.vectors[0].zero_()
+
+    def _adam_move(self) -> float:
+        """Turn the gradient into m / (√v + ε). Return the factor that unbiases the moments."""
+        gradient, first, second = self.vectors
+        momentum, memory = DECAYS[self.method]
+        first.lerp_(gradient, 1 - momentum)
+        second.lerp_(gradient.square_(), 1 - memory)
+        unbias = (1 - memory**self.steps) ** 0.5
+        torch.div(first, second.sqrt().add_(EPSILON * unbias), out=gradient)
+        return unbias / (1 - momentum**self.steps)
 
 
-def _first_state(weight: Tensor, rotating: bool) -> State:
-    state = {"first": torch.zeros_like(weight), "second": torch.zeros_like(weight)}
-    if rotating and weight.ndim == 2 and weight.numel() and max(weight.shape) <= LARGEST_SIDE:
+def _first_bases(weight: Tensor) -> Bases:
+    bases = {}
+    if weight.ndim == 2 and weight.numel() and max(weight.shape) <= LARGEST_SIDE:
         for side, size in zip(("left", "right"), weight.shape, strict=True):
-            state[side] = torch.eye(size, dtype=weight.dtype, device=weight.device)
-            state[f"{side}_covariance"] = torch.zeros_like(state[side])
-    return state
+            bases[side] = torch.eye(size, dtype=weight.dtype, device=weight.device)
+            bases[f"{side}_covariance"] = torch.zeros_like(bases[side])
+    return bases
 
 
-def _rotate(gradient: Tensor, state: State, refresh: bool) -> Tensor:
-    """Track the gradient's covariances, and return it in their eigenbases."""
-    if "left" not in state:
-        return gradient
-    if refresh:
-        _refresh_bases(state)
-    blend = {"beta": COVARIANCE_DECAY, "alpha": 1 - COVARIANCE_DECAY}
-    state["left_covariance"].addmm_(gradient, gradient.T, **blend)
-    state["right_covariance"].addmm_(gradient.T, gradient, **blend)
-    return state["left"].T @ gradient @ state["right"]
+def _rotate(gradient: Tensor, bases: Bases, out: Tensor) -> None:
+    """Track the gradient's covariances, and write it in their eigenbases to `out`."""
+    blend, transposed = {"beta": COVARIANCE_DECAY, "alpha": 1 - COVARIANCE_DECAY}, gradient.T
+    bases["left_covariance"].addmm_(gradient, transposed, **blend)
+    bases["right_covariance"].addmm_(transposed, gradient, **blend)
+    torch.mm(bases["left"].T @ gradient, bases["right"], out=out)
 
 
-def _refresh_bases(state: State) -> None:
+def _refresh_bases(bases: Bases, first: Tensor, second: Tensor) -> None:
     """Take one step of orthogonal iteration, and carry the moments into the new bases."""
     turns = []
     for side in ("left", "right"):
-        covariance, old = state[f"{side}_covariance"], state[side]
+        covariance, old = bases[f"{side}_covariance"], bases[side]
         image = covariance @ old / (covariance.trace() + 1e-30) + 1e-6 * old
         order = (old * image).sum(0).argsort(descending=True, stable=True)
-        state[side] = torch.linalg.qr(image[:, order]).Q.contiguous()
-        turns.append(old.T @ state[side])
-    state["first"] = turns[0].T @ state["first"] @ turns[1]
-    state["second"] = turns[0].T.square() @ state["second"] @ turns[1].square()
+        bases[side] = torch.linalg.qr(image[:, order]).Q.contiguous()
+        turns.append(old.T @ bases[side])
+    first.copy_(turns[0].T @ first @ turns[1])
+    second.copy_(turns[0].T.square() @ second @ turns[1].square())

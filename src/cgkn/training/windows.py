@@ -25,4 +25,5 @@ class Windows:
             self.epoch = epoch
             self.order = np.random.default_rng([*self.seed, epoch]).permutation(self.starts)
         starts = torch.as_tensor(self.order[batch * count :][:count], device=self.u.device)
-        return self.u[starts[:, None] + self.offsets]
+        rows = starts[:, None] + self.offsets
+        return self.u.index_select(0, rows.flatten()).unflatten(0, rows.shape)

@@ -1,0 +1,134 @@
+"""Networks on the CPU: a whole call, or a whole roll-out, as one autograd node.
+
+On networks this small, PyTorch's bookkeeping for each operation costs as much as the arithmetic.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgkn.kernels import network
+
+
+class Term(NamedTuple):
+    """One network, as the kernel wants it."""
+
+    weights: np.ndarray
+    wiring: network.Wiring
+    work: network.Workspace
+
+
+class CompiledMap:
+    """The sum of some networks at fixed weights, mapping (..., at least `reads`) to (..., `size`).
+
+    `parameters` are the tensors that the terms' weights were copied from, in the same order.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], parameters: Sequence[Tensor], reads: int, size: int
+    ) -> None:
+        self.terms, self.parameters, self.reads, self.size = terms, parameters, reads, size
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.ndim != 2:
+            return self(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], self.size)
+        return _Call.apply(self, x, *self.parameters)
+
+    def roll_out(
+        self, z: Tensor, reaches: Sequence[float], shares: Sequence[float], count: int, every: int
+    ) -> Tensor:
+        """Every `every`-th state of `count * every` Runge–Kutta steps; see `integrators`."""
+        return _RollOut.apply(self, reaches, shares, count, every, z, *self.parameters)
+
+    def as_input(self, x: Tensor) -> np.ndarray:
+        """The kernel checks no bounds, so a wrong shape must stop here."""
+        if x.dtype != self.parameters[0].dtype or x.shape[-1] < self.reads:
+            raise ValueError(f"The network cannot take {x.dtype} of shape {tuple(x.shape)}.")
+        return x.detach().contiguous().numpy()
+
+    def evaluate(self, x: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(x), self.size), x.dtype)
+        for weights, wiring, work in self.terms:
+            network.forward(x, weights, wiring, out, work)
+        return out
+
+    def pull_back(self, x: np.ndarray, dout: np.ndarray, dweights: list[np.ndarray]) -> np.ndarray:
+        """The gradient of x. That of each term's weights is added to `dweights`."""
+        dx = np.zeros(x.shape, x.dtype)
+        for (weights, wiring, work), total in zip(self.terms, dweights, strict=True):
+            network.adjoint(x, weights, wiring, dout, dx, total, work)
+        return dx
+
+    def zero_gradients(self) -> list[np.ndarray]:
+        return [np.zeros(len(term.weights), term.weights.dtype) for term in self.terms]
+
+    def by_parameter(self, dweights: list[np.ndarray]) -> list[Tensor]:
+        flat, gradients = np.concatenate(dweights), []
+        for parameter in self.parameters:
+            size = parameter.numel()
+            gradients.append(torch.from_numpy(flat[:size].reshape(parameter.shape)))
+            flat = flat[size:]
+        return gradients
+
+
+class _Call(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, bound: CompiledMap, x: Tensor, *_: Tensor) -> Tensor:
+        ctx.bound, ctx.x = bound, bound.as_input(x)
+        return torch.from_numpy(bound.evaluate(ctx.x))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        dweights = ctx.bound.zero_gradients()
+        dx = ctx.bound.pull_back(ctx.x, gradient.contiguous().numpy(), dweights)
+        return None, torch.from_numpy(dx), *ctx.bound.by_parameter(dweights)
+
+
+class _RollOut(torch.autograd.Function):
+    """A step is z + Σᵢ shareᵢ kᵢ, with kᵢ = drift(z + reachᵢ kᵢ₋₁)."""
+
+    @staticmethod
+    @np.errstate(all="ignore")  # A path that blows up is a result.
+    def forward(
+        ctx: Any,
+        drift: CompiledMap,
+        reaches: Sequence[float],
+        shares: Sequence[float],
+        count: int,
+        every: int,
+        start: Tensor,
+        *_: Tensor,
+    ) -> Tensor:
+        z = drift.as_input(start)
+        path, points, taped = [z], [], any(ctx.needs_input_grad)
+        for step in range(1, count * every + 1):
+            before = slope = z
+            for reach, share in zip(reaches, shares, strict=True):
+                point = before + reach * slope if reach else before
+                slope = drift.evaluate(point)
+                z = z + share * slope if share else z
+                if taped:
+                    points.append(point)
+            if step % every == 0:
+                path.append(z)
+        ctx.tape = drift, reaches, shares, count, every, points
+        return torch.from_numpy(np.stack(path, 1))
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        drift, reaches, shares, count, every, points = ctx.tape
+        dpath, dweights, earlier = gradient.numpy(), drift.zero_gradients(), reversed(points)
+        dz = np.zeros(dpath[:, 0].shape, dpath.dtype)
+        for step in range(count * every, 0, -1):
+            if step % every == 0:
+                dz = dz + dpath[:, step // every]
+            dafter, passed_on = dz, 0.0
+            for reach, share in zip(reversed(reaches), reversed(shares), strict=True):
+                dpoint = drift.pull_back(next(earlier), share * dafter + passed_on, dweights)
+                dz, passed_on = dz + dpoint, reach * dpoint
+        dstart = torch.from_numpy(dz + dpath[:, 0])
+        return None, None, None, None, None, dstart, *drift.by_parameter(dweights)
