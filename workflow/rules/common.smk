@@ -31,6 +31,11 @@ EXPERIMENTS = config["experiments"]
 OWN_DATA = [name for name, entry in EXPERIMENTS.items() if "data" in entry]
 VARIANTS = [f"cgkn-{name}" for name in config["ablations"]]
 ENSO_FIELDS = [f"{OUT}/data/enso/{part}_fields.nc" for part in ("train", "test")]
+RECORDED = {key: config[key] for key in config if key not in ("device", "resources")}
+SNAPSHOTS = {
+    "full": {"source": f"{OUT}/report.html", "folder": "results/reference"},
+    "paper": {"source": f"{OUT}/rerun/provenance.json", "folder": "results/reference/paper"},
+}
 CONDA = str(CHECKOUT / "envs" / "environment.yaml")
 
 
@@ -170,6 +175,6 @@ def named_outputs():
 
 
 def snapshot_source(wildcards):
-    if config["preset"] != "full":
-        sys.exit("The snapshot is of the full preset. Leave out --config preset=….")
-    return f"{OUT}/report.html"
+    if config["preset"] not in SNAPSHOTS:
+        sys.exit("Only the full and the paper preset have a snapshot. Choose one of those.")
+    return SNAPSHOTS[config["preset"]]["source"]

@@ -71,7 +71,7 @@ rule report:
         report=f"{OUT}/report.html",
         provenance=f"{OUT}/provenance.json",
     params:
-        settings={key: config[key] for key in config if key not in ("device", "resources")},
+        settings=RECORDED,
         code=code_hash(
             "workflow/scripts/report.py",
             "src/cgkn/replication/report.html",
@@ -85,12 +85,32 @@ rule report:
         "../scripts/report.py"
 
 
+rule record_rerun:
+    """The scores and provenance of table 3.1 alone, which the paper preset can finish."""
+    localrule: True
+    input:
+        score_files(config["tables"]["table3_1"]["experiments"]),
+    output:
+        scores=f"{OUT}/rerun/scores.csv",
+        provenance=f"{OUT}/rerun/provenance.json",
+    params:
+        settings=RECORDED,
+        code=script_hash("record_rerun"),
+    log:
+        f"{OUT}/logs/record_rerun.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/record_rerun.py"
+
+
 rule snapshot:
     """Copy the run to results/reference. That is no output, so it can never satisfy a rule."""
     localrule: True
     input:
         snapshot_source,
     params:
+        folder=lambda wildcards: SNAPSHOTS[config["preset"]]["folder"],
         code=script_hash("snapshot"),
     log:
         f"{OUT}/logs/snapshot.log",

@@ -1,11 +1,10 @@
-import json
 from pathlib import Path
 
 from code_hash import ROOT
 from job import begin
 
 from cgkn.io.atomic import write_text
-from cgkn.replication.provenance import provenance
+from cgkn.replication.provenance import provenance, write_provenance
 from cgkn.replication.report import render_report
 from cgkn.replication.scores import read_scores
 
@@ -19,5 +18,5 @@ snapshot = ROOT / "results/reference/scores.csv"
 page = render_report(
     read_scores(snakemake.input.scores), config["tables"], figures, facts, snapshot
 )
-write_text(snakemake.output.provenance, json.dumps(facts, indent=1, ensure_ascii=False) + "\n")
+write_provenance(facts, snakemake.output.provenance)
 write_text(snakemake.output.report, page)

@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 import cgkn
+from cgkn.io.atomic import write_text
 
 FORMAT_VERSION = 1
 PACKAGES = (
@@ -80,3 +81,7 @@ def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[st
         .to_dict("index"),
         "config": dict(config),
     }
+
+
+def write_provenance(facts: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    write_text(path, json.dumps(facts, indent=1, ensure_ascii=False) + "\n")
