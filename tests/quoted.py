@@ -8,11 +8,10 @@ from pathlib import Path
 import pandas as pd
 
 from cgkn.recipe import Recipe
-from cgkn.replication.claims import check_claims
 from cgkn.replication.published import EXPERIMENTS
 from cgkn.replication.report import band_table
 from cgkn.replication.scores import read_scores
-from cgkn.replication.tables import Table, digits, score_table
+from cgkn.replication.tables import Table, digits, recipe_table, score_table
 
 ROOT = Path(__file__).parents[1]
 SNAPSHOT = ROOT / "results/reference"
@@ -81,15 +80,14 @@ def blocks():
         read_scores(SNAPSHOT / "scores.csv"),
         json.loads((SNAPSHOT / "provenance.json").read_text()),
     )
-    claims = [
-        [c.statement, "yes" if c.holds else "**no**", c.evidence] for c in check_claims(scores)
-    ]
+    claims = pd.read_csv(SNAPSHOT / "claims.csv").iloc[:, :3].to_numpy().tolist()
     stages = [[f"`{rule}`", *stage.values()] for rule, stage in run["stages"].items()]
     minutes = run["first_start_to_last_end_seconds"] / 60
     return {
         "headline": score_table(scores[scores["model"] == "cgkn"], EXPERIMENTS).markdown(),
         "scores": _with_notes(score_table(scores, EXPERIMENTS, intervals=True)),
-        "claims": _plain(["The paper's claim", "Holds", "Here"], claims),
+        "claims": _plain(["The paper's claim", "Verdict", "Here"], claims),
+        "recipes": recipe_table(scores, read_scores(SNAPSHOT / "paper/scores.csv")).markdown(),
         "bands": band_table(scores).markdown(),
         "ablations": score_table(
             read_scores(SNAPSHOT / "tables/ablations.csv"), ["psbse_x"], True

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from examples import ROOT
 
-from cgkn.replication.claims import check_claims
+from cgkn.evaluation.metrics import correlation_score, nrmse_score
+from cgkn.replication.claims import FAILS, HOLDS, TOO_CLOSE, check_claims, is_below
 from cgkn.replication.published import PUBLISHED
 from cgkn.replication.report import snapshot_distance
 from cgkn.replication.scores import COLUMNS, KEY, read_scores
@@ -28,7 +29,35 @@ def published():
 
 
 def failing(values):
-    return {claim.statement for claim in check_claims(as_scores(values)) if not claim.holds}
+    claims = check_claims(as_scores(values), values)
+    return {*claims["statement"][claims["verdict"] == FAILS]}
+
+
+def test_pairing_sees_a_small_steady_gain_and_ignores_luck():
+    rng, verdicts = np.random.default_rng(0), []
+    for _ in range(40):
+        truth, error, other = rng.standard_normal((3, 400, 1)).repeat(10, 1)
+        ours, worse, equal = (nrmse_score(truth, truth + e) for e in (error, 1.01 * error, other))
+        assert worse.low < ours.value  # Their own intervals overlap.
+        assert is_below(ours.draws, worse.draws) == HOLDS
+        assert is_below(worse.draws, ours.draws) == FAILS
+        verdicts.append(is_below(ours.draws, equal.draws))
+    assert verdicts.count(TOO_CLOSE) >= 35
+
+
+def test_a_ranking_within_the_noise_is_too_close_to_call(published):
+    key = "psbse_y", "koopnet", "da"
+    draws = published | {key: published[key] + np.linspace(-0.05, 0.05, 100)}
+    claims = check_claims(as_scores(published), draws)
+    (statement,) = claims["statement"][claims["verdict"] == TOO_CLOSE]
+    assert statement.startswith("psbse_y, DA error")
+
+
+def test_the_correlation_score_is_pearsons():
+    x, noise = np.random.default_rng(0).standard_normal((2, 500))
+    assert correlation_score(x + 3, x + noise).value == pytest.approx(
+        np.corrcoef(x, x + noise)[0, 1]
+    )
 
 
 def test_the_papers_own_numbers_fail_only_its_insensitivity_of_da(published):

@@ -129,7 +129,7 @@ def test_editing_a_notebook_or_plotting_code_rebuilds_only_figures(built):
 @after_the_run
 def test_one_experiments_setting_reruns_only_its_models(built):
     jobs = built.planned(config=["experiments={psbse_y: {recipes: {all: {learning_rate: 1e-2}}}}"])
-    assert {*jobs} == {"train", "evaluate", "gather_scores", "tabulate", "report"}
+    assert {*jobs} == {"train", "evaluate", "gather_scores", "judge_claims", "tabulate", "report"}
     assert jobs["train"] == {f"train/psbse_y/{model}_seed0" for model in MODELS}
     assert jobs["tabulate"] == {"notebooks/tableA_1"}
 

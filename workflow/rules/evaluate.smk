@@ -94,3 +94,25 @@ rule gather_scores:
         CONDA
     script:
         "../scripts/gather_scores.py"
+
+
+rule judge_claims:
+    localrule: True
+    input:
+        scores=rules.gather_scores.output[0],
+        runs=[
+            path
+            for experiment in EXPERIMENTS
+            for model in (*settings.LEARNED, "persistence")
+            for path in evaluations(experiment, model, "nc")
+        ],
+    output:
+        f"{OUT}/claims.csv",
+    params:
+        code=script_hash("judge_claims"),
+    log:
+        f"{OUT}/logs/judge_claims.log",
+    conda:
+        CONDA
+    script:
+        "../scripts/judge_claims.py"

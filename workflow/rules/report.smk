@@ -64,6 +64,7 @@ rule report:
     localrule: True
     input:
         scores=rules.gather_scores.output[0],
+        claims=rules.judge_claims.output[0],
         tables=expand(rules.tabulate.output, table=config["tables"]),
         figures=expand(rules.draw.output[0], figure=config["figures"]),
         pdfs=expand(rules.draw.output[1], figure=config["figures"]),
@@ -76,6 +77,7 @@ rule report:
             "workflow/scripts/report.py",
             "src/cgkn/replication/report.html",
             "results/reference/scores.csv",
+            "results/reference/paper/scores.csv",
         ),
     log:
         f"{OUT}/logs/report.log",

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import pandas as pd
 from code_hash import ROOT
 from job import begin
 
@@ -14,9 +15,7 @@ facts = provenance(ROOT, Path(snakemake.log[0]).parent, config)
 figures = {
     Path(png): config["figures"][Path(png).stem]["caption"] for png in snakemake.input.figures
 }
-snapshot = ROOT / "results/reference/scores.csv"
-page = render_report(
-    read_scores(snakemake.input.scores), config["tables"], figures, facts, snapshot
-)
+scores, claims = read_scores(snakemake.input.scores), pd.read_csv(snakemake.input.claims)
+page = render_report(scores, claims, config["tables"], figures, facts, ROOT / "results/reference")
 write_provenance(facts, snakemake.output.provenance)
 write_text(snakemake.output.report, page)

@@ -12,11 +12,16 @@ RESAMPLES = 2000
 
 
 class Score(NamedTuple):
-    """A value and its 95 % block-bootstrap interval."""
+    """A value and its 95 % block-bootstrap interval.
+
+    `draws` (RESAMPLES,) are the resampled values. Series of equal length are resampled alike, so
+    the draws of two scores on one test set are paired.
+    """
 
     value: float
     low: float = math.nan
     high: float = math.nan
+    draws: np.ndarray | None = None
 
 
 def nrmse(truth: np.ndarray, estimate: np.ndarray) -> float:
@@ -51,7 +56,8 @@ def _resample(terms: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) 
 def _score(values: np.ndarray) -> Score:
     if not np.isfinite(values[0]):
         return Score(math.nan)
-    return Score(float(values[0]), *map(float, np.nanquantile(values[1:], [0.025, 0.975])))
+    low, high = np.nanquantile(values[1:], [0.025, 0.975])
+    return Score(float(values[0]), float(low), float(high), values[1:])
 
 
 def nrmse_score(truth: np.ndarray, estimate: np.ndarray) -> Score:
@@ -108,3 +114,15 @@ def correlation(truth: np.ndarray, estimate: np.ndarray) -> float:
     """The paper's pattern correlation, for one variable."""
     present = ~np.isnan(truth)
     return float(np.corrcoef(truth[present], estimate[present])[0, 1])
+
+
+def correlation_score(truth: np.ndarray, estimate: np.ndarray) -> Score:
+    """The same for series (T,), with its interval."""
+    present = ~np.isnan(truth)
+    x, y = truth[present], estimate[present]
+
+    def of_sums(sums: np.ndarray) -> np.ndarray:
+        mean_x, mean_y, xx, yy, xy = sums[:, 1:].T / sums[:, 0]
+        return (xy - mean_x * mean_y) / np.sqrt((xx - mean_x**2) * (yy - mean_y**2))
+
+    return _score(_resample(np.stack([np.ones_like(x), x, y, x * x, y * y, x * y], 1), of_sums))

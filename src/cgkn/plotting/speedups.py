@@ -11,13 +11,14 @@ _PEERS = {"torch_loop": ("PyTorch loop", "persistence"), "dynamax": ("dynamax", 
 
 @styled
 def speedup_figure(table: pd.DataFrame) -> Figure:
-    figure, ours = new_figure(4.2), table.drop_duplicates("case")
+    figure, ours = new_figure(5.2), table.drop_duplicates("case")
     panel, rows = figure.subplots(), np.arange(len(ours))
     panel.barh(rows - 0.27, ours["cgkn_us_per_step"], 0.27, color=COLOURS["cgkn"], label="cgkn")
     for offset, (peer, part) in zip((0, 0.27), table.groupby("peer"), strict=False):
         name, colour = _PEERS[str(peer)]
+        places = pd.Index(ours["case"]).get_indexer(part["case"])
         bars = panel.barh(
-            rows + offset, part["peer_us_per_step"], 0.27, color=COLOURS[colour], label=name
+            places + offset, part["peer_us_per_step"], 0.27, color=COLOURS[colour], label=name
         )
         panel.bar_label(bars, [f"{speedup:.1f}×" for speedup in part["speedup"]], padding=3, size=8)
     panel.set(xscale="log", xlabel="µs a step (float64, one thread); labels give the ratio to cgkn")

@@ -4,6 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -18,6 +19,12 @@ from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise,
 
 # Sites, observed and latent variables for each site, and steps.
 SIZES = {"psbse": (1, 1, 10, 2000), "enso": (1, 4, 10, 2000), "lorenz96": (20, 1, 6, 100)}
+# The system, the scheme, and whether to take the gradient.
+CASES = {
+    f"{system}_{task}": (system, "discrete", task == "gradient")
+    for system in SIZES
+    for task in ("filter", "gradient")
+} | {f"{system}_euler_gradient": (system, "euler", True) for system in ("psbse", "lorenz96")}
 ROUNDS = 9
 AGREEMENT = 1e-5
 # A run gives the means or, for a gradient case, the gradients of their squares for y, H, A and b.
@@ -90,39 +97,37 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def _cases(with_dynamax: bool) -> Iterator[dict[str, Any]]:
-    for system, size in SIZES.items():
-        steps, start = random_problem(*size)
-        n, length = len(start.mean), size[-1]
-        dense = steps._replace(H=to_dense(steps.H, n)[:, None], A=to_dense(steps.A, n)[:, None])
-        for task, gradient in (("filter", False), ("gradient", True)):
-            runs = {"cgkn": _torch_run(compiled_filter, steps, start, gradient)}
-            runs["torch_loop"] = _torch_run(loop_filter, dense, start, gradient)
-            if with_dynamax:
-                runs["dynamax"] = _dynamax_run(dense, start, gradient)
-            first = {name: timed(run) for name, run in runs.items()}
-            gaps = {
-                name: _disagreement(first["cgkn"][1], first[name][1], n) for name in [*runs][1:]
-            }
-            if not all(gap < AGREEMENT for gap in gaps.values()):
-                raise CGKNError(f"The filters disagree on {system}_{task}: {gaps}.")
-            # Taking turns spreads any change in the machine's load over all sides.
-            rounds = [{name: timed(run)[0] for name, run in runs.items()} for _ in range(ROUNDS)]
-            best = pd.DataFrame(rounds).min()
-            _log.info(
-                "%s_%s, µs a step: %s", system, task, (best / length * 1e6).round(2).to_dict()
-            )
-            for peer, gap in gaps.items():
-                yield {
-                    "case": f"{system}_{task}",
-                    "peer": peer,
-                    "speedup": best[peer] / best["cgkn"],
-                    "cgkn_us_per_step": best["cgkn"] / length * 1e6,
-                    "peer_us_per_step": best[peer] / length * 1e6,
-                    "cgkn_compile_s": max(0, first["cgkn"][0] - best["cgkn"]),
-                    "peer_compile_s": max(0, first[peer][0] - best[peer]),
-                    "difference": gap,
-                }
+def _time_case(case: str, with_dynamax: bool) -> Iterator[dict[str, Any]]:
+    """A row for each peer. dynamax has no Euler scheme."""
+    system, scheme, gradient = CASES[case]
+    steps, start = random_problem(*SIZES[system])
+    n, length = len(start.mean), len(steps.y)
+    dense = steps._replace(H=to_dense(steps.H, n)[:, None], A=to_dense(steps.A, n)[:, None])
+    runs = {
+        "cgkn": _torch_run(partial(compiled_filter, scheme=scheme), steps, start, gradient),
+        "torch_loop": _torch_run(partial(loop_filter, scheme=scheme), dense, start, gradient),
+    }
+    if with_dynamax and scheme == "discrete":
+        runs["dynamax"] = _dynamax_run(dense, start, gradient)
+    first = {name: timed(run) for name, run in runs.items()}
+    gaps = {name: _disagreement(first["cgkn"][1], first[name][1], n) for name in [*runs][1:]}
+    if not all(gap < AGREEMENT for gap in gaps.values()):
+        raise CGKNError(f"The filters disagree on {case}: {gaps}.")
+    # Taking turns spreads any change in the machine's load over all sides.
+    rounds = [{name: timed(run)[0] for name, run in runs.items()} for _ in range(ROUNDS)]
+    best = pd.DataFrame(rounds).min()
+    _log.info("%s, µs a step: %s", case, (best / length * 1e6).round(2).to_dict())
+    for peer, gap in gaps.items():
+        yield {
+            "case": case,
+            "peer": peer,
+            "speedup": best[peer] / best["cgkn"],
+            "cgkn_us_per_step": best["cgkn"] / length * 1e6,
+            "peer_us_per_step": best[peer] / length * 1e6,
+            "cgkn_compile_s": max(0, first["cgkn"][0] - best["cgkn"]),
+            "peer_compile_s": max(0, first[peer][0] - best[peer]),
+            "difference": gap,
+        }
 
 
 def run_benchmark() -> pd.DataFrame:
@@ -134,4 +139,4 @@ def run_benchmark() -> pd.DataFrame:
     with_dynamax = find_spec("dynamax") is not None
     if not with_dynamax:
         _log.warning("dynamax is not installed, so it is left out. See envs/benchmark.txt.")
-    return pd.DataFrame(_cases(with_dynamax))
+    return pd.DataFrame(row for case in CASES for row in _time_case(case, with_dynamax))

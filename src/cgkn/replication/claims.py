@@ -1,9 +1,11 @@
-"""The paper's claims, each put as a test on the scores."""
+"""The paper's claims, each judged on the scores by a paired block bootstrap."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations, permutations
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from cgkn.labels import MODEL_LABELS
@@ -11,73 +13,108 @@ from cgkn.replication.published import EXPERIMENTS, PUBLISHED
 from cgkn.replication.tables import digits
 
 LEARNED = ("cgkn", "koopnet", "cgreg", "dnn")
+ERRORS = {"forecast": "forecast", "da": "DA"}
 # The paper gives no threshold for "not sensitive". Its own forecast errors differ by 5 %.
 INSENSITIVE_WITHIN = 0.10
-_Values = dict[tuple[str, str, str], float]
+HOLDS, FAILS, TOO_CLOSE = "holds", "does not hold", "too close to call"
+CONFIDENCE = 0.975
+Key = tuple[str, str, str]
+_Values = Mapping[Key, float]
+_Draws = Mapping[Key, np.ndarray | float]
 
 
 class Claim(NamedTuple):
     statement: str
-    holds: bool
+    verdict: str
     evidence: str
+
+
+def is_below(first: np.ndarray | float, second: np.ndarray | float) -> str:
+    """Whether the 95 % interval of second − first, from paired draws, is above or below zero."""
+    if np.mean(first < second) >= CONFIDENCE:
+        return HOLDS
+    return FAILS if np.mean(first > second) >= CONFIDENCE else TOO_CLOSE
+
+
+def all_of(verdicts: Iterable[str]) -> str:
+    found = {*verdicts}
+    return FAILS if FAILS in found else TOO_CLOSE if TOO_CLOSE in found else HOLDS
 
 
 def _ranking(values: _Values, experiment: str, metric: str) -> list[str]:
     """Best first. A diverged filter comes last."""
-    errors = {
-        m: values[experiment, m, metric] for m in LEARNED if (experiment, m, metric) in values
-    }
-    return sorted(
-        errors, key=lambda model: math.inf if math.isnan(errors[model]) else errors[model]
-    )
+    models = [model for model in LEARNED if (experiment, model, metric) in values]
+    return sorted(models, key=lambda m: np.nan_to_num(values[experiment, m, metric], nan=math.inf))
 
 
-def _rankings(values: _Values) -> Iterator[Claim]:
+def _rankings(values: _Values, draws: _Draws) -> Iterator[Claim]:
     for experiment in EXPERIMENTS:
-        for metric, label in (("forecast", "forecast"), ("da", "DA")):
+        for metric, label in ERRORS.items():
             theirs, ours = (_ranking(source, experiment, metric) for source in (PUBLISHED, values))
+            in_their_order = [draws[experiment, model, metric] for model in theirs]
+            verdict = all_of(is_below(*pair) for pair in combinations(in_their_order, 2))
             errors = [values[experiment, model, metric] for model in ours]
             evidence = " < ".join(
                 f"{MODEL_LABELS[model]} {'diverged' if math.isnan(error) else digits(error)}"
                 for model, error in zip(ours, errors, strict=True)
             )
             order = " < ".join(MODEL_LABELS[model] for model in theirs)
-            yield Claim(f"{experiment}, {label} error: {order}", ours == theirs, evidence)
+            yield Claim(f"{experiment}, {label} error: {order}", verdict, evidence)
 
 
-def check_claims(scores: pd.DataFrame) -> list[Claim]:
-    values = {(s.experiment, s.model, s.metric): s.value for s in scores.itertuples()}
-    notes = {(s.experiment, s.model, s.metric): s.note for s in scores.itertuples()}
-    best = [e for e in EXPERIMENTS if _ranking(values, e, "da")[0] == "cgkn"]
-    regression = values["enso", "cgreg", "da"]
-    skill, still = (values["enso", model, "lead_correlation"] for model in ("cgkn", "persistence"))
-    claims = [
-        Claim(
-            "CGKN has the lowest DA error of the learned models in every experiment",
-            len(best) == len(EXPERIMENTS),
-            f"lowest in {', '.join(best) or 'none'}",
-        ),
-        Claim(
-            "CG-Reg's filter diverges on ENSO",
-            math.isnan(regression),
-            str(notes["enso", "cgreg", "da"])
-            if math.isnan(regression)
-            else f"DA error {digits(regression)}",
-        ),
-        Claim(
-            "CGKN's 12-month forecast of T_E has a correlation above 0.5, and beats persistence",
-            skill > 0.5 and skill > still,
-            f"CGKN {skill:.2f}, persistence {still:.2f}",
-        ),
-    ]
-    for metric, label in (("forecast", "forecast"), ("da", "DA")):
-        errors = [values[f"psbse_{name}", "cgkn", metric] for name in "xyz"]
-        claims.append(
-            Claim(
-                f"On PSBSE, CGKN's {label} error is insensitive to the observed variable "
-                f"(within {INSENSITIVE_WITHIN:.0%})",
-                all(error <= min(errors) * (1 + INSENSITIVE_WITHIN) for error in errors),
-                ", ".join(f"{name} {digits(e)}" for name, e in zip("xyz", errors, strict=True)),
-            )
+def _lowest_da(draws: _Draws) -> Claim:
+    verdicts = {
+        name: all_of(
+            is_below(draws[name, "cgkn", "da"], draws[name, rival, "da"])
+            for rival in ("koopnet", "cgreg")
         )
-    return [*claims, *_rankings(values)]
+        for name in EXPERIMENTS
+    }
+    words = {HOLDS: "lowest in", TOO_CLOSE: "tied in", FAILS: "beaten in"}
+    evidence = "; ".join(
+        f"{word} {', '.join(name for name in verdicts if verdicts[name] == verdict)}"
+        for verdict, word in words.items()
+        if verdict in verdicts.values()
+    )
+    statement = "CGKN has the lowest DA error of the learned models in every experiment"
+    return Claim(statement, all_of(verdicts.values()), evidence)
+
+
+def _divergence(scores: pd.DataFrame) -> Claim:
+    score = scores.set_index(["experiment", "model", "metric"]).loc["enso", "cgreg", "da"]
+    statement = "CG-Reg's filter diverges on ENSO"
+    if math.isnan(score["value"]):
+        return Claim(statement, HOLDS, str(score["note"]))
+    return Claim(statement, FAILS, f"DA error {digits(score['value'])}")
+
+
+def _lead_skill(values: _Values, draws: _Draws) -> Claim:
+    skill, still = (("enso", model, "lead_correlation") for model in ("cgkn", "persistence"))
+    # A forecast that blew up has no skill, where a filter that did has an infinite error.
+    ours = draws[skill] if math.isfinite(values[skill]) else -math.inf
+    return Claim(
+        "CGKN's 12-month forecast of T_E has a correlation above 0.5, and beats persistence",
+        all_of([is_below(0.5, ours), is_below(draws[still], ours)]),
+        f"CGKN {values[skill]:.2f}, persistence {values[still]:.2f}",
+    )
+
+
+def _insensitivity(values: _Values, draws: _Draws, metric: str) -> Claim:
+    keys = {name: (f"psbse_{name}", "cgkn", metric) for name in "xyz"}
+    pairs = permutations(keys.values(), 2)
+    return Claim(
+        f"On PSBSE, CGKN's {ERRORS[metric]} error is insensitive to the observed variable "
+        f"(within {INSENSITIVE_WITHIN:.0%})",
+        all_of(is_below(draws[a], draws[b] * (1 + INSENSITIVE_WITHIN)) for a, b in pairs),
+        ", ".join(f"{name} {digits(values[key])}" for name, key in keys.items()),
+    )
+
+
+def check_claims(scores: pd.DataFrame, resampled: _Draws) -> pd.DataFrame:
+    """A row for each claim. `resampled` has the paired draws of every finite score."""
+    values = {(s.experiment, s.model, s.metric): s.value for s in scores.itertuples()}
+    diverged = {key: math.inf for key, value in values.items() if math.isnan(value)}
+    draws = {**resampled, **diverged}
+    claims = [_lowest_da(draws), _divergence(scores), _lead_skill(values, draws)]
+    claims += [_insensitivity(values, draws, metric) for metric in ERRORS]
+    return pd.DataFrame([*claims, *_rankings(values, draws)])

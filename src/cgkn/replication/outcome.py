@@ -1,7 +1,8 @@
 """What evaluating one model on one experiment leaves behind: its scores, and series to draw."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.evaluation.metrics import Score, correlation, nrmse
+from cgkn.evaluation.metrics import Score, correlation, correlation_score, nrmse
 from cgkn.io.atomic import write_text
 from cgkn.io.netcdf import write_netcdf
 from cgkn.io.record import Record
 
 FORMAT_VERSION = 1
+DRAWS = "draws_of_"
 
 
 @dataclass
@@ -75,14 +77,18 @@ class Outcome:
                 for lead, i in np.ndindex(skill.shape):
                     skill[lead, i] = measure(truth[:, lead, [i]], forecast[:, lead, [i]])
                 self.series[name] = ("lead", "variable"), skill
-        if "variable" in leads:
-            last = self.series["correlation"].sel(variable=leads["variable"])[-1]
-            self.scores["lead_correlation"] = Score(float(last))
+            if "variable" in leads:
+                i = test.names.index(leads["variable"])
+                self.scores["lead_correlation"] = correlation_score(
+                    truth[:, -1, i], forecast[:, -1, i]
+                )
 
     def rows(self, experiment: str, model: str) -> pd.DataFrame:
         labels = {"experiment": experiment, "model": model}
         return pd.DataFrame(
-            labels | {"metric": metric} | score._asdict() | self.extras.get(metric, {})
+            labels
+            | {"metric": metric, "value": score.value, "low": score.low, "high": score.high}
+            | self.extras.get(metric, {})
             for metric, score in self.scores.items()
         )
 
@@ -94,9 +100,28 @@ def write_outcomes(
     scores: str | os.PathLike[str],
     series: str | os.PathLike[str],
 ) -> None:
-    """Write the scores of all the named outcomes, and the series of the first."""
+    """Write the scores of all the named outcomes, and the series and draws of the first."""
     rows = pd.concat([outcome.rows(experiment, model) for model, outcome in outcomes.items()])
     write_text(
         scores, rows.assign(preset=preset, format_version=FORMAT_VERSION).to_csv(index=False)
     )
-    write_netcdf(next(iter(outcomes.values())).series.assign_attrs(preset=preset), series)
+    model, first = next(iter(outcomes.items()))
+    draws = {
+        DRAWS + metric: ("draw", score.draws)
+        for metric, score in first.scores.items()
+        if score.draws is not None
+    }
+    labels = {"preset": preset, "experiment": experiment, "model": model}
+    write_netcdf(first.series.assign(draws).assign_attrs(labels), series)
+
+
+def read_draws(paths: Iterable[str | os.PathLike[str]]) -> dict[tuple[str, str, str], np.ndarray]:
+    """The bootstrap draws by experiment, model and metric, averaged over training seeds."""
+    found = defaultdict(list)
+    for path in paths:
+        with xr.open_dataset(path, decode_times=False) as run:
+            for name in map(str, run.data_vars):
+                if name.startswith(DRAWS):
+                    key = run.attrs["experiment"], run.attrs["model"], name.removeprefix(DRAWS)
+                    found[key].append(run[name].values)
+    return {key: np.mean(seeds, 0) for key, seeds in found.items()}

@@ -9,10 +9,9 @@ import jinja2
 import pandas as pd
 
 from cgkn.labels import MODEL_LABELS
-from cgkn.replication.claims import check_claims
 from cgkn.replication.published import EXPERIMENTS
 from cgkn.replication.scores import KEY, read_scores
-from cgkn.replication.tables import METRICS, NOTHING, Table, digits, score_table
+from cgkn.replication.tables import METRICS, NOTHING, Table, digits, recipe_table, score_table
 
 
 def snapshot_distance(scores: pd.DataFrame, snapshot: pd.DataFrame) -> pd.DataFrame:
@@ -52,6 +51,7 @@ def band_table(scores: pd.DataFrame) -> Table:
 
 def render_report(
     scores: pd.DataFrame,
+    claims: pd.DataFrame,
     tables: Mapping[str, Mapping[str, Any]],
     figures: Mapping[Path, str],
     provenance: Mapping[str, Any],
@@ -64,6 +64,7 @@ def render_report(
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["digits"] = lambda value: NOTHING if pd.isna(value) else digits(value)
+    committed, rerun = snapshot / "scores.csv", snapshot / "paper/scores.csv"
     cgkn = scores[(scores["model"] == "cgkn") & scores["experiment"].isin(EXPERIMENTS)]
     return environment.get_template("report.html").render(
         provenance=provenance,
@@ -71,7 +72,8 @@ def render_report(
         labels=MODEL_LABELS,
         headline=score_table(cgkn, EXPERIMENTS, intervals=True),
         published=cgkn.dropna(subset="paper"),
-        claims=check_claims(scores),
+        claims=claims,
+        recipes=recipe_table(scores, read_scores(rerun)) if rerun.exists() else None,
         tables=[
             (t["caption"], score_table(scores, t["experiments"], intervals=True))
             for t in tables.values()
@@ -80,5 +82,5 @@ def render_report(
         figures=[
             (text, base64.b64encode(path.read_bytes()).decode()) for path, text in figures.items()
         ],
-        distance=snapshot_distance(scores, read_scores(snapshot)) if snapshot.exists() else None,
+        distance=snapshot_distance(scores, read_scores(committed)) if committed.exists() else None,
     )

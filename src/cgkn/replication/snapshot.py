@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-COPIED = ("scores.csv", "provenance.json", "tables/*.*", "figures/*.png")
+COPIED = ("scores.csv", "claims.csv", "provenance.json", "tables/*.*", "figures/*.png")
 # The optional targets' results stay in the snapshot until a run has new ones.
 OPTIONAL = ("benchmark.*", "scaling.csv", "tables/ablations.*", "paper/*.*")
 

@@ -100,6 +100,25 @@ def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: boo
     return Table(header, rows, notes)
 
 
+def recipe_table(scores: pd.DataFrame, rerun: pd.DataFrame) -> Table:
+    """For each learned model in `rerun`: the paper's value, its recipe rerun, and `scores`."""
+    ours = {(s.experiment, s.model, s.metric): s for s in scores.itertuples()}
+    rows = [
+        [
+            MODEL_LABELS[score.model],
+            label,
+            digits(score.paper),
+            _cell(score, intervals=True),
+            _cell(ours[score.experiment, score.model, metric], intervals=True),
+        ]
+        for metric, label in METRICS.items()
+        for score in rerun.dropna(subset="paper").itertuples()
+        if score.metric == metric and score.model != "true"
+    ]
+    own = f"Our recipe ({scores['preset'].iloc[0]} preset)"
+    return Table(["Model", "Error", "The paper", "Published recipe, rerun", own], rows, [])
+
+
 def write_table(paths: Iterable[str], stem: str, caption: str, remark: str) -> str:
     """Write `stem`.md, .csv and .tex from evaluations' score files, and return the Markdown."""
     scores = gather_scores(paths)
