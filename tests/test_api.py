@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from examples import ROOT, TOY, linear_series, lorenz63, predator_prey
+from examples import TOY, linear_series, lorenz63, predator_prey
 
 import cgkn
 
@@ -145,10 +145,3 @@ def test_damaged_and_newer_model_files_are_refused(model, tmp_path):
         archive.writestr("header.json", json.dumps({"format_version": 2}))
     with pytest.raises(cgkn.CGKNError, match="Upgrade cgkn"):
         cgkn.load(path)
-
-
-def test_a_model_file_of_format_1_still_gives_its_result():
-    stored = ROOT / "tests/stored"
-    expected = xr.load_dataset(stored / "result_format1.nc")
-    result = cgkn.load(stored / "model_format1.cgkn").assimilate(stored / "result_format1.nc")
-    xr.testing.assert_allclose(result, expected, rtol=1e-4)

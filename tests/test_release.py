@@ -1,0 +1,120 @@
+"""What version 1.0.0 promised. It also wrote the files in `stored/` that end in format1."""
+
+import inspect
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+import yaml
+from examples import ROOT, linear_series
+
+import cgkn
+from cgkn.cli import _parser
+from cgkn.filters.run import run_filter
+from cgkn.filters.steps import Coefficients
+from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
+from cgkn.recipe import Recipe
+
+STORED = ROOT / "tests/stored"
+SIGNATURES = {
+    cgkn.fit: "data observed hidden=None * seed=0 device=auto threads=1 checkpoint=None progress=True",
+    cgkn.load: "path device=cpu",
+    cgkn.read: "data",
+    cgkn.simulate: "system samples=None seed=0",
+    cgkn.plot: "result data=None path=None",
+    cgkn.Model.assimilate: "self obs * smooth=False progress=True",
+    cgkn.Model.forecast: "self obs steps * members=100 seed=0",
+    cgkn.Model.score: "self data * progress=True",
+    cgkn.Model.save: "self path",
+    cgkn.Model.on_ring: "self observed hidden",
+}
+READING = "--time t --date-format %Y --calendar c --encoding e --delimiter , --decimal . "
+READING += "--missing none --header-line 1 --start 1 --end 2 --device cpu"
+
+
+@pytest.fixture(scope="module", params=["ring", "cgreg"])
+def stored(request):
+    results = xr.open_datatree(STORED / f"{request.param}_results_format1.nc").load()
+    parts = {name: node.to_dataset() for name, node in results.children.items()}
+    return cgkn.load(STORED / f"{request.param}_format1.cgkn"), parts
+
+
+def assert_same(result, expected):
+    xr.testing.assert_allclose(result, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_a_dense_model_still_gives_its_result():
+    expected = xr.load_dataset(STORED / "result_format1.nc")
+    result = cgkn.load(STORED / "model_format1.cgkn").assimilate(STORED / "result_format1.nc")
+    xr.testing.assert_allclose(result, expected, rtol=1e-4)
+
+
+def test_stored_models_filter_smooth_forecast_and_score_as_they_did(stored):
+    model, parts = stored
+    assert_same(model.assimilate(parts["data"]), parts["filtered"])
+    assert_same(model.assimilate(parts["data"], smooth=True), parts["smoothed"])
+    assert_same(model.forecast(parts["data"], 5, members=20), parts["forecast"])
+    assert_same(model.score(parts["data"]).to_xarray(), parts["score"])
+
+
+@pytest.mark.parametrize(("smooth", "name"), [(False, "bridged"), (True, "bridged_smoothed")])
+def test_stored_models_bridge_gaps_as_they_did(stored, smooth, name):
+    model, parts = stored
+    assert_same(model.assimilate(parts["gappy"], smooth=smooth), parts[name])
+
+
+@pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)
+def test_arguments_keep_their_names_places_and_defaults(function):
+    now = inspect.signature(function).parameters
+    positional, _, keywords = (part.split() for part in SIGNATURES[function].partition(" * "))
+    assert list(now)[: len(positional)] == [word.partition("=")[0] for word in positional]
+    for name, _, default in (word.partition("=") for word in positional + keywords):
+        assert not default or str(now[name].default) == default
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate enso --samples 9 --seed 1 -o out.nc",
+        f"fit a b --observed x --hidden y --set steps=1 --seed 1 --output m {READING}",
+        f"assimilate m a b --smooth --plot p.png -o out.nc {READING}",
+        f"forecast m a b --steps 1 --members 2 --seed 1 --plot p.png -o out.nc {READING}",
+        f"score m a b {READING}",
+    ],
+)
+def test_every_flag_is_still_known(line):
+    assert _parser().parse_args(line.split()).command == line.split()[0]
+
+
+def test_the_profile_is_where_it_was():
+    profile = yaml.safe_load((ROOT / "workflow/profiles/slurm/config.yaml").read_text())
+    assert profile["executor"] == "slurm"
+
+
+class Decay(DynamicalModel):
+    def drift(self):
+        return lambda z: -z
+
+
+class Integrator(ConditionalGaussianModel):
+    """du₁ = v dt + dW₁ and dv = −v dt + dW₂, written as the manual says."""
+
+    def __init__(self, spec):
+        super().__init__(spec, latent=1)
+
+    def drift(self):
+        return lambda z: torch.cat([z[..., 1:], -z[..., 1:]], -1)
+
+    def coefficients(self, u1):
+        one = torch.ones_like(u1)[..., None, None]
+        return Coefficients(0 * u1, one, 0 * u1, -one)
+
+
+def test_subclasses_of_the_base_classes_get_the_filter():
+    spec = Spec("mine", ("a",), ("b",), Recipe(dt=0.01))
+    assert Decay(spec).encode(torch.ones(2)).tolist() == [1, 1]
+    model = Integrator(spec)
+    u1 = model.scaled(linear_series(1000).to_numpy()[:, :1])
+    final = run_filter(model.steps(u1), model.prior()).final
+    assert model.decoded_variance(final).item() == pytest.approx(np.sqrt(2) - 1, rel=0.02)
