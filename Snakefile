@@ -39,6 +39,11 @@ rule benchmark:
         rules.benchmark_scaling.output,
 
 
+rule paper_cost:
+    input:
+        expand(rules.project_cost.output, experiment=["psbse_x", "lorenz96", "enso"]),
+
+
 for target, files in named_outputs().items():
 
     rule:

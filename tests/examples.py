@@ -25,32 +25,6 @@ def linear_series(rows, seed=0):
     return pd.DataFrame(states * [1, 10, 100] + [0, 5, -300], months, ["a", "b", "c"])
 
 
-def _integrate(drift, start, sigma, step, rows, names, seed):
-    rng, state, states = np.random.default_rng(seed), np.array(start, float), []
-    for kicks in np.array(sigma) * (step / 5) ** 0.5 * rng.standard_normal((rows, 5, len(start))):
-        for kick in kicks:
-            state = state + np.array(drift(*state)) * step / 5 + kick
-        states.append(state)
-    return pd.DataFrame(states, pd.Index(np.arange(rows) * step, name="time"), names)
-
-
-def lorenz63(rows, seed=0):
-    def drift(x, y, z):
-        return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
-
-    return _integrate(drift, [1, 1, 25], [2, 2, 2], 0.02, rows, ["x", "y", "z"], seed)
-
-
-def predator_prey(rows, seed=0):
-    """Rosenzweig–MacArthur, stepped in logarithms so that both populations stay positive."""
-
-    def drift(prey, predators):
-        eaten = 1 / (1 + np.exp(prey))
-        return 1 - np.exp(prey) / 4 - np.exp(predators) * eaten, 1 - eaten - 0.5
-
-    return np.exp(_integrate(drift, [0, 0], [0.1, 0.1], 0.25, rows, ["prey", "predators"], seed))
-
-
 def paper_spec(system, kind="cgkn", **changes):
     """The paper's networks, as the workflow's config gives them."""
     recipes = yaml.safe_load((ROOT / "config/base.yaml").read_text())["systems"][system]["recipes"]

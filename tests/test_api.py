@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from examples import TOY, linear_series, lorenz63, predator_prey
+from examples import TOY, linear_series
 
 import cgkn
+from cgkn.systems.toys import lorenz63, predator_prey
 
 
 def test_the_public_names():

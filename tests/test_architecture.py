@@ -11,9 +11,9 @@ from code_hash import imported_files  # noqa: E402
 PACKAGE = ROOT / "src/cgkn"
 # Each part may import only itself and those before it.
 LAYERS = [
-    "errors", "__init__", "labels", "progress", "recipe", "devices", "io", "kernels", "filters",
-    "systems", "models", "evaluation", "training", "model_file", "fitting", "plotting", "api",
-    "replication", "cli", "__main__",
+    "errors", "__init__", "progress", "recipe", "devices", "io", "kernels", "filters", "systems",
+    "models", "inference", "scoring", "training", "plotting", "api", "cli",
+    "replication", "__main__",
 ]  # fmt: skip
 
 

@@ -9,12 +9,12 @@ from torch.utils._pytree import tree_leaves
 
 import cgkn
 from cgkn.devices import resolve_device
-from cgkn.evaluation.assimilation import assimilate
 from cgkn.filters.steps import Gaussian
+from cgkn.inference.assimilation import assimilate
 from cgkn.models.build import build_model
-from cgkn.training.fit import fit_model
 from cgkn.training.losses import Objective
 from cgkn.training.optimiser import Optimiser
+from cgkn.training.stages import fit_model
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 SHORT = {

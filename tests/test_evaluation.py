@@ -5,16 +5,16 @@ from examples import condition, joint_gaussian, linear_series
 from scipy.integrate import quad
 from scipy.stats import norm
 
-from cgkn.evaluation import posterior
-from cgkn.evaluation.assimilation import assimilate
-from cgkn.evaluation.forecasts import forecast_from_observations
-from cgkn.evaluation.metrics import coverage, crps, nrmse, nrmse_score
-from cgkn.evaluation.protocol import path_forecast, persistence
+from cgkn.inference import posterior
+from cgkn.inference.assimilation import assimilate
+from cgkn.inference.forecasts import forecast_from_observations
 from cgkn.io.record import select
 from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
 from cgkn.replication.learned import evaluate_model
-from cgkn.training.fit import fit_model
+from cgkn.scoring.metrics import coverage, crps, nrmse, nrmse_score
+from cgkn.scoring.protocol import path_forecast, persistence
+from cgkn.training.stages import fit_model
 
 
 @pytest.fixture

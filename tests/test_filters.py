@@ -8,12 +8,12 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cgkn.filters.compiled import compiled_filter
-from cgkn.filters.ensemble import enkbf, square_root_update
 from cgkn.filters.loop import loop_filter
 from cgkn.filters.run import run_filter
 from cgkn.filters.scan import scan_filter
 from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
-from cgkn.replication.benchmark import random_problem
+from cgkn.replication.benchmarks.filters import random_problem
+from cgkn.replication.truth.ensemble_filters import enkbf, square_root_update
 
 FORMS = [loop_filter, compiled_filter, scan_filter]
 

@@ -5,12 +5,12 @@ import pytest
 import torch
 from examples import paper_spec
 
-from cgkn.evaluation.metrics import nrmse
-from cgkn.evaluation.protocol import path_forecast
-from cgkn.evaluation.scorecard import score_model
 from cgkn.models.build import build_model
+from cgkn.scoring.metrics import nrmse
+from cgkn.scoring.protocol import path_forecast
+from cgkn.scoring.scorecard import score_model
 from cgkn.systems.psbse import psbse
-from cgkn.training.fit import fit_model
+from cgkn.training.stages import fit_model
 
 
 def test_the_authors_weights_give_their_scores(external, psbse_values):

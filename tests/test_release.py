@@ -18,7 +18,8 @@ from cgkn.recipe import Recipe
 
 STORED = ROOT / "tests/stored"
 SIGNATURES = {
-    cgkn.fit: "data observed hidden=None * seed=0 device=auto threads=1 checkpoint=None progress=True",
+    cgkn.fit: "data observed hidden=None * seed=0 device=auto threads=1 "
+    "checkpoint=None progress=True",
     cgkn.load: "path device=cpu",
     cgkn.read: "data",
     cgkn.simulate: "system samples=None seed=0",

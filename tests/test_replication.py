@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 from examples import ROOT
 
-from cgkn.evaluation.metrics import correlation_score, nrmse_score
 from cgkn.replication.claims import FAILS, HOLDS, TOO_CLOSE, check_claims, is_below
 from cgkn.replication.published import PUBLISHED
 from cgkn.replication.report import snapshot_distance
 from cgkn.replication.scores import COLUMNS, KEY, read_scores
 from cgkn.replication.snapshot import take_snapshot
 from cgkn.replication.tables import Table, score_table
+from cgkn.scoring.metrics import correlation_score, nrmse_score
 
 SNAPSHOT = ROOT / "results/reference"
 

@@ -5,8 +5,9 @@ from scipy.integrate import solve_ivp
 from scipy.stats import kurtosis, skew
 
 import cgkn
-from cgkn.evaluation.metrics import autocorrelation, nrmse
-from cgkn.systems import enso, enso_ensembles
+from cgkn.replication.truth import enso_ensembles
+from cgkn.scoring.metrics import autocorrelation, nrmse
+from cgkn.systems import enso
 from cgkn.systems.datasets import average_enso, simulate_enso_fields
 from cgkn.systems.lorenz96 import lorenz96
 

@@ -9,18 +9,18 @@ from examples import linear_series, paper_spec
 from torch.testing import assert_close
 
 import cgkn
-from cgkn.evaluation.assimilation import assimilate
-from cgkn.evaluation.forecasts import forecast_paths
+from cgkn.inference.assimilation import assimilate
+from cgkn.inference.forecasts import forecast_paths
 from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.recipe import Recipe
 from cgkn.training import checkpoints, loop
 from cgkn.training.defaults import default_recipe
-from cgkn.training.fit import fit_model
 from cgkn.training.linear_start import fit_linear, start_linear
 from cgkn.training.losses import Objective
 from cgkn.training.optimiser import Optimiser
 from cgkn.training.regression import causation_entropy
+from cgkn.training.stages import fit_model
 from cgkn.training.uncertainty import fit_band
 from cgkn.training.windows import Windows
 

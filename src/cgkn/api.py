@@ -13,18 +13,18 @@ import xarray as xr
 
 from cgkn.devices import resolve_device
 from cgkn.errors import CGKNError
-from cgkn.evaluation.assimilation import Estimate, assimilate
-from cgkn.evaluation.forecasts import forecast_from_observations
-from cgkn.evaluation.protocol import score_baselines
-from cgkn.evaluation.scorecard import score_model
-from cgkn.fitting import derive_recipe, fit_record
+from cgkn.inference.assimilation import Estimate, assimilate
+from cgkn.inference.forecasts import forecast_from_observations
 from cgkn.io.options import ReadOptions
 from cgkn.io.record import Names, Record, select
 from cgkn.io.series import Data, read_series, to_dataset
 from cgkn.io.timeline import find_grid, times_at
-from cgkn.model_file import Fitted, load_model, save_model
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
+from cgkn.models.file import Fitted, load_model, save_model
+from cgkn.scoring.protocol import score_baselines
+from cgkn.scoring.scorecard import score_model
+from cgkn.training.fit import derive_recipe, fit_record
 
 MOST_STEPS, MOST_MEMBERS = 100_000, 10_000
 _log = logging.getLogger("cgkn")

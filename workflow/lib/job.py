@@ -4,7 +4,6 @@ import atexit
 import json
 import logging
 import os
-import resource
 import sys
 import time
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 
 from cgkn.errors import CGKNError
 from cgkn.io.atomic import write_text
+from cgkn.replication.benchmarks.meters import peak_mb
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
@@ -31,14 +31,7 @@ def begin(snakemake: Any) -> dict[str, Any]:
     record = {"rule": snakemake.rule, "began": time.time() - time.process_time()}
 
     def finish() -> None:
-        peak = max(
-            resource.getrusage(who).ru_maxrss
-            for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-        )
-        record.update(
-            seconds=time.time() - record["began"],
-            peak_mb=peak / (2**20 if sys.platform == "darwin" else 2**10),
-        )
+        record.update(seconds=time.time() - record["began"], peak_mb=peak_mb(with_children=True))
         write_text(log.with_suffix(".json"), json.dumps(record))
 
     def fail(kind: type[BaseException], error: BaseException, traceback: Any) -> None:

@@ -1,4 +1,4 @@
-# Both rules take every core so that nothing runs beside them. They time one thread.
+# These rules take every core so that nothing runs beside them. They time one thread.
 TIMED = ["psbse_x", "lorenz96"]
 
 
@@ -36,3 +36,24 @@ rule benchmark_scaling:
         CONDA
     script:
         "../scripts/benchmark_scaling.py"
+
+
+rule project_cost:
+    localrule: True
+    input:
+        data_of("train"),
+    output:
+        f"{OUT}/paper_cost/{{experiment}}.csv",
+    params:
+        observed=observed,
+        recipe=lambda wildcards: settings.recipe(
+            settings.resolve({"preset": "paper"}), wildcards.experiment, "cgkn"
+        ),
+        code=script_hash("project_cost"),
+    log:
+        f"{OUT}/logs/project_cost/{{experiment}}.log",
+    threads: os.cpu_count()
+    conda:
+        CONDA
+    script:
+        "../scripts/project_cost.py"

@@ -2,9 +2,9 @@ from pathlib import Path
 
 from job import begin
 
-from cgkn.io.output import write_csv
+from cgkn.replication.benchmarks.scaling import run_scaling
 from cgkn.replication.experiment import load_record
-from cgkn.replication.scaling import run_scaling
+from cgkn.replication.files import write_results
 
 if __name__ == "__main__":  # The measuring processes import this script again.
     begin(snakemake)
@@ -13,4 +13,4 @@ if __name__ == "__main__":  # The measuring processes import this script again.
     tests = dict(
         zip(observed, map(load_record, snakemake.input.tests, observed.values()), strict=True)
     )
-    write_csv(run_scaling(models, tests).assign(format_version=1), snakemake.output[0])
+    write_results(run_scaling(models, tests), snakemake.output[0])

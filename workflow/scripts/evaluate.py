@@ -1,6 +1,6 @@
 from job import begin
 
-from cgkn.model_file import load_model
+from cgkn.models.file import load_model
 from cgkn.replication.experiment import load_record
 from cgkn.replication.learned import evaluate_model
 from cgkn.replication.outcome import write_outcomes

@@ -4,7 +4,7 @@ from cgkn.io.netcdf import read_netcdf
 from cgkn.recipe import Recipe
 from cgkn.replication.experiment import load_record
 from cgkn.replication.outcome import write_outcomes
-from cgkn.replication.truth import evaluate_true_enso, evaluate_true_sde
+from cgkn.replication.truth.evaluate import evaluate_true_enso, evaluate_true_sde
 from cgkn.systems.datasets import SDES
 
 begin(snakemake)

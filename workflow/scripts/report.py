@@ -5,7 +5,8 @@ from code_hash import ROOT
 from job import begin
 
 from cgkn.io.atomic import write_text
-from cgkn.replication.provenance import provenance, write_provenance
+from cgkn.replication.files import write_facts
+from cgkn.replication.provenance import provenance
 from cgkn.replication.report import render_report
 from cgkn.replication.scores import read_scores
 
@@ -17,5 +18,5 @@ figures = {
 }
 scores, claims = read_scores(snakemake.input.scores), pd.read_csv(snakemake.input.claims)
 page = render_report(scores, claims, config["tables"], figures, facts, ROOT / "results/reference")
-write_provenance(facts, snakemake.output.provenance)
+write_facts(facts, snakemake.output.provenance)
 write_text(snakemake.output.report, page)

@@ -2,10 +2,10 @@ from pathlib import Path
 
 from job import begin
 
-from cgkn.fitting import derive_recipe, fit_record
-from cgkn.model_file import save_model
+from cgkn.models.file import save_model
 from cgkn.recipe import Recipe
 from cgkn.replication.experiment import load_record
+from cgkn.training.fit import derive_recipe, fit_record
 
 job, params = begin(snakemake), snakemake.params
 record = load_record(snakemake.input.train, params.observed)

@@ -38,7 +38,7 @@ def plot(
     for panel, name in zip(panels, names, strict=True):
         mean, std = result[name].values, result[f"{name}_std"].values
         draw_band(panel, time, mean, std)
-        draw_line(panel, time, mean, "cgkn", marker="." if len(time) < 30 else "")
+        draw_line(panel, time, mean, "cgkn", label="CGKN", marker="." if len(time) < 30 else "")
         if table is not None and name in table:
             draw_line(panel, table.index, table[name], label="Data")
         if "gap" in result and result["gap"].any():

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cgkn.evaluation.protocol import persistence, score_baselines
 from cgkn.io.record import Record
 from cgkn.replication.outcome import Outcome
+from cgkn.scoring.protocol import persistence, score_baselines
 from cgkn.training.defaults import default_recipe
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cgkn.labels import MODEL_LABELS
+from cgkn.replication.labels import MODEL_LABELS
 from cgkn.replication.published import EXPERIMENTS, PUBLISHED
 from cgkn.replication.tables import digits
 

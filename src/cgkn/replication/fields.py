@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from cgkn.evaluation.metrics import nrmse
+from cgkn.scoring.metrics import nrmse
 from cgkn.systems import enso
 from cgkn.systems.datasets import FIELD_EVERY_DAYS
 

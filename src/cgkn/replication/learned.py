@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from cgkn.evaluation.assimilation import assimilate, residual_band
-from cgkn.evaluation.forecasts import forecast_paths
-from cgkn.evaluation.metrics import band_scores
-from cgkn.evaluation.scorecard import score_model
+from cgkn.inference.assimilation import assimilate, residual_band
+from cgkn.inference.forecasts import forecast_paths
 from cgkn.io.record import Record
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.replication.outcome import Outcome
+from cgkn.scoring.metrics import band_scores
+from cgkn.scoring.scorecard import score_model
 
 
 def evaluate_model(model: DynamicalModel, test: Record, leads: Mapping[str, Any] | None) -> Outcome:

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.evaluation.metrics import Score, correlation, correlation_score, nrmse
-from cgkn.io.atomic import write_text
 from cgkn.io.netcdf import write_netcdf
 from cgkn.io.record import Record
+from cgkn.replication.files import write_results
+from cgkn.scoring.metrics import Score, correlation, correlation_score, nrmse
 
-FORMAT_VERSION = 1
 DRAWS = "draws_of_"
 
 
@@ -102,9 +101,7 @@ def write_outcomes(
 ) -> None:
     """Write the scores of all the named outcomes, and the series and draws of the first."""
     rows = pd.concat([outcome.rows(experiment, model) for model, outcome in outcomes.items()])
-    write_text(
-        scores, rows.assign(preset=preset, format_version=FORMAT_VERSION).to_csv(index=False)
-    )
+    write_results(rows.assign(preset=preset), scores)
     model, first = next(iter(outcomes.items()))
     draws = {
         DRAWS + metric: ("draw", score.draws)

@@ -13,9 +13,7 @@ from typing import Any
 import pandas as pd
 
 import cgkn
-from cgkn.io.atomic import write_text
 
-FORMAT_VERSION = 1
 PACKAGES = (
     "torch",
     "numba",
@@ -65,7 +63,6 @@ def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[st
         began=("began", "min"),
     )
     return {
-        "format_version": FORMAT_VERSION,
         "commit": _commit(checkout),
         "versions": {"cgkn": cgkn.__version__, "python": platform.python_version()}
         | {name: version(name) for name in PACKAGES},
@@ -81,7 +78,3 @@ def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[st
         .to_dict("index"),
         "config": dict(config),
     }
-
-
-def write_provenance(facts: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
-    write_text(path, json.dumps(facts, indent=1, ensure_ascii=False) + "\n")

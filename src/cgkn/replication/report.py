@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from cgkn.labels import MODEL_LABELS
+from cgkn.replication.labels import MODEL_LABELS
 from cgkn.replication.published import EXPERIMENTS
 from cgkn.replication.scores import KEY, read_scores
 from cgkn.replication.tables import METRICS, NOTHING, Table, digits, recipe_table, score_table

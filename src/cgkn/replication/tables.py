@@ -10,7 +10,7 @@ import pandas as pd
 
 from cgkn.io.atomic import write_text
 from cgkn.io.output import write_csv
-from cgkn.labels import MODEL_LABELS
+from cgkn.replication.labels import MODEL_LABELS
 from cgkn.replication.published import PUBLISHED
 from cgkn.replication.scores import gather_scores
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cgkn.evaluation.metrics import autocorrelation
 from cgkn.recipe import Recipe, check_settings
+from cgkn.scoring.metrics import autocorrelation
 from cgkn.training.stretches import gapless_starts
 
 DA_SAMPLES_PER_STEP = 1000

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from cgkn.evaluation.assimilation import DIVERGED, decode_chunks
-from cgkn.evaluation.ensembles import ensemble_leads
-from cgkn.evaluation.linearisation import linearise
-from cgkn.evaluation.posterior import filter_chunks, smoother_chunks
 from cgkn.filters.joint import predict
 from cgkn.filters.steps import Gaussian
+from cgkn.inference.assimilation import DIVERGED, decode_chunks
+from cgkn.inference.ensembles import ensemble_leads
+from cgkn.inference.linearisation import linearise
+from cgkn.inference.posterior import filter_chunks, smoother_chunks
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.koopman import CGKN
 from cgkn.training.checkpoints import Checkpoints

@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 from cgkn.io.netcdf import read_netcdf
 from cgkn.io.options import ReadOptions
 from cgkn.io.series import read_series
-from cgkn.labels import MODEL_LABELS
-from cgkn.plotting.panels import draw_autocorrelation, draw_band, draw_density, draw_line, time_axis
+from cgkn.plotting.panels import draw_band, time_axis
 from cgkn.plotting.style import add_legend, new_figure, styled, symbol, title_panels
+from cgkn.replication.figures.panels import draw_autocorrelation, draw_density, draw_model
+from cgkn.replication.labels import MODEL_LABELS
 
 Runs = Mapping[str, xr.Dataset]
 Window = Sequence[float] | None
@@ -50,7 +51,7 @@ def draw_statistics(
 ) -> None:
     """A stretch of one variable, and its PDF and ACF over the whole table."""
     shown, numeric = table[name].iloc[rows_in(table, window)], table.index.dtype.kind in "if"
-    draw_line(panels[0], shown.index, shown, label=None, linewidth=0.7)
+    draw_model(panels[0], shown.index, shown, label=None, linewidth=0.7)
     draw_density(panels[1], table[name].to_numpy())
     draw_autocorrelation(
         panels[2], table[name].to_numpy(), lags, table.index[1] - table.index[0] if numeric else 1
@@ -89,8 +90,8 @@ def assimilation_figure(
             rows = rows_in(table, window)
             truth, estimate = table[name].iloc[rows], run.sel(hidden=name).isel(row=rows)
             draw_band(panel, truth.index, estimate["mean"].values, estimate[band].values)
-            draw_line(panel, truth.index, truth)
-            draw_line(panel, truth.index, estimate["mean"], model)
+            draw_model(panel, truth.index, truth)
+            draw_model(panel, truth.index, estimate["mean"], model)
             panel.set(ylabel=label(table, name), ylim=_near(truth, panel))
     for panel in grid[-1]:
         panel.set_xlabel(label(table, "time"))
@@ -111,7 +112,7 @@ def draw_skill(
     ):
         for model, run in runs.items():
             skill = run[metric].sel(variable=list(names)).mean("variable", skipna=False)
-            draw_line(
+            draw_model(
                 panel,
                 run["lead"] / rows_per_unit,
                 skill,
@@ -136,8 +137,8 @@ def draw_lead(
         target = run["start"].values + lead
         inside = (target >= rows.start) & (target < rows.stop)
         forecast = run["forecast"].sel(lead=lead, variable=name).values
-        draw_line(panel, table.index[target[inside]], forecast[inside], model, linewidth=0.9)
-    draw_line(panel, truth.index, truth, linewidth=1.2, zorder=1)
+        draw_model(panel, table.index[target[inside]], forecast[inside], model, linewidth=0.9)
+    draw_model(panel, truth.index, truth, linewidth=1.2, zorder=1)
     limits = {
         "xlim": time_axis(truth.index)[[0, -1]],
         "ylim": _near(truth, panel),

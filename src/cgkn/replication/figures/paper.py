@@ -6,7 +6,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cgkn.plotting.panels import draw_field
-from cgkn.plotting.results import (
+from cgkn.plotting.style import add_legend, new_figure, styled, symbol, title_panels
+from cgkn.replication.figures.results import (
     Runs,
     Window,
     draw_lead,
@@ -15,7 +16,6 @@ from cgkn.plotting.results import (
     label,
     rows_in,
 )
-from cgkn.plotting.style import add_legend, new_figure, styled, symbol, title_panels
 
 DAYS_PER_MONTH = 30
 

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from cgkn.evaluation.assimilation import Estimate, assimilate
-from cgkn.evaluation.forecasts import forecast_paths
-from cgkn.evaluation.metrics import Score, band_scores, nrmse_score
-from cgkn.evaluation.protocol import da_part, path_forecast
+from cgkn.inference.assimilation import Estimate, assimilate
+from cgkn.inference.forecasts import forecast_paths
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
+from cgkn.scoring.metrics import Score, band_scores, nrmse_score
+from cgkn.scoring.protocol import da_part, path_forecast
 
 
 def score_model(

@@ -1,7 +1,6 @@
 """What CGKN's assimilation costs: against the EnKBF, on a longer series, and on a larger ring."""
 
 import multiprocessing
-import resource
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -10,15 +9,15 @@ from typing import Any
 import pandas as pd
 import torch
 
-from cgkn.evaluation.assimilation import assimilate
-from cgkn.evaluation.metrics import nrmse
-from cgkn.evaluation.protocol import da_part
+from cgkn.inference.assimilation import assimilate
 from cgkn.io.record import Record, select
-from cgkn.model_file import load_model
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
-from cgkn.replication.benchmark import timed
-from cgkn.replication.truth import run_enkbf
+from cgkn.models.file import load_model
+from cgkn.replication.benchmarks.meters import peak_mb, timed
+from cgkn.replication.truth.evaluate import run_enkbf
+from cgkn.scoring.metrics import nrmse
+from cgkn.scoring.protocol import da_part
 from cgkn.systems.lorenz96 import lorenz96
 from cgkn.systems.psbse import psbse
 from cgkn.systems.sde import SDE
@@ -40,18 +39,11 @@ def _measure(path: Path, record: Record, band: str | None) -> dict[str, float]:
         model = on_ring(model, record.observed, record.hidden)
     m, warm_up = model.observed, model.recipe.warm_up
     assimilate(model, record.values[:3, :m], band=band)
-    before = _peak_mb()
+    before = peak_mb()
     seconds, estimate = timed(lambda: assimilate(model, record.values[:, :m], band=band))
-    memory = _peak_mb() - before
+    memory = peak_mb() - before
     error = nrmse(*(da_part(values, m, warm_up) for values in (record.values, estimate.mean)))
     return {"seconds": seconds, "da": error, "memory_mb": memory}
-
-
-def _peak_mb() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # Unlike getrusage, this does not inherit the parent's peak.
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def _cases(models: Mapping[str, Path], tests: Mapping[str, Record]) -> Iterator[dict[str, Any]]:

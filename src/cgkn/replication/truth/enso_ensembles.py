@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cgkn.filters.ensemble import square_root_update
 from cgkn.progress import progress_bar
+from cgkn.replication.truth.ensemble_filters import square_root_update
 from cgkn.systems import enso
 
 

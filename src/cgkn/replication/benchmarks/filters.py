@@ -2,7 +2,6 @@
 
 import logging
 import os
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
@@ -16,6 +15,7 @@ from cgkn.errors import CGKNError
 from cgkn.filters.compiled import compiled_filter
 from cgkn.filters.loop import loop_filter
 from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
+from cgkn.replication.benchmarks.meters import timed
 
 # Sites, observed and latent variables for each site, and steps.
 SIZES = {"psbse": (1, 1, 10, 2000), "enso": (1, 4, 10, 2000), "lorenz96": (20, 1, 6, 100)}
@@ -89,12 +89,6 @@ def _disagreement(ours: list[Any], theirs: list[Any], n: int) -> float:
         difference = dense - on_band * np.asarray(other).reshape(dense.shape)
         worst.append(np.abs(difference).max() / np.abs(dense).max())
     return float(np.max(worst))
-
-
-def timed(run: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = run()
-    return time.perf_counter() - began, result
 
 
 def _time_case(case: str, with_dynamax: bool) -> Iterator[dict[str, Any]]:

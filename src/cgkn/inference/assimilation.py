@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.evaluation.blackouts import Blackouts
-from cgkn.evaluation.posterior import Chunk, filter_chunks, smoother_chunks
 from cgkn.filters.steps import Gaussian
+from cgkn.inference.blackouts import Blackouts
+from cgkn.inference.posterior import Chunk, filter_chunks, smoother_chunks
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.progress import progress_bar
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cgkn.evaluation.linearisation import linearise
 from cgkn.filters.joint import Transition, observe, predict, smooth
 from cgkn.filters.run import run_filter
 from cgkn.filters.steps import Gaussian
+from cgkn.inference.linearisation import linearise
 from cgkn.models.base import ConditionalGaussianModel
 
 CHUNK_BYTES = 2**23

@@ -5,9 +5,9 @@ from collections import deque
 import numpy as np
 import torch
 
-from cgkn.evaluation.assimilation import Estimate
-from cgkn.evaluation.ensembles import calibrated_forecast
-from cgkn.evaluation.posterior import filter_chunks
+from cgkn.inference.assimilation import Estimate
+from cgkn.inference.ensembles import calibrated_forecast
+from cgkn.inference.posterior import filter_chunks
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.integrators import roll_out
 

@@ -4,14 +4,15 @@ import numpy as np
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.evaluation.metrics import Score, band_scores, nrmse_score
-from cgkn.evaluation.protocol import da_part, path_forecast
-from cgkn.filters.ensemble import enkbf
 from cgkn.io.record import Record
 from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.replication.outcome import Outcome
-from cgkn.systems import enso, enso_ensembles
+from cgkn.replication.truth import enso_ensembles
+from cgkn.replication.truth.ensemble_filters import enkbf
+from cgkn.scoring.metrics import Score, band_scores, nrmse_score
+from cgkn.scoring.protocol import da_part, path_forecast
+from cgkn.systems import enso
 from cgkn.systems.sde import SDE
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cgkn.errors import CGKNError
-from cgkn.evaluation.metrics import Score, nrmse_score
+from cgkn.scoring.metrics import Score, nrmse_score
 
 # From starts (windows, variables) and a count, the paths (windows, 1 + count, variables).
 Forecaster = Callable[[np.ndarray, int], np.ndarray]

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.evaluation.ensembles import calibrated_forecast
-from cgkn.evaluation.posterior import Chunk
+from cgkn.inference.ensembles import calibrated_forecast
+from cgkn.inference.posterior import Chunk
 from cgkn.models.base import ConditionalGaussianModel
 
 MEMBERS = 100

@@ -1,1 +1,0 @@
-"""Forecasts, assimilation runs and their scores."""

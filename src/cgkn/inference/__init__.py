@@ -1,0 +1,1 @@
+"""Using a model: assimilating, smoothing, bridging gaps and forecasting."""

@@ -1,0 +1,1 @@
+"""Forecasts and ensemble filters that use the true equations."""

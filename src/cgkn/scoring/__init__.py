@@ -1,0 +1,1 @@
+"""Judging an estimate: metrics, the paper's protocol, and the simplest baselines."""

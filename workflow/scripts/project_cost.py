@@ -1,0 +1,14 @@
+import pandas as pd
+from job import begin
+
+from cgkn.recipe import Recipe
+from cgkn.replication.benchmarks.paper_cost import project_cost
+from cgkn.replication.experiment import load_record
+from cgkn.replication.files import write_results
+
+begin(snakemake)
+record = load_record(snakemake.input[0], snakemake.params.observed)
+cost = project_cost(record, Recipe(**snakemake.params.recipe))
+write_results(
+    pd.DataFrame([{"experiment": snakemake.wildcards.experiment} | cost]), snakemake.output[0]
+)
