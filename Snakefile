@@ -9,6 +9,7 @@ include: "workflow/rules/common.smk"
 include: "workflow/rules/data.smk"
 include: "workflow/rules/train.smk"
 include: "workflow/rules/evaluate.smk"
+include: "workflow/rules/comparisons.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/benchmark.smk"
 
@@ -39,6 +40,16 @@ rule benchmark:
         rules.benchmark_scaling.output,
 
 
+rule comparisons:
+    input:
+        COMPARISON_RESULTS.values(),
+
+
+rule demonstrations:
+    input:
+        rules.demonstrate.output,
+
+
 rule paper_cost:
     input:
         expand(rules.project_cost.output, experiment=["psbse_x", "lorenz96", "enso"]),
@@ -51,3 +62,6 @@ for target, files in named_outputs().items():
             target
         input:
             files,
+
+
+limit_local_jobs()

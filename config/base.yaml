@@ -87,6 +87,39 @@ ablations:
   latent_5: {latent: 5}
   latent_20: {latent: 20}
 
+# The optional target `comparisons`. A case's `file` is looked for in CGKN_EXTERNAL_DATA.
+comparisons:
+  cgkn: {}
+  lstm: {steps: 3000}
+  "true": {members: 100, enso_years: 50}
+  cases:
+    enso_field: {train: 72000, test: 18000, warm_up: 144}
+    ks_8: {train: 20000, test: 2000, warm_up: 100}
+    ks_4_noisy: {train: 20000, test: 2000, warm_up: 100}
+    pacific_sst: {train: 1500, test: 406, warm_up: 12, file: observations/kaplan_sst_pacific.nc}
+    lorenz63_dapper: {train: 20000, test: 2000, warm_up: 64}
+    air_quality: {train: 7017, test: 2340, warm_up: 48, file: observations/AirQualityUCI.csv}
+    transformer: {train: 13065, test: 4355, warm_up: 48, file: observations/ETTh1.csv}
+    buoy: {train: 6588, test: 2196, warm_up: 48, file: observations/ndbc_stdmet_2020.txt}
+    irish_wind: {train: 5113, test: 1461, warm_up: 12, file: observations/irish_wind.csv}
+  caption: >-
+    The ENSO thermocline field. The regression of figure 3.9 loses the eastward Kelvin waves even
+    when it is given the true regional means. CGKN, fitted to the whole field, keeps them. The
+    NRMSEs cover the whole test part.
+
+# The optional target `demonstrations`.
+demonstrations:
+  - {system: lorenz63, rows: 400}
+  - {system: lorenz63, rows: 8000}
+  - {system: lorenz63, rows: 8000, truth_every: 10}
+  - {system: predator_prey, rows: 400}
+  - {system: predator_prey, rows: 2500}
+  - {system: enso_monthly, rows: 480}
+  - {system: enso_monthly, rows: 2400}
+  - {system: enso_monthly, rows: 2400, cycles: year}
+  - {system: driven_pendulum, rows: 2500}
+  - {system: driven_pendulum, rows: 2500, inputs: torque}
+
 departures:
   data: >-
     PSBSE is the authors' exact data set. Lorenz 96 and ENSO are fresh simulations, because theirs

@@ -47,9 +47,47 @@ properties:
         data: {$ref: "#/$defs/words"}
         observed: {$ref: "#/$defs/words"}
         hidden: {$ref: "#/$defs/words"}
+        fields: {$ref: "#/$defs/words"}
         test_fraction: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
         read: {type: object, additionalProperties: {type: [string, number]}}
         recipes: {$ref: "#/$defs/recipes"}
+  external_data: {type: string}
+  comparisons:
+    type: object
+    additionalProperties: false
+    properties:
+      caption: {type: string}
+      cgkn: {type: object}
+      lstm:
+        {type: object, additionalProperties: false, properties: {steps: {type: integer, minimum: 10}}}
+      "true":
+        type: object
+        additionalProperties: false
+        properties: {members: {type: integer, minimum: 3}, enso_years: {$ref: "#/$defs/count"}}
+      cases:
+        type: object
+        propertyNames:
+          enum: [enso_field, ks_8, ks_4_noisy, pacific_sst, lorenz63_dapper, air_quality, transformer, buoy, irish_wind]
+        additionalProperties:
+          type: object
+          additionalProperties: false
+          properties:
+            train: {type: integer, minimum: 300}
+            test: {type: integer, minimum: 100}
+            warm_up: {type: integer, minimum: 0}
+            file: {type: string}
+  demonstrations:
+    type: array
+    items:
+      type: object
+      additionalProperties: false
+      required: [system, rows]
+      properties:
+        system: {enum: [lorenz63, predator_prey, enso_monthly, driven_pendulum]}
+        rows: {type: integer, minimum: 100}
+        truth_every: {$ref: "#/$defs/count"}
+        inputs: {type: string}
+        cycles: {type: string}
   truth:
     type: object
     additionalProperties: false
@@ -89,6 +127,7 @@ properties:
         experiment: {type: string}
         data: {enum: [train, test]}
         models: {type: array, items: {enum: ["true", cgkn, koopnet, cgreg, dnn, persistence]}}
+        model: {enum: [cgkn, koopnet, cgreg]}
         fields: {type: boolean}
         window: {type: array, minItems: 2, maxItems: 2, items: {type: number}}
 $defs:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 import yaml
 
 from cgkn.models.base import Spec
@@ -51,3 +52,18 @@ def joint_gaussian(mean, covariance, transitions):
         covariance = np.block([[covariance, cross.T], [cross, cross[:, -size:] @ F.T + Q]])
         mean = np.concatenate([mean, F @ mean[-size:] + c])
     return mean, covariance
+
+
+def ocean(rows):
+    """A daily field with time in the middle: three patterns, noise, land and a frozen cell."""
+    rng, lat, lon = np.random.default_rng(0), np.arange(-20.0, 21, 10), np.arange(120.0, 221, 10)
+    amounts = linear_series(rows).to_numpy() / [1, 10, 100]
+    values = 20 + amounts @ rng.standard_normal((3, 55)) + 0.03 * rng.standard_normal((rows, 55))
+    values[:, :2], values[:, -1] = np.nan, -1.5
+    coordinates = {
+        "time": pd.date_range("2000-01-01", periods=rows),
+        "lat": ("lat", lat, {"units": "degrees_north"}),
+        "lon": lon,
+    }
+    field = ("time", "lat", "lon"), values.reshape(rows, 5, 11).astype("f4"), {"units": "degC"}
+    return xr.Dataset({"temp": field}, coordinates).transpose("lat", "time", "lon")

@@ -1,18 +1,29 @@
-import json
-import zipfile
+import doctest
+import inspect
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from examples import TOY, linear_series
+from examples import TOY, condition, linear_series
 
 import cgkn
 from cgkn.systems.toys import lorenz63, predator_prey
 
 
 def test_the_public_names():
-    assert cgkn.__all__ == ["CGKNError", "Model", "fit", "load", "plot", "read", "simulate"]
+    assert cgkn.__all__ == [
+        "CGKNError",
+        "Model",
+        "Stream",
+        "fit",
+        "load",
+        "plot",
+        "read",
+        "sensors",
+        "simulate",
+    ]
     assert all(callable(getattr(cgkn, name)) for name in cgkn.__all__)
 
 
@@ -55,7 +66,7 @@ def test_a_forecast_continues_the_time_axis(model, series):
 def test_with_400_rows_the_defaults_keep_up_with_the_linear_model(system):
     data = system(2400)
     scores = cgkn.fit(data[:400], data.columns[0]).score(data[400:])
-    assert list(scores.index) == ["cgkn", "linear", "persistence", "climatology"]
+    assert list(scores.index) == ["cgkn", "linear", "persistence", "climatology", "ridge"]
     assert scores.loc["cgkn", "da"] <= 1.05 * scores.loc["linear", "da"]
 
 
@@ -107,8 +118,15 @@ def test_the_seed_decides_the_model(series, tmp_path):
         (lambda d: d.assign(c=1.0), {}, "'c' is constant"),
         (lambda d: d.assign(a_std=d["b"]), {}, "own column 'a_std'"),
         (lambda d: d[:30], {}, "Too few rows"),
-        (lambda d: d[::-1], {}, "not sorted"),
-        (lambda d: d.to_numpy(), {}, "must be a path"),
+        (lambda d: d.iloc[[0, 2, 1]], {}, "not sorted"),
+        (lambda d: d.to_dict(), {}, "must be a path"),
+        (None, {"inputs": "a"}, "cannot be an input"),
+        (None, {"cycles": "day"}, "too short for the step"),
+        (None, {"cycles": "moon"}, "no cycle 'moon'"),
+        (None, {"runs": "member"}, "no dimension or column 'member'"),
+        (None, {"fields": "c"}, "cannot be a field"),
+        (None, {"memory": [1], "stride": 2}, "memory needs"),
+        (None, {"reach": 2}, "reach needs layout ring"),
     ],
 )
 def test_fit_refuses_with_the_cause(series, change, options, cause):
@@ -117,32 +135,63 @@ def test_fit_refuses_with_the_cause(series, change, options, cause):
 
 
 def test_observations_must_suit_the_model(model, series):
-    with pytest.raises(cgkn.CGKNError, match=r"step is 2 month.*model's is 1 month"):
-        model.assimilate(series[::2])
+    with pytest.raises(cgkn.CGKNError, match=r"step is 1 day.*multiple of the step 1 month"):
+        model.assimilate(series.set_axis(pd.date_range("2000", periods=len(series))))
     with pytest.raises(cgkn.CGKNError, match="needs the column 'b'"):
         model.forecast(series[["a"]], 3)
     with pytest.raises(cgkn.CGKNError, match="steps must be"):
         model.forecast(series, 0)
 
 
-def test_a_saved_model_is_whole_and_holds_no_code(model, series, tmp_path):
-    model.save(tmp_path / "model")
-    loaded = cgkn.load(tmp_path / "model")
-    xr.testing.assert_identical(loaded.assimilate(series), model.assimilate(series))
-    pd.testing.assert_frame_equal(loaded.score(series), model.score(series))
-    with np.load(tmp_path / "model", allow_pickle=False) as archive:
-        assert {archive[name].dtype.kind for name in archive if name != "header.json"} == {"f"}
+def test_fit_ends_with_its_validation_scores_beside_the_baselines(series, caplog):
+    cgkn.fit(series[:400], "a", **TOY | {"progress": True})
+    assert re.search(r"validation rows: cgkn 0\.\d+, linear 0\.\d+, ridge \d", caplog.messages[-1])
 
 
-def test_damaged_and_newer_model_files_are_refused(model, tmp_path):
-    path = tmp_path / "model"
-    model.save(path)
-    whole, middle = path.read_bytes(), path.stat().st_size // 2
-    for broken in (b"", whole[:middle], whole[:middle] + bytes(400) + whole[middle + 400 :]):
-        path.write_bytes(broken)
-        with pytest.raises(cgkn.CGKNError, match="damaged"):
-            cgkn.load(path)
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format_version": 2}))
-    with pytest.raises(cgkn.CGKNError, match="Upgrade cgkn"):
-        cgkn.load(path)
+def test_the_latent_state_and_the_coefficients_are_the_filters_own(model, series):
+    """One step of the textbook Kalman filter, from what the model shows."""
+    state, system = model.latent(series[:30]), model.coefficients(series[:30])
+    mean, P = (state[name].values[20] for name in ("mean", "covariance"))
+    f1, g1, f2, g2 = (
+        system[name].values[20] * system.attrs["dt"] for name in ("f1", "g1", "f2", "g2")
+    )
+    F = np.vstack([g1, np.eye(len(mean)) + g2])
+    law = np.append(f1, f2) + F @ mean, F @ P @ F.T + system["noise"].values * system.attrs["dt"]
+    change = series[["a", "b"]].diff().iloc[21].to_numpy() / system["scale"].values
+    mean, P = condition(*law, [0, 1], change)
+    np.testing.assert_allclose(state["mean"][21], mean[2:], atol=1e-8)
+    np.testing.assert_allclose(state["covariance"][21], P[2:, 2:], atol=1e-8)
+    smoothed = model.latent(series[:30], smooth=True)["covariance"]
+    assert smoothed[20, 0, 0] < state["covariance"][20, 0, 0]
+
+
+DOCUMENTED = [
+    *(getattr(cgkn, name) for name in cgkn.__all__ if name.islower()),
+    *(
+        m
+        for kind in (cgkn.Model, cgkn.Stream)
+        for name, m in vars(kind).items()
+        if callable(m) and name[0] != "_"
+    ),
+]
+
+
+@pytest.fixture(scope="module")
+def example():
+    data = cgkn.simulate("psbse", 600)
+    return {"cgkn": cgkn, "data": data, "model": cgkn.fit(data, "x", **TOY)}
+
+
+@pytest.mark.parametrize("function", DOCUMENTED, ids=lambda function: function.__qualname__)
+def test_help_is_enough_and_its_example_runs(function, example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(function)
+    described = text.partition("Parameters\n---")[2].partition("Returns\n---")[0]
+    assert {*inspect.signature(function).parameters} - {"self"} <= {*re.findall(r"\w+", described)}
+    test = doctest.DocTestParser().get_doctest(text, dict(example), function.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted > failed == 0
+
+
+def test_help_on_fit_lists_every_setting(model):
+    assert all(f"\n  {name}: " in inspect.getdoc(cgkn.fit) for name in model.settings)

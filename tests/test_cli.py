@@ -4,11 +4,15 @@ import subprocess
 import sys
 import time
 
+import netCDF4
 import pandas as pd
 import pytest
 import xarray as xr
+from examples import TOY
 
+import cgkn
 from cgkn.cli import main
+from cgkn.io.output import write_result
 
 COMMAND = [sys.executable, "-m", "cgkn"]
 
@@ -111,3 +115,32 @@ def test_a_killed_fit_resumes_to_the_same_file(folder):
         seen = checkpoint.stat().st_mtime
     assert main([*fit, "broken"]) == main([*fit, "whole"]) == 0
     assert (folder / "broken").read_bytes() == (folder / "whole").read_bytes()
+
+
+def test_names_that_netcdf_forbids_are_changed_and_kept(series, tmp_path):
+    names = ["trailing ", "é" * 200, "c"]
+    model = cgkn.fit(series[:200].set_axis(names, axis=1), names[:1], **TOY)
+    write_result(model.assimilate(series[:5].set_axis(names, axis=1)), tmp_path / "out.nc")
+    stored = xr.load_dataset(tmp_path / "out.nc")
+    assert {*names} <= {variable.attrs["long_name"] for variable in stored.values()}
+
+
+def test_our_netcdf_follows_cf(folder):
+    assert main(["assimilate", "model.cgkn", "data.csv", "-o", "out.nc"]) == 0
+    with netCDF4.Dataset("out.nc") as file:
+        assert file.Conventions.startswith("CF-")
+        assert (file["time"].standard_name, file["time"].axis) == ("time", "T")
+        assert "_FillValue" not in file["time"].ncattrs()
+        assert all("long_name" in variable.ncattrs() for variable in file.variables.values())
+        assert file["gap"].flag_values.dtype == file["gap"].dtype
+
+
+def test_inspect_shows_how_a_file_was_understood(folder, capsys):
+    rows = ["#YY MM DD hh mm WSPD NOTE", "#yr mo dy hr mn m/s -"]
+    rows += [f"2021 05 04 0{hour} 50 {speed} calm" for hour, speed in ((0, 4), (1, 99.0), (3, 5.5))]
+    (folder / "buoy.txt").write_text("\n".join(rows))
+    assert main(["inspect", "buoy.txt"]) == 0
+    words = " ".join(capsys.readouterr().out.split())
+    assert "time YY, MM, DD, hh, mm step 1:00:00" in words
+    assert "2021-05-04 00:50:00 to 2021-05-04 03:50:00, 4 rows" in words
+    assert "WSPD m/s 4 5.5 2 (50.0%)" in words

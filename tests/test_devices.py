@@ -1,5 +1,7 @@
 """The meta device has no data, but refuses to mix with the CPU just as a GPU does."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -12,9 +14,12 @@ from cgkn.devices import resolve_device
 from cgkn.filters.steps import Gaussian
 from cgkn.inference.assimilation import assimilate
 from cgkn.models.build import build_model
+from cgkn.recipe import ROW_BY_ROW
+from cgkn.training.limits import check_size
 from cgkn.training.losses import Objective
 from cgkn.training.optimiser import Optimiser
-from cgkn.training.stages import fit_model
+from cgkn.training.runs import Examples
+from cgkn.training.stages import train_model
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 SHORT = {
@@ -41,15 +46,17 @@ class OneDevice(TorchDispatchMode):
         ("psbse", "cgkn", {"correlated_noise": True}),
         ("psbse", "cgkn", {"scheme": "euler"}),
         ("enso", "koopnet", {}),
+        ("enso", "cgkn", {"linear_start": True, "memory": [1, 2], "modes": 3, **ROW_BY_ROW}),
         ("lorenz96", "cgkn", {"da_start": "encoded", "filter_bits": 32}),
         ("lorenz96", "dnn", {}),
     ],
 )
 def test_a_training_step_stays_on_the_device(system, kind, changes):
     model = build_model(paper_spec(system, kind, **SHORT, **changes)).to("meta")
-    u = torch.empty(50, len(model.spec.names), device="meta")
+    u = torch.empty(50, model.known + model.hidden, device="meta")
+    examples = Examples(u, *np.ones((3, 50), bool), sparse="memory" in changes)
     with OneDevice():
-        for part in Objective(model, model.recipe, u, np.ones(50, bool), [0])(0):
+        for part in Objective(model, model.recipe, examples, [0])(0):
             part.backward()
         Optimiser(list(model.parameters()), "soap").step(0.01)
         if kind != "dnn":
@@ -64,12 +71,45 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
 
 def test_a_missing_gpu_is_an_error_and_auto_says_what_it_did(monkeypatch, caplog):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     with pytest.raises(cgkn.CGKNError, match="sees 0 GPUs"):
         resolve_device("cuda:1")
     with pytest.raises(cgkn.CGKNError, match="Unknown device"):
         resolve_device("gpu")
     assert resolve_device("auto").type == "cpu"
     assert "No GPU" in caplog.text
+
+
+def test_a_gpu_without_kernels_is_found_before_training(monkeypatch, caplog):
+    def no_kernels(*args, **options):
+        raise RuntimeError("CUDA error: no kernel image is available for execution on the device")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch, "ones", no_kernels)
+    with pytest.raises(cgkn.CGKNError, match=r"no kernel image.*another build"):
+        resolve_device("cuda")
+    assert resolve_device("auto").type == "cpu"
+    assert "no kernel image" in caplog.text
+
+
+def test_an_old_driver_is_not_called_a_missing_gpu(monkeypatch, caplog):
+    def complain():
+        warnings.warn("The NVIDIA driver on your system is too old", stacklevel=1)
+        return False
+
+    monkeypatch.setattr(torch.cuda, "is_available", complain)
+    assert resolve_device("auto").type == "cpu"
+    assert "driver on your system is too old" in caplog.text
+    assert "No GPU" not in caplog.text
+
+
+def test_the_memory_guard_allows_for_the_scan():
+    spec = paper_spec("lorenz96", da_window=6000)
+    check_size(spec, 30_000, on_gpu=False)
+    with pytest.raises(cgkn.CGKNError, match="would need about 10 GB"):
+        check_size(spec, 30_000, on_gpu=True)
 
 
 @needs_gpu
@@ -88,8 +128,8 @@ def test_a_model_fitted_on_a_gpu_gives_the_same_results_on_the_cpu(series, tmp_p
 @needs_gpu
 def test_a_ring_model_trains_on_a_gpu():
     values = cgkn.simulate("lorenz96", 3000)["x"].values[:, [*range(0, 40, 2), *range(1, 40, 2)]]
-    model = fit_model(
-        paper_spec("lorenz96", steps=3, residual_steps=2, **SHORT), values, device="cuda"
+    model = train_model(
+        paper_spec("lorenz96", steps=3, residual_steps=2, **SHORT), [values], device="cuda"
     )
     on_gpu = assimilate(model, values[:100, :20]).mean
     np.testing.assert_allclose(on_gpu, assimilate(model.cpu(), values[:100, :20]).mean, atol=1e-2)

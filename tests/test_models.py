@@ -31,16 +31,21 @@ def test_parameter_counts_are_the_papers(system, counts):
 @pytest.mark.parametrize("kind", ["cgkn", "koopnet", "dnn"])
 def test_compiled_networks_equal_plain_pytorch(system, kind):
     torch.manual_seed(0)
-    model = build_model(paper_spec(system, kind))
+    changes = {"activation": "silu", "linear_start": True} if system == "enso" else {}
+    model = build_model(paper_spec(system, kind, **changes))
     for network in (part for part in model.modules() if isinstance(part, Network)):
         for weight in network.parameters():
             weight.data += 0.05 * torch.randn_like(weight)
+        if network.bounded:
+            network.bounds.copy_(torch.tensor([[-1.0], [0.5]]))
         x = torch.randn(7, 9, 140 if system == "lorenz96" else 14, requires_grad=True)
         results = []
         for out in (network(x), network.plain(x)):
             results.append([out, *torch.autograd.grad(out.sin().sum(), [x, *network.parameters()])])
         for ours, plain in zip(*results, strict=True):
             assert (ours - plain).norm() <= 1e-4 * plain.norm()
+        if not network.factors.numel():
+            assert_close(network.jacobian(x[0]), network.plain_jacobian(x[0]), rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
@@ -50,8 +55,8 @@ def test_the_filter_and_the_forecast_use_the_same_dynamics(system, kind):
     limited = system == "enso" and kind != "cgreg"
     model = build_model(paper_spec(system, kind, linear_start=limited))
     if limited:
-        model.seen_range[:, :4] = torch.tensor([[-0.5], [0.5]])
-        model.outer_slope.normal_()
+        model.limit_networks(torch.full((4,), -0.5), torch.full((4,), 0.5))
+        model.drift_path.slope[:, :4].normal_()
     for weight in model.parameters():
         weight.data += 0.05 * torch.randn_like(weight)
     m, n = model.observed, model.latent
@@ -115,7 +120,9 @@ def test_the_compiled_roll_out_equals_autograd(system, method):
     z = torch.randn(5, model.observed + model.latent, generator=torch.Generator().manual_seed(0))
     results = []
     for drift in (model.drift(), lambda z: sum(part.plain(z) for part in model.eta)):
-        path = roll_out(drift, z.requires_grad_(), 0.2, 3, method, substeps=2)
+        path = roll_out(
+            drift, z.requires_grad_(), 0.2, 3, method, 2, z.detach()[:, None].expand(-1, 3, -1)
+        )
         results.append([path, *torch.autograd.grad(path.sin().sum(), [z, *model.eta.parameters()])])
     for ours, plain in zip(*results, strict=True):
         assert (ours - plain).norm() <= 1e-4 * plain.norm()

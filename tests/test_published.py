@@ -6,11 +6,10 @@ import torch
 from examples import paper_spec
 
 from cgkn.models.build import build_model
-from cgkn.scoring.metrics import nrmse
-from cgkn.scoring.protocol import path_forecast
+from cgkn.scoring.protocol import Trial
 from cgkn.scoring.scorecard import score_model
 from cgkn.systems.psbse import psbse
-from cgkn.training.stages import fit_model
+from cgkn.training.stages import train_model
 
 
 def test_the_authors_weights_give_their_scores(external, psbse_values):
@@ -28,7 +27,7 @@ def test_the_authors_weights_give_their_scores(external, psbse_values):
     model.log_sigma1.data.fill_(np.log(0.296832))
     model.log_sigma2.data.fill_(np.log(0.8))
 
-    scores, estimate = score_model(model, psbse_values[80_000:])
+    scores, (estimate,) = score_model(model, Trial(model.spec, [psbse_values[80_000:]]))
     assert scores["da"].value == pytest.approx(0.72777, abs=5e-6)
     assert scores["forecast"].value == pytest.approx(0.28390, abs=5e-6)
     their_mean = np.load(external("published/PSBSE_CGKN_test_mu_pred.npy")).reshape(-1, 2)
@@ -36,15 +35,17 @@ def test_the_authors_weights_give_their_scores(external, psbse_values):
 
 
 def test_cgreg_gives_the_published_scores(psbse_values):
-    model = fit_model(paper_spec("psbse", "cgreg", validation=0.01), psbse_values[:80_000])
-    scores, _ = score_model(model, psbse_values[80_000:])
+    model = train_model(paper_spec("psbse", "cgreg", validation=0.01), [psbse_values[:80_000]])
+    scores, _ = score_model(model, Trial(model.spec, [psbse_values[80_000:]]))
     assert scores["forecast"].value == pytest.approx(0.27766, abs=1e-5)
     assert scores["da"].value == pytest.approx(1.2884, abs=1e-4)
 
 
 def test_the_true_model_gives_the_published_forecast_error(psbse_values):
-    def forecaster(starts, count):
-        return psbse().ensemble_mean(starts, count, 100, seed=0)
+    test = psbse_values[80_000:]
 
-    error = nrmse(*path_forecast(psbse_values[80_000:], 10, [0, 1, 2], forecaster))
+    def forecaster(rows, count):
+        return psbse().ensemble_mean(test[rows], count, 100, seed=0)
+
+    error = Trial(paper_spec("psbse"), [test]).forecast_score([forecaster]).value
     assert error == pytest.approx(0.24566, rel=0.01)

@@ -10,7 +10,7 @@ import yaml
 from examples import ROOT, linear_series
 
 import cgkn
-from cgkn.cli import _parser
+from cgkn.cli.arguments import make_parser
 from cgkn.filters.run import run_filter
 from cgkn.filters.steps import Coefficients
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
@@ -34,7 +34,7 @@ READING = "--time t --date-format %Y --calendar c --encoding e --delimiter , --d
 READING += "--missing none --header-line 1 --start 1 --end 2 --device cpu"
 
 
-@pytest.fixture(scope="module", params=["ring", "cgreg"])
+@pytest.fixture(scope="module", params=["ring", "cgreg", "dense"])
 def stored(request):
     results = xr.open_datatree(STORED / f"{request.param}_results_format1.nc").load()
     parts = {name: node.to_dataset() for name, node in results.children.items()}
@@ -62,7 +62,12 @@ def test_stored_models_filter_smooth_forecast_and_score_as_they_did(stored):
 @pytest.mark.parametrize(("smooth", "name"), [(False, "bridged"), (True, "bridged_smoothed")])
 def test_stored_models_bridge_gaps_as_they_did(stored, smooth, name):
     model, parts = stored
-    assert_same(model.assimilate(parts["gappy"], smooth=smooth), parts[name])
+    result, means = model.assimilate(parts["gappy"], smooth=smooth), model.observed + model.hidden
+    assert_same(result[[*means, "gap"]], parts[name][[*means, "gap"]])
+    # Version 1.0.0 widened the band by a random ensemble in even the shortest gap.
+    assert_same(result.isel(time=slice(20)), parts[name].isel(time=slice(20)))
+    ratios = [(result[f"{v}_std"] / parts[name][f"{v}_std"]).median() for v in model.hidden]
+    assert 0.8 < np.median(ratios) < 1.001
 
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)
@@ -85,7 +90,7 @@ def test_arguments_keep_their_names_places_and_defaults(function):
     ],
 )
 def test_every_flag_is_still_known(line):
-    assert _parser().parse_args(line.split()).command == line.split()[0]
+    assert make_parser().parse_args(line.split()).command == line.split()[0]
 
 
 def test_the_profile_is_where_it_was():

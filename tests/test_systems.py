@@ -7,7 +7,7 @@ from scipy.stats import kurtosis, skew
 import cgkn
 from cgkn.replication.truth import enso_ensembles
 from cgkn.scoring.metrics import autocorrelation, nrmse
-from cgkn.systems import enso
+from cgkn.systems import enso, kuramoto
 from cgkn.systems.datasets import average_enso, simulate_enso_fields
 from cgkn.systems.lorenz96 import lorenz96
 
@@ -120,5 +120,20 @@ def test_the_enso_ensembles_use_the_stored_states_and_observations():
     paths = enso_ensembles.ensemble_mean(values[::360], states, 3, 20, 0, False)
     assert nrmse(values[3::360, 4:], paths[:, 3, 4:]) < 0.03
     noise = 0.1 * values[:, :4].std(0)
-    mean, _ = enso_ensembles.ensemble_filter(values[:1440, :4], states[4:], noise, 0, False)
+    mean, _ = enso_ensembles.ensemble_filter(
+        values[:1440, :4], enso.OUTPUTS, states[4:], noise, 0, False
+    )
     assert nrmse(values[720:1440, 4:], mean[720:]) < 0.1
+
+
+def test_kuramoto_sivashinsky_agrees_with_a_general_stiff_solver():
+    k = kuramoto.WAVENUMBERS
+
+    def rate(_, u):
+        u_x, linear = (np.fft.irfft(factor * np.fft.rfft(u)) for factor in (1j * k, k**2 - k**4))
+        return linear - u * u_x
+
+    start = kuramoto.start(0)
+    exact = solve_ivp(rate, (0, 1), start, "LSODA", rtol=1e-8, atol=1e-9).y[:, -1]
+    assert np.abs(exact - start).max() > 0.1
+    np.testing.assert_allclose(kuramoto.advance(start), exact, atol=1e-3)

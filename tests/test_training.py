@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from examples import linear_series, paper_spec
+from examples import NOISE, TRANSITION, condition, joint_gaussian, linear_series, paper_spec
 from torch.testing import assert_close
 
 import cgkn
@@ -14,13 +14,15 @@ from cgkn.inference.forecasts import forecast_paths
 from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.recipe import Recipe
-from cgkn.training import checkpoints, loop
+from cgkn.training import checkpoints, loop, stages
 from cgkn.training.defaults import default_recipe
-from cgkn.training.linear_start import fit_linear, start_linear
+from cgkn.training.linear_start import start_linear
 from cgkn.training.losses import Objective
 from cgkn.training.optimiser import Optimiser
-from cgkn.training.regression import causation_entropy
-from cgkn.training.stages import fit_model
+from cgkn.training.regression import causation_entropy, fit_linear
+from cgkn.training.ridge import fit_lagged_ridge
+from cgkn.training.runs import Examples, fill_short_gaps, gapless_starts
+from cgkn.training.stages import train_model
 from cgkn.training.uncertainty import fit_band
 from cgkn.training.windows import Windows
 
@@ -44,7 +46,7 @@ def test_causation_entropy_is_the_log_determinant_form():
 
 
 def test_cgreg_recovers_the_true_terms_and_noise_of_psbse(psbse_values):
-    model = fit_model(paper_spec("psbse", "cgreg", validation=0.01), psbse_values[:80_000])
+    model = train_model(paper_spec("psbse", "cgreg", validation=0.01), [psbse_values[:80_000]])
     terms = {tuple(index): model.xi[tuple(index)].item() for index in model.xi.nonzero().tolist()}
     # Forward differences over ten solver steps bias the coefficients by a few per cent.
     assert [terms[1, 1, 1], terms[1, 1, 3], terms[1, 2, 2]] == pytest.approx(
@@ -55,7 +57,7 @@ def test_cgreg_recovers_the_true_terms_and_noise_of_psbse(psbse_values):
 
 def test_windows_avoid_gaps_and_cover_an_epoch():
     complete = np.arange(30) % 10 != 4
-    windows = Windows(torch.arange(30.0)[:, None], complete, 5, 2, [0])
+    windows = Windows(torch.arange(30.0)[:, None], gapless_starts(complete, 5), 5, 2, [0])
     drawn = torch.cat([windows.draw(step, 1) for step in range(11)])[..., 0]
     assert sorted(drawn[:, 0].tolist()) == [5, 6, 7, 8, 9, 15, 16, 17, 18, 19, 25]
     assert (drawn.diff() == 2).all()
@@ -66,9 +68,7 @@ def test_accumulating_gradients_changes_nothing(psbse_values):
     for parts in (1, 3):
         recipe = replace(model.recipe, accumulate=parts)
         model.zero_grad()
-        for part in Objective(
-            model, recipe, model.scaled(psbse_values[:200]), np.ones(200, bool), [0]
-        )(0):
+        for part in Objective(model, recipe, Examples.of(model, [psbse_values[:200]]), [0])(0):
             part.backward()
         found.append([p.grad for p in model.parameters() if p.grad is not None])
     assert_close(*found)
@@ -95,16 +95,65 @@ def test_adam_is_pytorchs_and_soap_converges_faster():
     assert soap.norm() < 0.2 * adam.norm()
 
 
-def test_a_linear_start_is_the_linear_model():
+def started(values, **settings):
+    spec = Spec("cgkn", ("a", "b"), ("c",), Recipe())
+    model = build_model(replace(spec, recipe=default_recipe([values], spec, settings)))
+    start_linear(model, Examples.of(model, [values]), seed=0)
+    return model
+
+
+def test_without_a_memory_the_start_is_the_first_order_model():
     values = linear_series(400).to_numpy() / [1, 10, 100]
-    model = build_model(Spec("cgkn", ("a", "b"), ("c",), default_recipe(values, 2, {})))
-    start_linear(model, model.scaled(values))
+    model = started(values, memory=[])
     linear = fit_linear(model, model.scaled(values))
     for run in (
         lambda m: assimilate(m, values[:, :2], band="covariance")[:2],
-        lambda m: forecast_paths(m, 3 * values, 5),
+        lambda m: forecast_paths(m, 3 * values, np.arange(390), 5),
     ):
         np.testing.assert_allclose(run(model), run(linear), atol=1e-4)
+
+
+def test_with_a_memory_the_start_finds_the_exact_kalman_filter():
+    values = linear_series(20_000).to_numpy() / [1, 10, 100] - [0, 0.5, -3]
+    model, test = started(values, memory=[1, 1, 2]), values[:40]
+    Q, padded = (
+        NOISE @ NOISE.T,
+        np.pad(test[:, :2], [(0, 0), (0, 1)], constant_values=np.nan).ravel(),
+    )
+    law = joint_gaussian(np.zeros(3), np.eye(3), [(TRANSITION, np.zeros(3), Q)] * 39)
+    for smooth, stop in ((False, 93), (True, 120)):
+        known = np.flatnonzero(~np.isnan(padded[:stop]))
+        mean, covariance = condition(*law, known, padded[known])
+        estimate = assimilate(model, test[:, :2], smooth=smooth, band="covariance")
+        assert estimate.mean[30, 2] == pytest.approx(mean[92], abs=0.03)
+        assert estimate.std[30, 2] == pytest.approx(covariance[92, 92] ** 0.5, rel=0.03)
+
+
+def test_the_ridge_baseline_finds_a_lag_and_stays_within_each_run():
+    rng, runs = np.random.default_rng(0), []
+    for rows in rng.integers(6, 30, 80):
+        x = rng.standard_normal(rows)
+        runs.append(np.column_stack([x, 5 + 2 * x[np.maximum(np.arange(rows) - 3, 0)]]))
+    estimate = fit_lagged_ridge(runs, 1).estimate(runs[0][:, :1])
+    np.testing.assert_allclose(estimate, runs[0][:, 1:], atol=1e-3)
+
+
+def test_only_short_gaps_in_the_observations_are_filled():
+    run = np.arange(40.0)[:, None].repeat(2, 1)
+    run[:2] = run[5:8] = run[15:35] = np.nan
+    filled = fill_short_gaps(run, 1)
+    assert np.flatnonzero(np.isnan(filled[:, 0])).tolist() == [0, 1, *range(15, 35)]
+    assert (filled[6, 0], np.isnan(filled[6, 1])) == (6, True)
+
+
+def test_no_window_crosses_from_one_run_to_the_next():
+    runs = [np.full((rows, 3), float(rows)) for rows in (45, 60, 12)]
+    model = build_model(paper_spec("psbse", **SHORT))
+    loss = Objective(model, model.recipe, Examples.of(model, runs), [0])
+    for windows, count in ((loss.assimilations, 6 + 21), (loss.forecasts, 36 + 51 + 3)):
+        drawn = windows.draw(0, 1000)
+        assert len(drawn) == count
+        assert (drawn == drawn[:, :1]).all()
 
 
 def test_the_band_recovers_a_known_gain_and_floor():
@@ -117,7 +166,7 @@ def test_the_band_recovers_a_known_gain_and_floor():
 
 def test_the_best_validated_weights_are_kept(psbse_values):
     model = build_model(paper_spec("psbse", "dnn", steps=4, validate_every=1, **SHORT))
-    loss = Objective(model, model.recipe, model.scaled(psbse_values[:200]), np.ones(200, bool), [0])
+    loss = Objective(model, model.recipe, Examples.of(model, [psbse_values[:200]]), [0])
     seen = []
 
     def validate():
@@ -132,7 +181,9 @@ def test_the_best_validated_weights_are_kept(psbse_values):
 
 def test_gradients_that_stay_non_finite_are_an_error(psbse_values):
     with pytest.raises(cgkn.CGKNError, match="stayed non-finite"):
-        fit_model(paper_spec("psbse", "dnn", dt=1e12, **SHORT), psbse_values[:1000].repeat(4, 0))
+        train_model(
+            paper_spec("psbse", "dnn", dt=1e12, **SHORT), [psbse_values[:1000].repeat(4, 0)]
+        )
 
 
 class Interrupted(Exception):
@@ -156,7 +207,7 @@ def interrupt(monkeypatch):
 
         monkeypatch.setattr(loop, "_take_step", counted)
         try:
-            return fit_model(*args, **options), taken
+            return train_model(*args, **options), taken
         except Interrupted:
             return None, taken
 
@@ -164,17 +215,21 @@ def interrupt(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("optimiser", "stop"), [("soap", 3), ("soap", 6), ("soap", 10), ("adam", 10)]
+    ("optimiser", "stop"), [("soap", 3), ("soap", 6), ("soap", 8), ("soap", 10), ("adam", 10)]
 )
-def test_resuming_gives_the_unbroken_result(interrupt, psbse_values, tmp_path, optimiser, stop):
+def test_resuming_gives_the_unbroken_result(
+    interrupt, monkeypatch, psbse_values, tmp_path, optimiser, stop
+):
+    monkeypatch.setattr(stages, "WORTH_GOING_ON", np.inf)
     settings = {
         "pretrain_steps": 6,
         "steps": 8,
         "validate_every": 3,
         "warm_up": 10,
         "reinitialise": True,
+        "trial_steps": 3,
     }
-    run = paper_spec("psbse", optimiser=optimiser, **settings, **SHORT), psbse_values[:500]
+    run = paper_spec("psbse", optimiser=optimiser, **settings, **SHORT), [psbse_values[:500]]
     unbroken, steps = interrupt(None, *run)
     assert interrupt(stop, *run, checkpoint=tmp_path / "state")[0] is None
     resumed, rest = interrupt(None, *run, checkpoint=tmp_path / "state")
@@ -185,14 +240,14 @@ def test_resuming_gives_the_unbroken_result(interrupt, psbse_values, tmp_path, o
 @pytest.mark.parametrize("change", ["settings", "values", "seed", "code", "damage"])
 def test_another_runs_checkpoint_is_not_reused(interrupt, psbse_values, tmp_path, change):
     spec = Spec("dnn", ("x",), ("y", "z"), Recipe(steps=5, **SHORT))
-    run = {"spec": spec, "values": psbse_values[:500], "checkpoint": tmp_path / "state"}
+    run = {"spec": spec, "runs": [psbse_values[:500]], "checkpoint": tmp_path / "state"}
     interrupt(3, **run)
     stored = bytearray(run["checkpoint"].read_bytes())
     stored[len(stored) // 2] ^= 255 * (change == "damage")
     run["checkpoint"].write_bytes(stored)
     run |= {
         "settings": {"spec": replace(spec, recipe=replace(spec.recipe, learning_rate=0.01))},
-        "values": {"values": psbse_values[1:501]},
+        "values": {"runs": [psbse_values[1:501]]},
         "seed": {"seed": 1},
         "code": {"code": "edited"},
     }.get(change, {})

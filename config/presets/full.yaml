@@ -8,6 +8,7 @@ departures:
   filter: >-
     CGKN and KoopNet use the exact Kalman filter of the Euler-discretised model, whose covariance
     stays positive, in place of forward Euler on the Riccati equation. CG-Reg keeps the paper's.
+    On Lorenz 96 their covariance is cut off two sites out, and observations are taken one by one.
   training: >-
     The networks train for a few thousand steps of SOAP, not 10 000 of Adam, on standardised data,
     with shorter windows, coarser integrator steps and other loss weights. The last tenth of each
@@ -44,6 +45,7 @@ systems:
         decode_every: 4
         filter_bits: 32
       cgkn:
+        reach: 2
         dt: 0.05
         pretrain_steps: 7000
         steps: 4000
@@ -55,6 +57,7 @@ systems:
         da_warm_up: 40
         da_start: encoded
       koopnet:  # Started from the encoded truth, it learns a filter that cannot start from zero.
+        reach: 2
         pretrain_steps: 1000
         steps: 2000
         learning_rate: 0.01

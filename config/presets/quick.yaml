@@ -41,6 +41,25 @@ own_data:
 
 truth: {members: 20, enkbf_runs: 3, enso_filter_years: 3, enso_filter_noise: 0.1}
 
+comparisons:
+  cgkn: {steps: 10, residual_steps: 10}
+  lstm: {steps: 20}
+  "true": {members: 20, enso_years: 6}
+  cases:
+    enso_field: {train: 1440, test: 540}
+    ks_8: &short {train: 600, test: 200}
+    ks_4_noisy: *short
+    pacific_sst: *short
+    lorenz63_dapper: *short
+    air_quality: *short
+    transformer: *short
+    buoy: *short
+    irish_wind: *short
+
+demonstrations:
+  - {system: enso_monthly, rows: 300, cycles: year, truth_every: 2}
+  - {system: driven_pendulum, rows: 300, inputs: torque}
+
 figures:
   fig3_1: {window: [10, 40]}
   fig3_2: {window: [42, 52]}

@@ -3,3 +3,5 @@
 nolock: true
 rerun-incomplete: true
 show-failed-logs: true
+# Without `code`, which goes by a script's date. Each rule has a hash of its code among its params.
+rerun-triggers: [mtime, params, input, software-env]

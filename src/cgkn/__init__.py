@@ -10,16 +10,33 @@ from typing import TYPE_CHECKING, Any
 from cgkn.errors import CGKNError
 
 if TYPE_CHECKING:
-    from cgkn.api import Model, fit, load, read
+    from cgkn.api.fitting import fit, load
+    from cgkn.api.model import Model
+    from cgkn.api.reading import read
+    from cgkn.api.sensors import sensors
+    from cgkn.api.stream import Stream
     from cgkn.plotting.estimates import plot
     from cgkn.systems.datasets import simulate
 
-__version__ = "1.0.0"
-__all__ = ["CGKNError", "Model", "fit", "load", "plot", "read", "simulate"]
-_HOMES = {"plot": "cgkn.plotting.estimates", "simulate": "cgkn.systems.datasets"}
+__version__ = "1.1.0"
+__all__ = ["CGKNError", "Model", "Stream", "fit", "load", "plot", "read", "sensors", "simulate"]
+_HOMES = {
+    "Model": "api.model",
+    "Stream": "api.stream",
+    "fit": "api.fitting",
+    "load": "api.fitting",
+    "plot": "plotting.estimates",
+    "read": "api.reading",
+    "sensors": "api.sensors",
+    "simulate": "systems.datasets",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'cgkn' has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, "cgkn.api")), name)
+    return getattr(import_module(f"cgkn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,32 +1,91 @@
-"""Choosing where PyTorch computes."""
+"""Choosing where PyTorch computes, and knowing how much memory there is."""
 
 import logging
+import os
 import re
+import shutil
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import torch
 
 from cgkn.errors import CGKNError
 
+_OTHER_BUILD = "docs/cluster.md says how to install another build of PyTorch."
+
+
+def _why_no_gpu(complaints: list[warnings.WarningMessage]) -> str | None:
+    """Why PyTorch sees no GPU, unless the machine really seems to have none."""
+    if complaints:
+        return f"PyTorch {torch.__version__} cannot start CUDA: {complaints[0].message}"
+    if not (shutil.which("nvidia-smi") or os.getenv("CUDA_VISIBLE_DEVICES", "") not in ("", "-1")):
+        return None
+    if torch.version.cuda is None:
+        return f"PyTorch {torch.__version__} is built for the CPU only."
+    return f"PyTorch is built for CUDA {torch.version.cuda}, and finds no GPU or driver for that."
+
+
+def _fault_of(device: torch.device) -> str | None:
+    """Try one small operation: a build can see a GPU and still have no kernels for it."""
+    try:
+        square = torch.ones(2, 2, device=device)
+        (square @ square + square).sum().item()
+    except (RuntimeError, AssertionError) as error:
+        cause = str(error).strip().splitlines()[0]
+        build = f"PyTorch {torch.__version__} (CUDA {torch.version.cuda})"
+        return f"{build} cannot compute on it: {cause}."
+    return None
+
 
 def resolve_device(name: str) -> torch.device:
-    """Turn "auto", "cpu" or "cuda[:N]" into a device that exists."""
+    """Turn "auto", "cpu" or "cuda[:N]" into a device that works."""
     if not re.fullmatch(r"auto|cpu|cuda(:(0|[1-9]\d*))?", name):
         raise CGKNError(f"Unknown device {name!r}. Use auto, cpu, cuda or cuda:N.")
     if name == "cpu":
         return torch.device("cpu")
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if name == "auto":
-        if not count:
-            logging.getLogger("cgkn").warning("No GPU was found, so the CPU is used.")
-        return torch.device("cuda" if count else "cpu")
-    if int(name.partition(":")[2] or 0) >= count:
-        raise CGKNError(
-            f"The device {name} was asked for, but PyTorch sees {count} GPUs. "
-            "Set the device to cpu or auto, or install a CUDA build of PyTorch."
+    with warnings.catch_warnings(record=True) as complaints:
+        warnings.simplefilter("always")  # A driver that is too old is reported only as a warning.
+        count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if int(name.partition(":")[2] or 0) < count:
+        device = torch.device(name.replace("auto", "cuda"))
+        if (fault := _fault_of(device)) is None:
+            return device
+    else:
+        fault = None if count else _why_no_gpu(complaints)
+
+    if name != "auto":
+        reason = f"{fault} {_OTHER_BUILD}" if fault else f"PyTorch sees {count} GPUs."
+        raise CGKNError(f"The device {name} was asked for, but {reason} Or set the device to cpu.")
+    if fault:
+        note = f"The GPU cannot be used, so the CPU is. {fault} {_OTHER_BUILD}"
+    else:
+        note = "No GPU was found, so the CPU is used."
+    logging.getLogger("cgkn").warning("%s", note)
+    return torch.device("cpu")
+
+
+def free_memory() -> float:
+    """The bytes that this process may still take, under the machine's limit and any of its own."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, IndexError):
+        limits.append(
+            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
         )
-    return torch.device(name)
+    with suppress(OSError, ValueError):
+        group = Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2]
+        limits.append(int(Path(f"/sys/fs/cgroup{group}/memory.max").read_text()))
+    with suppress(ImportError, OSError):
+        import resource
+
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            limits.append(address_space - pages * resource.getpagesize())
+    return min(limits)
 
 
 @contextmanager

@@ -24,35 +24,63 @@ _Widths = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """Lengths are in samples. `docs/configuration.md` lists the settings."""
+class Architecture:
+    """The model."""
 
-    # The model
     layout: str = _setting("dense", "`ring` is the local, homogeneous form", of=("dense", "ring"))
     latent: int = _setting(10, "latent dimension (on a ring, for each site)", low=1)
+    modes: int = _setting(0, "patterns that stand for the hidden variables; 0 for none")
+    memory: _Widths = _setting((), "delays of the levels that remember the observations", low=1)
+    linear_start: bool = _setting(False, "let the networks only correct a linear model")
+    activation: str = _setting("relu", "the networks' units", of=("relu", "silu"))
     autoencoder: _Widths = _setting((32, 64, 64, 32), "hidden widths of φ and of ψ", low=1)
     eta: _Widths = _setting((16, 32, 64, 16), "hidden widths of η", low=1)
     dnn: _Widths = _setting((16, 32, 64, 128, 64, 16), "hidden widths of the DNN", low=1)
     residual_net: _Widths = _setting((16, 32, 32, 16), "hidden widths of the residual net", low=1)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """Scaling, time and noise."""
+
     standardise: bool = _setting(True, "scale by the training mean and standard deviation")
     dt: float = _setting(0.01, "model time between samples; it scales η's output", low=_TINY)
     discrete_time: bool = _setting(False, "forecast by one Euler step a sample, not by RK4")
-    scheme: str = _setting("discrete", "the filter's scheme", of=("discrete", "euler"))
     correlated_noise: bool = _setting(False, "let the noises of all variables be correlated")
-    initial_variance: float = _setting(0.01, "the filter starts at N(0, this × I)", low=_TINY)
     sigma1: float = _setting(0.0, "starting σ₁; 0 takes it from the quadratic variation")
     sigma2: float = _setting(0.0, "starting σ₂; 0 takes it from the quadratic variation")
 
-    # Scoring
-    horizon: int = _setting(10, "length of a forecast window, N_s", low=2)
+
+@dataclass(frozen=True)
+class Filtering:
+    """The filter."""
+
+    scheme: str = _setting("discrete", "the filter's scheme", of=("discrete", "euler"))
+    reach: int = _setting(0, "sites beyond which a ring's covariance is cut; 0 keeps it dense")
+    initial_variance: float = _setting(0.01, "the filter starts at N(0, this × I)", low=_TINY)
+    filter_bits: int = _setting(
+        64, "precision of the filter in training, or with `reach`", of=(32, 64)
+    )
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Scoring."""
+
+    horizon: int = _setting(10, "length of a forecast window, N_s", low=2, high=100_000)
     warm_up: int = _setting(0, "samples left out of the DA score, N_b")
     unscored: tuple[str, ...] = _setting((), "variables left out of the forecast loss and score")
 
-    # The losses
+
+@dataclass(frozen=True)
+class Losses:
+    """The losses."""
+
     autoencoder_weight: float = _setting(1.0, "weight of L_AE")
     forecast_weight: float = _setting(1.0, "weight of L_u")
     latent_weight: float = _setting(1.0, "weight of L_v")
     da_weight: float = _setting(1.0, "weight of L_DA")
+    norm: str = _setting("squares", "`roots` takes each term's root", of=("squares", "roots"))
     forecast_windows: int = _setting(200, "forecast windows in a step", low=1)
     filtered_windows: int = _setting(0, "further forecast windows, started from the filter's mean")
     integrator: str = _setting("rk4", "integrator in training", of=("euler", "midpoint", "rk4"))
@@ -64,12 +92,23 @@ class Recipe:
     da_start: str = _setting("zero", "the mean that starts a DA window", of=("zero", "encoded"))
     decode_every: int = _setting(1, "spacing of the samples in L_DA and L_AE", low=1)
 
-    # The optimisation
-    linear_start: bool = _setting(False, "start from the linear fit, and keep it unless beaten")
+
+@dataclass(frozen=True)
+class Stages:
+    """The stages of training."""
+
     pretrain_steps: int = _setting(0, "steps without the DA loss")
     one_step_batch: int = _setting(0, "if set, pre-train on this many single Euler steps instead")
     reinitialise: bool = _setting(False, "discard the pre-trained networks and keep only σ₁")
     steps: int = _setting(1000, "steps on all the losses")
+    trial_steps: int = _setting(0, "of `steps`, a cautious first part; the rest follow if it gains")
+    residual_steps: int = _setting(1000, "steps for the residual net")
+
+
+@dataclass(frozen=True)
+class Optimisation:
+    """The optimiser."""
+
     optimiser: str = _setting("soap", "the optimiser", of=("soap", "adam"))
     learning_rate: float = _setting(0.003, "peak learning rate", low=_TINY)
     noise_learning_rate: float = _setting(0.01, "the same for log σ; 0 keeps the noise fixed")
@@ -78,16 +117,44 @@ class Recipe:
     ramp_steps: int = _setting(50, "steps over which the learning rate first rises")
     clip: float = _setting(1.0, "largest gradient norm; 0 for no clipping")
     accumulate: int = _setting(1, "parts to take the forecast windows in, to save memory", low=1)
-    filter_bits: int = _setting(64, "precision of the filter in training", of=(32, 64))
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Validation."""
+
     validation: float = _setting(0.1, "last fraction of the rows, kept for validation", high=0.5)
     validate_every: int = _setting(250, "steps between validations", low=1)
     patience: int = _setting(0, "stop after this many validations without a gain; 0 for never")
-    residual_steps: int = _setting(1000, "steps for the residual net")
 
-    # CG-Reg
+
+@dataclass(frozen=True)
+class Regression:
+    """CG-Reg."""
+
     threshold: float = _setting(0.001, "causation entropy above which a term is kept")
     thresholds: dict[str, float] = _setting({}, "the same, for the named variables")
     intercept: bool = _setting(True, "fit a constant term")
+
+
+GROUPS = (
+    Architecture,
+    Dynamics,
+    Filtering,
+    Scoring,
+    Losses,
+    Stages,
+    Optimisation,
+    Validation,
+    Regression,
+)
+
+
+@dataclass(frozen=True)
+class Recipe(
+    Regression, Validation, Optimisation, Stages, Losses, Scoring, Filtering, Dynamics, Architecture
+):
+    """All the groups as flat keywords. Lengths are in samples."""
 
     def __post_init__(self) -> None:
         for name, value in check_settings(dataclasses.asdict(self)).items():
@@ -99,6 +166,15 @@ class Recipe:
             )
         if self.layout == "ring" and (self.correlated_noise or self.linear_start):
             raise CGKNError("A ring model needs correlated_noise and linear_start to be false.")
+        if self.reach and (self.layout != "ring" or self.scheme != "discrete"):
+            raise CGKNError("reach needs layout ring and the discrete scheme. Set it to 0.")
+        if self.modes and self.layout == "ring":
+            raise CGKNError("A ring model keeps every variable. Set modes to 0.")
+        if self.memory and not (self.linear_start and steps_row_by_row(vars(self))):
+            raise CGKNError(
+                "memory needs linear_start, and one Euler step a sample: discrete_time, the euler "
+                "integrator, a stride and substeps of 1, and the discrete scheme."
+            )
         if self.filtered_windows and self.da_window <= self.da_warm_up + self.forecast_span:
             raise CGKNError("filtered_windows needs a da_window above da_warm_up plus horizon.")
 
@@ -115,6 +191,20 @@ class Recipe:
     def scored(self, names: Sequence[str]) -> list[int]:
         """The positions of the variables that count in the forecast loss and score."""
         return [i for i, name in enumerate(names) if name not in self.unscored]
+
+
+ROW_BY_ROW = {
+    "discrete_time": True,
+    "integrator": "euler",
+    "stride": 1,
+    "substeps": 1,
+    "scheme": "discrete",
+}
+
+
+def steps_row_by_row(settings: Mapping[str, Any]) -> bool:
+    """Whether nothing in `settings` stops the model from being one map from row to row."""
+    return all(settings.get(name, value) == value for name, value in ROW_BY_ROW.items())
 
 
 def _check_value(name: str, value: Any, kind: type, rules: Mapping[str, Any]) -> Any:
@@ -135,6 +225,19 @@ def _check_value(name: str, value: Any, kind: type, rules: Mapping[str, Any]) ->
     return value
 
 
+def describe_settings() -> str:
+    """Each group's settings and their meanings, as plain text."""
+    return "\n\n".join(
+        "\n".join(
+            [
+                str(group.__doc__).rstrip("."),
+                *(f"  {f.name}: {f.metadata['meaning']}" for f in dataclasses.fields(group)),
+            ]
+        )
+        for group in GROUPS
+    )
+
+
 def check_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return some of a recipe's settings in their proper types, or say which one is wrong."""
     known = {entry.name: entry for entry in dataclasses.fields(Recipe)}
@@ -147,7 +250,7 @@ def check_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
         default, rules = known[name].default, known[name].metadata
         if isinstance(default, tuple):
             items = value if isinstance(value, list | tuple) else [value]
-            kind = int if default else str
+            kind = int if known[name].type == _Widths else str
             checked[name] = tuple(_check_value(name, item, kind, rules) for item in items)
         elif default is dataclasses.MISSING:
             if not isinstance(value, Mapping):

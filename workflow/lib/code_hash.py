@@ -35,9 +35,13 @@ def _imported_names(node: ast.AST) -> Iterator[str]:
 
 @cache
 def imported_files(path: Path) -> frozenset[Path]:
-    """The library's modules that one file imports, at its top or inside functions."""
+    """The library's and the workflow's modules that one file imports, even inside functions."""
     names = _imported_names(ast.parse(_source(path)))
-    modules = (ROOT.joinpath("src", *name.split(".")).with_suffix(".py") for name in names)
+    modules = (
+        ROOT.joinpath(folder, *name.split(".")).with_suffix(".py")
+        for name in names
+        for folder in ("src", "workflow/lib")
+    )
     return frozenset(module for module in modules if module.is_file())
 
 

@@ -11,6 +11,14 @@ from jupyter_client.manager import AsyncKernelManager
 
 from cgkn.errors import CGKNError
 
+# A socket's path may have about 100 bytes, and the kernel's sockets add up to 25 to their folder's.
+LONGEST_SOCKET_FOLDER = 70
+
+
+def _socket_folder() -> str:
+    usual = tempfile.gettempdir()
+    return usual if len(usual.encode()) <= LONGEST_SOCKET_FOLDER else "/tmp"
+
 
 def run_notebook(source: str, executed: str, parameters: dict[str, Any]) -> None:
     declared = papermill.inspect_notebook(source)
@@ -18,7 +26,7 @@ def run_notebook(source: str, executed: str, parameters: dict[str, Any]) -> None
         raise CGKNError(f"{source} has no parameter {unknown[0]}; it has {', '.join(declared)}.")
     Path(executed).parent.mkdir(parents=True, exist_ok=True)
 
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(dir=_socket_folder()) as folder:
 
         class OwnKernel(AsyncKernelManager):
             """Uses this Python whatever kernels are registered, and no port that could clash."""

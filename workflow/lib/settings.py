@@ -33,7 +33,18 @@ def _merge(base: Any, over: Any) -> Any:
 
 def _typed(value: Any, key: str = "") -> Any:
     """Snakemake passes what is nested in --config as text, as YAML does numbers like 1e-3."""
-    if key in ("observed", "hidden", "data", "read", "unscored", "models", "partition"):
+    if key == "fields" and str(value).lower() not in ("true", "false"):
+        return value
+    if key in (
+        "observed",
+        "hidden",
+        "data",
+        "read",
+        "unscored",
+        "models",
+        "partition",
+        "external_data",
+    ):
         return value
     if isinstance(value, dict):
         return {name: _typed(item, name) for name, item in value.items()}
@@ -115,6 +126,8 @@ def _extra_outputs(config: Config) -> Iterator[tuple[str, Config, Config]]:
             | {"models": models, "caption": f"{name}: {text}."}
             for kind, (part, models, text) in shown.items()
         }
+        if config["experiments"][name].get("fields"):
+            figures[f"fig_{name}_da"] |= {"notebook": "own_field", "models": [], "model": "cgkn"}
         yield (
             name,
             {"experiments": [name], "caption": f"{name}: forecast and DA error (NRMSE)."},
@@ -144,7 +157,9 @@ def splitting(config: Config, experiment: str) -> Config:
     """How a user's files become a train and a test set."""
     entry = config["experiments"][experiment]
     return {
-        key: entry[key] for key in ("observed", "hidden", "test_fraction", "read") if key in entry
+        key: entry[key]
+        for key in ("observed", "hidden", "fields", "test_fraction", "read")
+        if key in entry
     }
 
 

@@ -1,6 +1,7 @@
 """The resolved settings, the names of files, and what each job asks for."""
 
 import fcntl
+import hashlib
 import os
 import shutil
 import sys
@@ -50,6 +51,7 @@ wildcard_constraints:
     own=any_of(OWN_DATA),
     figure=any_of(config["figures"]),
     table=any_of(config["tables"]),
+    case=any_of(config["comparisons"]["cases"]),
     part="train|test",
     seed=r"\d+",
 
@@ -69,6 +71,30 @@ def script_hash(name):
     return code_hash(f"workflow/scripts/{name}.py")
 
 
+def notebook_hash(path):
+    """Notebooks are `ancient` inputs, so that only this, and never their date, reruns them."""
+    return code_hash(path, "workflow/scripts/run_notebook.py")
+
+
+def when_asked(target, path):
+    """An optional target's result, as an input only of runs that build that target anyway."""
+    return [path] if workflow.dag_settings and target in workflow.dag_settings.targets else []
+
+
+def optional_result(target, path):
+    """Its `path` if it is there or on its way, with a digest that reruns its users if it changes."""
+    digest = os.path.exists(path) and hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    return {"path": path if digest or when_asked(target, path) else "", "digest": digest}
+
+
+def limit_local_jobs():
+    """On a cluster Snakemake ignores `local-cores`, and would fill the login node."""
+    if workflow.non_local_exec:
+        workflow.register_resource("local_jobs", workflow.resource_settings.local_cores or 1)
+        for rule in filter(workflow.is_local, workflow.rules):
+            rule.resources["local_jobs"] = 1
+
+
 def needs(stage):
     """The preset's memory and time for a stage, doubled at each retry."""
     entry = config["resources"][stage]
@@ -81,7 +107,7 @@ def needs(stage):
 
 def gpus(wildcards):
     """One for a neural model. On this machine they take turns, unless it has no GPU at all."""
-    if config["device"] == "cpu" or wildcards.model == "cgreg":
+    if config["device"] == "cpu" or wildcards.get("model") == "cgreg":
         return 0
     if workflow.non_local_exec or workflow.remote_exec:
         return 1
@@ -144,6 +170,8 @@ def figure_files(wildcards):
         files["fields"] = f"{OUT}/evaluations/enso/fields.nc"
     if "data" in figure:
         files["data"] = data_file(figure["experiment"], figure["data"])
+    if "model" in figure:
+        files["model"] = model_file(figure["experiment"], figure["model"])
     if figure.get("models"):
         files["runs"] = {m: evaluations(figure["experiment"], m, "nc")[0] for m in figure["models"]}
     return files

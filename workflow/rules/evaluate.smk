@@ -6,6 +6,7 @@ rule evaluate:
         scores=f"{OUT}/evaluations/{{experiment}}/{{model}}_seed{{seed}}.csv",
         series=f"{OUT}/evaluations/{{experiment}}/{{model}}_seed{{seed}}.nc",
     params:
+        observed=observed,
         leads=lambda wildcards: settings.leads(config, wildcards.experiment),
         code=script_hash("evaluate"),
     log:
@@ -53,6 +54,7 @@ rule evaluate_baselines:
     params:
         observed=observed,
         protocol=lambda wildcards: settings.protocol(config, wildcards.experiment),
+        own_data=lambda wildcards: wildcards.experiment in OWN_DATA,
         leads=lambda wildcards: settings.leads(config, wildcards.experiment),
         code=script_hash("evaluate_baselines"),
     log:
@@ -99,6 +101,7 @@ rule gather_scores:
 rule judge_claims:
     localrule: True
     input:
+        when_asked("benchmark", f"{OUT}/scaling.csv"),
         scores=rules.gather_scores.output[0],
         runs=[
             path
@@ -109,6 +112,7 @@ rule judge_claims:
     output:
         f"{OUT}/claims.csv",
     params:
+        scaling=optional_result("benchmark", f"{OUT}/scaling.csv"),
         code=script_hash("judge_claims"),
     log:
         f"{OUT}/logs/judge_claims.log",

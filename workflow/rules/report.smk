@@ -1,16 +1,20 @@
 ABLATIONS = score_files(["psbse_x"], ["cgkn", *VARIANTS])
+COMPARISON_RESULTS = {
+    "comparisons": rules.gather_comparisons.output[0],
+    "thermocline": rules.draw_thermocline.output[0],
+}
 
 
 rule draw:
     localrule: True
     input:
         figure_inputs,
-        notebook=lambda wildcards: CHECKOUT / figure_notebook(wildcards),
+        notebook=lambda wildcards: ancient(CHECKOUT / figure_notebook(wildcards)),
     output:
         multiext(f"{OUT}/figures/{{figure}}", ".png", ".pdf"),
     params:
         parameters=figure_parameters,
-        code=lambda wildcards: code_hash(figure_notebook(wildcards)),
+        code=lambda wildcards: notebook_hash(figure_notebook(wildcards)),
     log:
         f"{OUT}/logs/notebooks/{{figure}}.log",
         notebook=f"{OUT}/notebooks/{{figure}}.ipynb",
@@ -24,14 +28,14 @@ rule tabulate:
     localrule: True
     input:
         scores=table_scores,
-        notebook=CHECKOUT / "notebooks/table.ipynb",
+        notebook=ancient(CHECKOUT / "notebooks/table.ipynb"),
     output:
         multiext(f"{OUT}/tables/{{table}}", ".md", ".csv", ".tex"),
     params:
         parameters=lambda wildcards: table_parameters(
             table_scores(wildcards), config["tables"][wildcards.table]["caption"]
         ),
-        code=code_hash("notebooks/table.ipynb"),
+        code=notebook_hash("notebooks/table.ipynb"),
     log:
         f"{OUT}/logs/notebooks/{{table}}.log",
         notebook=f"{OUT}/notebooks/{{table}}.ipynb",
@@ -45,12 +49,12 @@ rule tabulate_ablations:
     localrule: True
     input:
         ABLATIONS,
-        notebook=CHECKOUT / "notebooks/table.ipynb",
+        notebook=ancient(CHECKOUT / "notebooks/table.ipynb"),
     output:
         multiext(f"{OUT}/tables/ablations", ".md", ".csv", ".tex"),
     params:
         parameters=table_parameters(ABLATIONS, "CGKN on psbse_x with one thing changed (NRMSE)."),
-        code=code_hash("notebooks/table.ipynb"),
+        code=notebook_hash("notebooks/table.ipynb"),
     log:
         f"{OUT}/logs/notebooks/ablations.log",
         notebook=f"{OUT}/notebooks/ablations.ipynb",
@@ -63,6 +67,7 @@ rule tabulate_ablations:
 rule report:
     localrule: True
     input:
+        [when_asked("comparisons", path) for path in COMPARISON_RESULTS.values()],
         scores=rules.gather_scores.output[0],
         claims=rules.judge_claims.output[0],
         tables=expand(rules.tabulate.output, table=config["tables"]),
@@ -73,6 +78,7 @@ rule report:
         provenance=f"{OUT}/provenance.json",
     params:
         settings=RECORDED,
+        optional={name: optional_result("comparisons", path) for name, path in COMPARISON_RESULTS.items()},
         code=code_hash(
             "workflow/scripts/report.py",
             "src/cgkn/replication/report.html",

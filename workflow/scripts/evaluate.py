@@ -6,9 +6,10 @@ from cgkn.replication.learned import evaluate_model
 from cgkn.replication.outcome import write_outcomes
 
 begin(snakemake)
-model = load_model(snakemake.input.model).model
-test = load_record(snakemake.input.test, model.spec.observed)
-outcomes = {snakemake.wildcards.model: evaluate_model(model, test, snakemake.params.leads)}
+fitted, params = load_model(snakemake.input.model), snakemake.params
+test = load_record(snakemake.input.test, params.observed)
+outcome = evaluate_model(fitted.model, fitted.basis, test, params.leads)
+outcomes = {snakemake.wildcards.model: outcome}
 write_outcomes(
     outcomes, snakemake.wildcards.experiment, snakemake.config["preset"], **snakemake.output
 )

@@ -7,7 +7,7 @@ from cgkn.replication.outcome import write_outcomes
 begin(snakemake)
 params = snakemake.params
 train, test = (load_record(path, params.observed) for path in snakemake.input)
-outcomes = evaluate_baselines(train, test, params.protocol, params.leads)
+outcomes = evaluate_baselines(train, test, params.protocol, params.own_data, params.leads)
 write_outcomes(
     outcomes, snakemake.wildcards.experiment, snakemake.config["preset"], **snakemake.output
 )

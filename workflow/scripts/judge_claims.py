@@ -1,3 +1,4 @@
+import pandas as pd
 from job import begin
 
 from cgkn.replication.claims import check_claims
@@ -6,5 +7,8 @@ from cgkn.replication.outcome import read_draws
 from cgkn.replication.scores import read_scores
 
 begin(snakemake)
-claims = check_claims(read_scores(snakemake.input.scores), read_draws(snakemake.input.runs))
+scaling = pd.read_csv(path) if (path := snakemake.params.scaling["path"]) else None
+claims = check_claims(
+    read_scores(snakemake.input.scores), read_draws(snakemake.input.runs), scaling
+)
 write_results(claims, snakemake.output[0])

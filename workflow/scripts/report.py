@@ -5,6 +5,7 @@ from code_hash import ROOT
 from job import begin
 
 from cgkn.io.atomic import write_text
+from cgkn.replication.comparisons.table import read_comparisons
 from cgkn.replication.files import write_facts
 from cgkn.replication.provenance import provenance
 from cgkn.replication.report import render_report
@@ -16,7 +17,17 @@ facts = provenance(ROOT, Path(snakemake.log[0]).parent, config)
 figures = {
     Path(png): config["figures"][Path(png).stem]["caption"] for png in snakemake.input.figures
 }
-scores, claims = read_scores(snakemake.input.scores), pd.read_csv(snakemake.input.claims)
-page = render_report(scores, claims, config["tables"], figures, facts, ROOT / "results/reference")
+optional = {name: entry["path"] for name, entry in snakemake.params.optional.items()}
+if optional["thermocline"]:
+    figures[Path(optional["thermocline"])] = config["comparisons"]["caption"]
+page = render_report(
+    read_scores(snakemake.input.scores),
+    pd.read_csv(snakemake.input.claims),
+    config["tables"],
+    figures,
+    facts,
+    ROOT / "results/reference",
+    read_comparisons(optional["comparisons"]) if optional["comparisons"] else None,
+)
 write_facts(facts, snakemake.output.provenance)
 write_text(snakemake.output.report, page)

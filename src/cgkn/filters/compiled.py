@@ -1,5 +1,7 @@
 """The filter on the CPU: a compiled kernel and its adjoint as one autograd node."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,19 +70,27 @@ def _check_shapes(steps: Steps, start: Gaussian) -> None:
         raise ValueError(f"The filter's arrays disagree in shape or precision: {shapes}.")
 
 
-def compiled_filter(
-    steps: Steps, start: Gaussian, keep_covariances: bool = False, scheme: str = "discrete"
+def run_in_batches(
+    node: Callable[..., Any], steps: Steps, start: Gaussian, keep_covariances: bool
 ) -> Filtered:
-    """The same result as `loop_filter`, in float32 or float64."""
-    _check_shapes(steps, start)
-    batch = steps.y.shape[:-2]
+    """Call a kernel's autograd `node`, which wants one batch axis and arrays on the CPU."""
+    batch, device = steps.y.shape[:-2], steps.y.device
 
     def flatten(array: Tensor) -> Tensor:
         return array.reshape(-1, *array.shape[len(batch) :])
 
     arrays = (*map(flatten, steps[:4]), steps.R, steps.Q, *map(flatten, start))
     taped = torch.is_grad_enabled() and any(array.requires_grad for array in arrays)
-    results = _CompiledFilter.apply(KERNELS[scheme], keep_covariances, taped, *arrays)
-    means, covariances, last = (array.reshape(*batch, *array.shape[1:]) for array in results)
+    results = node(keep_covariances, taped, *(array.cpu() for array in arrays))
+    means, covariances, last = (a.reshape(*batch, *a.shape[1:]).to(device) for a in results)
     kept = covariances if keep_covariances else None
     return Filtered(means, kept, Gaussian(means[..., -1, :], last))
+
+
+def compiled_filter(
+    steps: Steps, start: Gaussian, keep_covariances: bool = False, scheme: str = "discrete"
+) -> Filtered:
+    """The same result as `loop_filter`, in float32 or float64."""
+    _check_shapes(steps, start)
+    node = partial(_CompiledFilter.apply, KERNELS[scheme])
+    return run_in_batches(node, steps, start, keep_covariances)

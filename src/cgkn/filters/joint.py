@@ -1,54 +1,107 @@
-"""Filtering through gaps, and smoothing, on the joint state z = [u₁, v] of size k = m + n.
+"""Filtering through gaps, and smoothing, on the joint state z = [x, v].
 
-Where u₁ is known its variance is zero, and these are the conditional Gaussian filter and its
-exact smoother. Where it is missing, the caller linearises the model.
+Where x is known its variance is zero, and these are the conditional Gaussian filter and its
+exact smoother. Where it is not, the caller linearises the model. All arrays are by site, as in
+`cgkn.kernels.joint`: means (sites, q), and bands (sites, q, (2 reach + 1) q). They are float64
+NumPy arrays, since the work is sequential and so belongs on the CPU.
 """
 
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from cgkn.filters.steps import Gaussian
+from cgkn.kernels import bridge, joint
+from cgkn.kernels.bands import zero_band
+from cgkn.kernels.joint import System
 
 
 class Transition(NamedTuple):
-    """z' = F z + c + N(0, Q), with F and Q (..., k, k) and c (..., k)."""
+    """From a state, the next one's `predicted` mean and its slope F, a band."""
 
-    F: Tensor
-    c: Tensor
-    Q: Tensor
-
-
-def predict(state: Gaussian, transition: Transition) -> Gaussian:
-    F, c, Q = transition
-    return Gaussian((F @ state.mean[..., None])[..., 0] + c, F @ state.covariance @ F.mT + Q)
+    F: np.ndarray
+    predicted: np.ndarray
 
 
-def observe(state: Gaussian, u1: Tensor) -> Gaussian:
-    """Condition one state on the entries of u₁ (m,) that are not NaN, which are then exact."""
-    seen = (~u1.isnan()).nonzero()[:, 0]
-    rows = state.covariance[seen]
-    gain = torch.linalg.solve_ex(rows[:, seen], rows).result.T
-    mean, P = state.mean + gain @ (u1[seen] - state.mean[seen]), state.covariance - gain @ rows
-    mean[seen], P[seen], P[:, seen] = u1[seen], 0, 0
-    return Gaussian(mean, (P + P.T) / 2)
+class JointFilter:
+    """Holds a `mean` and a `covariance`, and moves them. `observed` counts u₁ at one site."""
 
+    def __init__(
+        self, mean: np.ndarray, covariance: np.ndarray, system: System, observed: int
+    ) -> None:
+        sites, q, self._width = covariance.shape
+        self.mean, self._system, self._observed = mean.copy(), system, observed
+        self._P = zero_band(sites, q, self._width // q // 2, float)
+        self.covariance[:] = covariance
+        self._work = joint.Workspace.sized_for(self._P, 2 if sites > 1 else 0, sites * observed)
+        self._F = self._work.F.values[..., : (2 * self._work.F.reach + 1) * q]
 
-def smooth(filtered: Gaussian, transitions: Transition, after: Gaussian) -> Gaussian:
-    """The Rauch–Tung–Striebel pass over T filtered states (T, k).
+    @property
+    def covariance(self) -> np.ndarray:
+        return self._P.values[..., : self._width]
 
-    `transitions[t]` leads from state t to the next, and `after` is the smoothed state that
-    follows the last.
-    """
-    predicted = predict(filtered, transitions)
-    gains = torch.linalg.solve_ex(predicted.covariance, transitions.F @ filtered.covariance)[0].mT
-    offsets = filtered.mean - (gains @ predicted.mean[..., None])[..., 0]
-    rests = filtered.covariance - gains @ predicted.covariance @ gains.mT
-    mean, P = after
-    means, covariances = torch.empty_like(offsets), torch.empty_like(rests)
-    for t in reversed(range(len(gains))):
-        gain = gains[t]
-        means[t] = mean = torch.addmv(offsets[t], gain, mean)
-        covariances[t] = P = torch.addmm(rests[t], gain @ P, gain.T)
-    return Gaussian(means, covariances)
+    def predict(self, transition: Transition) -> np.ndarray:
+        """Take one step. Returns the F that was used, which in a long gap is damped."""
+        self._F[:], self.mean[:] = transition
+        joint.predict(self.mean, self._P, self._observed, self._system, self._work)
+        return self._F
+
+    def observe(self, u1: np.ndarray) -> None:
+        """Condition on the entries of u₁ (m,) that are not NaN, which are then exact."""
+        joint.observe(self.mean, self._P, self._by_site(u1), self._system, self._work)
+
+    def bridge(
+        self, u1: np.ndarray, inputs: np.ndarray, drift: bridge.Drift, dt: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Linearise, predict and observe along T rows: the means (T, k) and the covariances."""
+        means = np.empty((len(u1), self.mean.size))
+        covariances = np.empty((len(u1), *self.covariance.shape))
+        given = self._by_site(u1), np.array(inputs, order="C")
+        work = bridge.Workspace.sized_for(drift), self._work
+        state = self.mean, self._P
+        bridge.forward(*given, *state, drift, float(dt), self._system, means, covariances, *work)
+        return means, covariances
+
+    def smooth(
+        self,
+        means: np.ndarray,
+        covariances: np.ndarray,
+        transitions: Transition,
+        u1: np.ndarray,
+        news: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        """Smooth T filtered states in place. `transitions[t]` and `u1[t]` lead on from state t.
+
+        `news` is what later rows tell of the state after the last: the slope and the curvature
+        of their log-likelihood. It is changed into the same for the first state.
+        """
+        curvature = zero_band(len(self.mean), self.mean.shape[1], self._P.reach, float)
+        curvature.values[..., : self._width] = news[1]
+        F, predicted = (np.array(array, order="C") for array in transitions)
+        arrays = means, covariances, F, predicted, self._by_site(u1), news[0], curvature
+        joint.smooth(*arrays, self._P, self._system, self._work)
+        news[1][:] = curvature.values[..., : self._width]
+
+    def smooth_plainly(
+        self,
+        means: np.ndarray,
+        covariances: np.ndarray,
+        transitions: Transition,
+        after: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        """The same by Rauch, Tung and Striebel, for dense states, from the smoothed one `after`.
+
+        With G = P Fᵀ P̂⁻¹ for the prediction (μ̂, P̂):  μ += G (μ' − μ̂),  P += G (P' − P̂) Gᵀ.
+        Unlike `smooth`, it takes states that the Euler scheme has filtered only approximately.
+        """
+        later_mean, later_P = after[0][0], after[1][0]
+        for t in reversed(range(len(means))):
+            mean, P = means[t, 0], covariances[t, 0]
+            self.covariance[:] = P
+            F = self.predict(Transition(*(array[t] for array in transitions)))[0]
+            gain = np.linalg.lstsq(self.covariance[0], F @ P, rcond=None)[0].T
+            mean += gain @ (later_mean - self.mean[0])
+            P += gain @ (later_P - self.covariance[0]) @ gain.T
+            later_mean, later_P = mean, P
+
+    def _by_site(self, u1: np.ndarray) -> np.ndarray:
+        return np.array(u1, float, order="C").reshape(*u1.shape[:-1], -1, self._observed)

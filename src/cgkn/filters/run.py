@@ -1,5 +1,6 @@
 """The conditional Gaussian filter: one entry point that picks the fastest form."""
 
+from cgkn.filters.banded import banded_filter
 from cgkn.filters.compiled import compiled_filter
 from cgkn.filters.loop import STEPS, loop_filter
 from cgkn.filters.scan import scan_filter
@@ -9,9 +10,11 @@ from cgkn.filters.steps import Filtered, Gaussian, Steps
 def run_filter(
     steps: Steps, start: Gaussian, scheme: str = "discrete", keep_covariances: bool = False
 ) -> Filtered:
-    """Filter with the always-positive "discrete" scheme, or with the paper's "euler"."""
+    """Filter by the positive "discrete" scheme, its "banded" form, or the paper's "euler"."""
+    if scheme == "banded":
+        return banded_filter(steps, start, keep_covariances)
     if scheme not in STEPS:
-        raise ValueError(f"Unknown filter scheme {scheme!r}; use 'discrete' or 'euler'.")
+        raise ValueError(f"Unknown filter scheme {scheme!r}; use 'discrete', 'banded' or 'euler'.")
     if steps.y.device.type == "cpu":
         return compiled_filter(steps, start, keep_covariances, scheme)
     if scheme == "discrete":

@@ -38,6 +38,11 @@ class Noise(NamedTuple):
         sigma = torch.cat([self.sigma1, self.sigma2])
         return torch.diag(sigma) if self.mixing is None else self.mixing * sigma
 
+    def colour(self, white: Tensor) -> Tensor:
+        """`white` (..., m + n) times that matrix, which a large ring could not afford to form."""
+        scaled = white * torch.cat([self.sigma1, self.sigma2]).to(white)
+        return scaled if self.mixing is None else scaled @ self.mixing.T.to(white)
+
 
 class Gaussian(NamedTuple):
     """A mean (..., n) and a covariance (..., n, n)."""
@@ -49,7 +54,8 @@ class Gaussian(NamedTuple):
 class Steps(NamedTuple):
     """y[t] = H[t] v[t] + N(0, diag R) and v[t+1] = A[t] v[t] + b[t] + N(0, Q).
 
-    y is (..., T, m) and b (..., T, n). H and A are bands. R is (m,) and Q (n, n).
+    y is (..., T, m) and b (..., T, n). H and A are bands. R is (m,), and Q is (n, n) or,
+    for the banded filter, only its diagonal.
     """
 
     y: Tensor
@@ -87,7 +93,16 @@ def to_dense(band: Tensor, n: int) -> Tensor:
     return band.new_zeros(*band.shape[:-1], n).scatter_add(-1, columns, band).flatten(-3, -2)
 
 
-def discretise(coefficients: Coefficients, increments: Tensor, noise: Noise, dt: float) -> Steps:
+def to_band(matrix: Tensor, sites: int, width: int) -> Tensor:
+    """The entries of a square matrix (..., n, n) that lie on a band of that width."""
+    rows = matrix.unflatten(-2, (sites, -1))
+    columns = band_columns(sites, rows.shape[-2], width, matrix.device)
+    return rows.gather(-1, columns[:, None].expand(*rows.shape[:-1], width))
+
+
+def discretise(
+    coefficients: Coefficients, increments: Tensor, noise: Noise, dt: float, banded: bool = False
+) -> Steps:
     """One Euler–Maruyama step per sample, given u₁[t+1] − u₁[t] as `increments` (..., T, m)."""
     f1, g1, f2, g2 = coefficients
     per_site, width = g2.shape[-2:]
@@ -95,7 +110,8 @@ def discretise(coefficients: Coefficients, increments: Tensor, noise: Noise, dt:
     y, H, A, b = increments - f1 * dt, g1 * dt, torch.add(own, g2, alpha=dt), f2 * dt
     R = noise.sigma1**2 * dt
     if noise.mixing is None:
-        return Steps(y, H, A, b, R, torch.diag(noise.sigma2**2 * dt))
+        variances = noise.sigma2**2 * dt
+        return Steps(y, H, A, b, R, variances if banded else torch.diag(variances))
 
     # Whiten the observations, then move the part of the latent noise that they reveal to the drift.
     m = y.shape[-1]

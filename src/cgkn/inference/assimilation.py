@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.filters.steps import Gaussian
 from cgkn.inference.blackouts import Blackouts
-from cgkn.inference.posterior import Chunk, filter_chunks, smoother_chunks
+from cgkn.inference.posterior import Chunk, Filter
+from cgkn.inference.smoothing import smoother_chunks
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.progress import progress_bar
 
@@ -28,70 +28,129 @@ class Estimate(NamedTuple):
     diverged_at: int | None = None
 
 
+class Moments(NamedTuple):
+    """The scaled mean of [u₁, u₂] and the model's own variance, both (T, variables)."""
+
+    mean: Tensor
+    variance: Tensor
+
+    def in_range(self) -> bool:
+        return bool((self.mean.abs() < DIVERGED).all())
+
+
+@torch.no_grad()
+def decode_chunk(model: ConditionalGaussianModel, chunk: Chunk) -> Moments:
+    z, covariance, m, blocks = chunk.mean, chunk.covariance, model.observed, model.blocks
+    mean = torch.cat([z[:, :m], model.read_out(z)], -1)
+    variance = torch.zeros_like(mean)
+    if covariance is not None:
+        variance[:, m:] = model.hidden_variance(z, covariance)
+        if covariance.shape[-2] > blocks.latent:
+            variance[:, :m] = blocks.as_state(blocks.variances(covariance))[:, :m]
+    return Moments(mean, variance.clamp_(min=0))
+
+
+def _blank(model: ConditionalGaussianModel, length: int) -> Moments:
+    mean = model.centre.new_full((length, len(model.spec.names)), torch.nan)
+    return Moments(mean, torch.zeros_like(mean))
+
+
 def decode_chunks(
     model: ConditionalGaussianModel, chunks: Iterable[Chunk], length: int, progress: bool = False
-) -> tuple[Tensor, Tensor]:
-    """The mean and the model's own variance of u, (length, variables), until any divergence."""
-    m, n = model.observed, model.latent
-    mean = model.centre.new_full((length, m + model.hidden), torch.nan)
-    variance = torch.zeros_like(mean)
-    with progress_bar("assimilating", length, progress, unit="row") as bar, torch.no_grad():
-        for rows, z, covariance in chunks:
-            mean[rows, :m], mean[rows, m:] = z[:, :m], model.decode_hidden(z[:, m:].to(model.dtype))
-            if covariance is not None:
-                latent = Gaussian(z[:, m:], covariance[:, -n:, -n:])
-                variance[rows, m:] = model.decoded_variance(latent)
-                if covariance.shape[-1] > n:
-                    variance[rows, :m] = covariance.diagonal(dim1=-2, dim2=-1)[:, :m]
-            bar.update(len(z))
-            if not (mean[rows].abs() < DIVERGED).all():
+) -> Moments:
+    """The moments along a whole record, until any divergence."""
+    whole = _blank(model, length)
+    with progress_bar("assimilating", length, progress, unit="row") as bar:
+        for chunk in chunks:
+            whole.mean[chunk.rows], whole.variance[chunk.rows] = part = decode_chunk(model, chunk)
+            bar.update(len(chunk.mean))
+            if not part.in_range():
                 break
-    return mean, variance.clamp_(min=0)
+    return whole
+
+
+class Assimilation:
+    """Takes a record in parts of any length, and gives the same estimates as for the whole.
+
+    `band` is "calibrated", "covariance" for the model's own, or None to skip that work.
+    """
+
+    def __init__(self, model: ConditionalGaussianModel, band: str | None = "calibrated") -> None:
+        self.model, self.band, self.rows = model, band, 0
+        self.filter, self.blackouts = Filter(model), Blackouts(model)
+
+    def update(self, given: np.ndarray, smooth: bool = False, progress: bool = False) -> Estimate:
+        """Go on through `given` (T, observed then inputs), in which NaN marks a gap.
+
+        Only a record that comes whole can be smoothed.
+        """
+        model, m, calibration = self.model, self.model.observed, self.model.calibration
+        signals, calibrated = model.standardised(given), self.band == "calibrated"
+        self.filter.pieces = [] if smooth else None
+        (mean, variance), widened = filtered = self._filter(signals, progress)
+        if smooth and filtered[0].in_range():
+            chunks = smoother_chunks(self.filter, signals)
+            smoothed, variance = decode_chunks(model, chunks, len(signals), progress)
+            share = model.layout.spread(calibration.smoother_share)
+            mean[:, :m], mean[:, m:] = smoothed[:, :m], mean[:, m:].lerp(smoothed[:, m:], share)
+            variance = calibration.variance(variance, smoothed=True) if calibrated else variance
+        for rows, factors in widened:
+            variance[rows] *= factors
+        return self._in_data_units(Moments(mean, variance), given[:, :m])
+
+    def _filter(
+        self, signals: np.ndarray, progress: bool
+    ) -> tuple[Moments, list[tuple[slice, Tensor]]]:
+        """The filter's moments, and the factors by which blackouts widen some rows."""
+        model, whole, widened = self.model, _blank(self.model, len(signals)), []
+        dark, before = np.isnan(signals[:, : model.observed]).all(1), self.filter.state
+        with progress_bar("assimilating", len(signals), progress, unit="row") as bar:
+            for chunk in self.filter.chunks(signals, covariances=self.band is not None):
+                rows = chunk.rows
+                part = decode_chunk(model, chunk if self.band else chunk._replace(covariance=None))
+                whole.mean[rows], whole.variance[rows] = part
+                if self.band == "calibrated":
+                    whole.variance[rows] = variance = model.calibration.variance(part.variance)
+                    if before is not None:
+                        where = chunk, before, self.rows + rows.start, dark[rows]
+                        factors = self.blackouts.factors(*where, variance)
+                        widened += [] if factors is None else [(rows, factors)]
+                if not part.in_range():
+                    break
+                before = self.filter.state
+                bar.update(len(chunk.mean))
+        self.rows += len(signals)
+        return whole, widened
+
+    def _in_data_units(self, moments: Moments, observations: np.ndarray) -> Estimate:
+        model, m = self.model, self.model.observed
+        sane = (moments.mean.abs() < DIVERGED).all(-1)
+        values = model.unscaled(moments.mean)
+        std = moments.variance.sqrt_().cpu().numpy() * model.variable_units()[1]
+        present = ~np.isnan(observations)
+        np.copyto(values[:, :m], observations, where=present)
+        np.copyto(std[:, :m], 0.0, where=present)
+        diverged_at = None if sane.all() else int((~sane).nonzero()[0])
+        if diverged_at is not None:
+            values[diverged_at:] = std[diverged_at:] = np.nan
+        return Estimate(values, std, diverged_at)
 
 
 def assimilate(
     model: ConditionalGaussianModel,
-    observations: np.ndarray,
+    given: np.ndarray,
     *,
     smooth: bool = False,
     band: str | None = "calibrated",
     progress: bool = False,
 ) -> Estimate:
-    """Estimate every variable from `observations` (T, m), in which NaN marks a gap.
-
-    `band` is "calibrated", "covariance" for the model's own, or None to skip the work.
-    """
-    u1, m, calibration = model.scaled(observations), model.observed, model.calibration
-    chunks = filter_chunks(model, u1, covariances=band is not None)
-    blackouts = Blackouts(model, observations)
-    if band == "calibrated":
-        chunks = blackouts.watch(chunks)
-    mean, variance = decode_chunks(model, chunks, len(u1), progress)
-    if band == "calibrated":
-        variance = calibration.variance(variance)
-    inflation = blackouts.inflation(variance)
-    if smooth and (mean.abs() < DIVERGED).all():
-        smoothed, variance = decode_chunks(model, smoother_chunks(model, u1), len(u1), progress)
-        share = model.layout.spread(calibration.smoother_share)
-        mean[:, :m], mean[:, m:] = smoothed[:, :m], mean[:, m:].lerp(smoothed[:, m:], share)
-        if band == "calibrated":
-            variance = calibration.variance(variance, smoothed=True)
-    variance *= inflation
-
-    sane = (mean.abs() < DIVERGED).all(-1)
-    values, std = model.unscaled(mean), variance.sqrt_().cpu().numpy() * model.units()[1]
-    present = ~np.isnan(observations)
-    np.copyto(values[:, :m], observations, where=present)
-    np.copyto(std[:, :m], 0.0, where=present)
-    diverged_at = None if sane.all() else int((~sane).nonzero()[0])
-    if diverged_at is not None:
-        values[diverged_at:] = std[diverged_at:] = np.nan
-    return Estimate(values, std, diverged_at)
+    """Estimate every variable along one whole record; see `Assimilation`."""
+    return Assimilation(model, band).update(given, smooth, progress)
 
 
 @torch.no_grad()
 def residual_band(model: ConditionalGaussianModel, observations: np.ndarray) -> np.ndarray | None:
     """The paper's standard deviation of the hidden variables, from the residual net."""
     std = model.residual_std(model.scaled(observations))
-    hidden_scale = model.units(slice(model.observed, None))[1]
+    hidden_scale = model.units(slice(model.given, None))[1]
     return None if std is None else std.clamp(min=0).cpu().numpy() * hidden_scale

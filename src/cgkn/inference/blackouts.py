@@ -1,58 +1,117 @@
 """Honest uncertainty in a blackout: a run of rows in which nothing at all is observed.
 
-A linearised model can grow far too sure of a wrong path, so there the variance is at least that
-of a calibrated ensemble forecast from the last row that had an observation.
+A linearised model can grow far too sure of a wrong path. So with s the standard deviation of a
+calibrated ensemble forecast from the last row that had an observation, the filter's variance is
+multiplied by
+
+    in the blackout:      factor = max(1, max(s so far)² / variance)
+    j rows after its end: factor = (its last factor) ^ exp(−j / horizon)
+
+The second fades while the filter finds the path again.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.inference.ensembles import calibrated_forecast
+from cgkn.filters.steps import Gaussian
+from cgkn.inference.ensembles import Ensemble
 from cgkn.inference.posterior import Chunk
 from cgkn.models.base import ConditionalGaussianModel
+from cgkn.models.calibration import MOST_LEADS
 
 MEMBERS = 100
+# For this many rows the linearisation is trusted alone, so scattered gaps cost no ensembles.
+TRUSTED_ROWS = 3
+FADING_HORIZONS = 5
+
+
+@dataclass
+class Blackout:
+    """One that follows row number `row`, whose state was `start`.
+
+    `inputs` are those of its first rows, up to `MOST_LEADS`, and `factor` is its latest.
+    """
+
+    row: int
+    start: Gaussian
+    inputs: Tensor
+    factor: Tensor
+    _ensemble: Ensemble | None = None
+    _largest: list[Tensor] = field(default_factory=list)
+
+    def least_std(self, model: ConditionalGaussianModel, leads: range) -> Tensor:
+        """max(s so far) at each of the `leads`, which count from 1: (leads, variables)."""
+        if self._ensemble is None:
+            starts = Gaussian(self.start.mean[None], self.start.covariance[None])
+            self._ensemble = Ensemble(model, starts, MEMBERS, seed=self.row)
+        for inputs in self.inputs[len(self._largest) :]:
+            std = self._ensemble.calibrated_step(inputs[None])[1][0]
+            self._largest.append(std.maximum(self._largest[-1]) if self._largest else std)
+        return torch.stack([self._largest[min(lead, MOST_LEADS) - 1] for lead in leads])
 
 
 class Blackouts:
-    """Watches the filter go by, and then says how far to widen its band."""
+    """Follows the filter. `ongoing` and the factors `fading` over the next rows carry on."""
 
-    def __init__(self, model: ConditionalGaussianModel, observations: np.ndarray) -> None:
-        dark = np.isnan(observations).all(1)
-        dark[0] = False
-        edges = np.flatnonzero(np.diff(dark, append=False))
-        self.model, self.before, self.lengths = model, edges[::2], edges[1::2] - edges[::2]
-        self.spreads: dict[int, Tensor] = {}
+    def __init__(self, model: ConditionalGaussianModel) -> None:
+        self.model = model
+        self.ongoing: Blackout | None = None
+        self.fading = model.centre.new_ones(0, len(model.spec.names))
 
-    def watch(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-        """Pass the filter's chunks on, forecasting from each row that a blackout follows."""
-        for chunk in chunks:
-            alike = defaultdict(list)
-            for i in range(*self.before.searchsorted([chunk.rows.start, chunk.rows.stop])):
-                alike[int(self.lengths[i])].append(int(self.before[i]))
-            for length, rows in alike.items():
-                start = chunk.at(torch.tensor(rows) - chunk.rows.start)
-                if start.mean.isfinite().all() and start.covariance.isfinite().all():
-                    std = calibrated_forecast(self.model, start, length, MEMBERS, rows[0])[1]
-                    self.spreads.update(zip(rows, std.cummax(0).values.unbind(1), strict=True))
-            yield chunk
+    def factors(
+        self, chunk: Chunk, before: Gaussian, row: int, dark: np.ndarray, variance: Tensor
+    ) -> Tensor | None:
+        """The factors on the chunk's `variance` (T, variables), or None if they are all 1.
 
-    def inflation(self, variance: Tensor) -> Tensor | float:
-        """The factor that lifts the filter's `variance` (T, variables) to the ensembles'.
-
-        After a blackout it fades over about a horizon, while the filter finds the path again.
+        The chunk begins at row number `row`, after the state `before`. `dark` marks its blackouts.
         """
-        if not self.spreads:
-            return 1.0
-        factor, horizon = torch.ones_like(variance), self.model.recipe.horizon
-        fading = torch.exp(-torch.arange(1, 5 * horizon).to(variance) / horizon)[:, None]
-        for row, std in self.spreads.items():
-            during = (std**2 / variance[row + 1 :][: len(std)].clamp(min=1e-30)).clamp(min=1)
-            profile = torch.cat([during, during[-1] ** fading])
-            affected = factor[row + 1 :][: len(profile)]
-            affected.clamp_(min=profile[: len(affected)])
-        return factor
+        if not (dark.any() or self.ongoing or len(self.fading)):
+            return None
+        length, horizon = len(dark), self.model.recipe.horizon
+        powers = torch.exp(-torch.arange(1, FADING_HORIZONS * horizon).to(variance) / horizon)
+        factors = variance.new_ones(length + len(powers), variance.shape[1])
+        factors[: len(self.fading)] = self.fading
+
+        for first, stop in self._worth_following(dark):
+            if first or self.ongoing is None:
+                start = chunk.at(first - 1) if first else before
+                no_inputs = chunk.mean[:0, self.model.observed : self.model.given]
+                self.ongoing = Blackout(
+                    row + first - 1, start, no_inputs, torch.ones_like(factors[0])
+                )
+            if stop > first:
+                during = self._during(
+                    self.ongoing, row + first, chunk.mean[first:stop], variance[first:stop]
+                )
+                factors[first:stop].clamp_(min=during)
+            if stop < length:
+                factors[stop : stop + len(powers)].clamp_(
+                    min=self.ongoing.factor ** powers[:, None]
+                )
+                self.ongoing = None
+        self.fading = factors[length:] if (factors[length:] > 1).any() else factors[:0]
+        return factors[:length]
+
+    def _worth_following(self, dark: np.ndarray) -> list[list[int]]:
+        """The first and stop rows of blackouts that are long, or go beyond either end."""
+        spans = np.flatnonzero(np.diff(dark, prepend=False, append=False)).reshape(-1, 2)
+        first, stop = spans.T
+        followed = (stop - first > TRUSTED_ROWS) | (first == 0) | (stop == len(dark))
+        just_ended = [[0, 0]] if self.ongoing and not dark[0] else []
+        return just_ended + spans[followed].tolist()
+
+    def _during(self, blackout: Blackout, row: int, means: Tensor, variance: Tensor) -> Tensor:
+        """The factors of the blackout's next rows, which begin at row number `row`."""
+        inputs = means[:, self.model.observed : self.model.given]
+        blackout.inputs = torch.cat([blackout.inputs, inputs])[:MOST_LEADS]
+        leads = range(row - blackout.row, row - blackout.row + len(means))
+        factors = torch.ones_like(variance)
+        doubted = range(max(leads.start, TRUSTED_ROWS + 1), leads.stop)
+        if doubted and all(moment.isfinite().all() for moment in blackout.start):
+            least, own = blackout.least_std(self.model, doubted) ** 2, variance[-len(doubted) :]
+            factors[-len(doubted) :] = (least / own.clamp(min=1e-30)).clamp(min=1)
+        blackout.factor = factors[-1]
+        return factors

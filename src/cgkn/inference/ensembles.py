@@ -1,7 +1,5 @@
 """Stochastic ensembles of a learned model, started from the filter's posterior."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
@@ -18,42 +16,56 @@ def _square_root(covariance: Tensor) -> Tensor:
     return vectors * values.clamp(min=0).sqrt()[..., None, :]
 
 
-@torch.no_grad()
-def ensemble_leads(
-    model: ConditionalGaussianModel, start: Gaussian, steps: int, members: int, seed: int
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each lead, the forecast from each start (batch, m + n) and the ensemble's spread.
+class Ensemble:
+    """From each of a batch of states, one path without noise and `members` paths with it.
 
-    The forecast is the path without noise, which training makes an estimate of the mean.
-    The spread is the root-mean-square distance of stochastic members from it.
+    With a banded covariance, the members' starting errors are independent from site to site.
     """
-    generator = torch.Generator(start.mean.device).manual_seed(seed)
-    amplitude, dt = model.calibration.innovation_gain.sqrt(), model.recipe.dt
-    batch, size = start.mean.shape
 
-    def perturb(z: Tensor, factor: Tensor) -> Tensor:
-        noise = torch.randn(batch, members, size, generator=generator, device=z.device)
-        z[:, 1:] += noise.to(z) @ (amplitude * factor).mT.to(z)
-        return z
+    @torch.no_grad()
+    def __init__(
+        self, model: ConditionalGaussianModel, starts: Gaussian, members: int, seed: int
+    ) -> None:
+        self.model, self.lead, blocks = model, 0, model.blocks
+        self._drift, self._noise = model.drift(), model.noise()
+        self._generator = torch.Generator(starts.mean.device).manual_seed(int(seed))
+        self._amplitude = model.calibration.innovation_gain.sqrt()
 
-    centre, variance = model.calibration.climate()
-    reach = torch.maximum(MEMBER_REACH * variance.sqrt(), 2 * (start.mean - centre).abs())
-    low, high = ((centre + sign * reach)[:, None].to(model.dtype) for sign in (-1, 1))
-    z = start.mean[:, None].repeat(1, 1 + members, 1).to(model.dtype)
-    z = perturb(z, _square_root(start.covariance))
-    drift, kick = model.drift(), model.noise().factor() * dt**0.5
-    for _ in range(steps):
-        z = perturb(take_step(drift, z, dt, model.recipe.forecast_method), kick).clamp(low, high)
-        u = model.decode(z).double()
-        yield u[:, 0], (u[:, 1:] - u[:, :1]).square().mean(1).sqrt()
+        centre, variance = model.calibration.climate()
+        reach = torch.maximum(MEMBER_REACH * variance.sqrt(), 2 * (starts.mean - centre).abs())
+        self._limits = [(centre + sign * reach)[:, None].to(model.dtype) for sign in (-1, 1)]
 
+        self._z = starts.mean[:, None].repeat(1, 1 + members, 1).to(model.dtype)
+        size = starts.mean.shape[-1]
+        own = blocks.own(blocks.resized(starts.covariance.double(), size // blocks.sites))
+        roots = (self._amplitude * _square_root(own)).to(self._z)
+        white = self._white(size).unflatten(-1, (blocks.sites, -1))
+        self._z[:, 1:] += blocks.as_state(torch.einsum("bsij,bmsj->bmsi", roots, white))
 
-def calibrated_forecast(
-    model: ConditionalGaussianModel, start: Gaussian, steps: int, members: int, seed: int
-) -> tuple[Tensor, Tensor]:
-    """The scaled forecast and its standard deviation, each (steps, batch, variables)."""
-    leads = zip(*ensemble_leads(model, start, steps, members, seed), strict=True)
-    mean, spread = (torch.stack(series) for series in leads)
-    factor = model.layout.spread(model.calibration.lead_factor)
-    lead = torch.arange(steps, device=factor.device).clamp(max=len(factor) - 1)
-    return mean, spread * factor[lead, None]
+    def _white(self, size: int) -> Tensor:
+        batch, paths, _ = self._z.shape
+        shape = batch, paths - 1, size
+        return torch.randn(shape, generator=self._generator, device=self._z.device).to(self._z)
+
+    @torch.no_grad()
+    def step(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Go on to a row with these `inputs` (batch, ·). Give the forecast and the spread there.
+
+        The forecast is the path without noise, which training makes an estimate of the mean.
+        The spread is the root-mean-square distance of the members from it. Both are scaled, and
+        (batch, variables).
+        """
+        model, dt = self.model, self.model.recipe.dt
+        z = take_step(self._drift, self._z, dt, model.recipe.forecast_method)
+        kicks = self._noise.colour(self._white(len(model.noisy))) * (self._amplitude * dt**0.5)
+        z[:, 1:, model.noisy] += kicks.to(z)
+        self._z, self.lead = z.clamp(*self._limits), self.lead + 1
+        self._z[..., model.observed : model.given] = inputs[:, None]
+        u = model.variables(model.decode(self._z)).double()
+        return u[:, 0], (u[:, 1:] - u[:, :1]).square().mean(1).sqrt()
+
+    def calibrated_step(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, with the spread scaled into the forecast's standard deviation."""
+        mean, spread = self.step(inputs)
+        factors = self.model.calibration.lead_factor
+        return mean, spread * self.model.layout.spread(factors[min(self.lead, len(factors)) - 1])

@@ -1,57 +1,128 @@
-"""A model as linear Gaussian transitions of z = [u₁, v], for gaps and for the smoother."""
+"""A model as linear Gaussian steps of z = [x, v], for gaps and for the smoother.
 
+The drift is linear in v, so where x is known a step is exact. In a gap it is linearised:
+
+    predicted = z + Δt drift(z),    F = I + Δt [∂drift/∂x, G(x)].
+
+The slope in xⱼ is a central difference over ± √3 of its standard deviation, which is steadier
+than a network's derivative.
+"""
+
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from cgkn.filters.joint import Transition, predict
-from cgkn.filters.steps import Gaussian, to_dense
+from cgkn.filters.joint import JointFilter, System, Transition
+from cgkn.filters.steps import Gaussian, band_columns, to_dense
+from cgkn.kernels.bridge import SMALLEST_SPREAD
 from cgkn.models.base import ConditionalGaussianModel
 
 # An estimate that has lost all skill errs by twice the variance of the climate.
 VARIANCE_CEILING = 2.0
 
 
-def linearise(model: ConditionalGaussianModel, state: Gaussian, lost: Tensor) -> Transition:
-    """One Euler step from each of T states. It is exact in v, and so wherever u₁ is known.
+def _colours(sites: int) -> Tensor:
+    """Number the sites so that no three neighbours share a number."""
+    whole_threes = sites - sites % 3
+    return torch.cat([torch.arange(whole_threes) % 3, 3 + torch.arange(sites % 3)])
 
-    At the states marked in `lost` (T,), the slope in u₁ is a central difference over the spread
-    of u₁, which is steadier than a ReLU network's derivative.
+
+class Linearisation:
+    """`entries` (sites, q) says which entries of z the steps cover, by site.
+
+    Along rows that are all `exact`, the inputs and the memory need no covariance and are left out.
     """
-    m, n, dt = model.observed, model.latent, model.recipe.dt
-    u1, v = state.mean.tensor_split([m], -1)
-    f1, g1, f2, g2 = (c.double() for c in model.coefficients(u1.to(model.dtype)))
-    G = torch.cat([to_dense(g1, n), to_dense(g2, n)], -2)
-    identity = torch.eye(m + n, dtype=G.dtype, device=G.device)
-    F = identity + dt * torch.nn.functional.pad(G, (m, 0))
-    factor = model.noise().factor()
-    exact = Transition(
-        F, dt * torch.cat([f1, f2], -1), (dt * factor @ factor.T).repeat(len(F), 1, 1)
-    )
-    if not lost.any():
-        return exact
 
-    unsure = Gaussian(state.mean[lost], state.covariance[lost])
-    spread = (3 * unsure.covariance.diagonal(dim1=-2, dim2=-1)[:, :m]).clamp(min=1e-4).sqrt()
-    shifts = spread[..., None] * identity[:m]
-    points = unsure.mean[:, None] + torch.stack([shifts, -shifts])
-    above, below = model.drift()(points.to(model.dtype)).double()
-    slope = dt * ((above - below) / (2 * spread[..., None])).mT
-    F, c, Q = (array[lost] for array in exact)
-    F[..., :m] += slope
-    c -= (slope @ u1[lost][..., None])[..., 0]
-    exact.F[lost], exact.c[lost], exact.Q[lost] = _saturate(model, unsure, Transition(F, c, Q))
-    return exact
+    def __init__(self, model: ConditionalGaussianModel, exact: bool = False) -> None:
+        self.model, blocks, device = model, model.blocks, model.centre.device
+        everything = torch.arange(model.known + model.latent, device=device)
+        self.entries = blocks.by_site(model.noisy if exact else everything)
+        self.q, self.observed = self.entries.shape[1], model.observed // blocks.sites
+        self.known = self.q - blocks.latent
+        self._noisy = [*range(self.observed), *range(self.known, self.q)]
+        self._system = self._shared()
 
+    def _shared(self) -> System:
+        model, noise, first_site = self.model, self.model.noise(), self.entries[0]
+        one_site = noise._replace(
+            sigma1=noise.sigma1[: self.observed], sigma2=noise.sigma2[: model.blocks.latent]
+        )
+        factor, Q = one_site.factor().detach().cpu().numpy(), np.zeros((self.q, self.q))
+        Q[np.ix_(self._noisy, self._noisy)] = model.recipe.dt * factor @ factor.T
+        centre, variance = (moment[first_site] for moment in model.calibration.climate())
+        ceiling = VARIANCE_CEILING * variance / model.calibration.innovation_gain
+        return System(Q, centre.cpu().numpy(), ceiling.cpu().numpy(), self.known)
 
-def _saturate(model: ConditionalGaussianModel, state: Gaussian, step: Transition) -> Transition:
-    """Damp towards the climate whatever would grow more uncertain than the climate allows."""
-    centre, variance = model.calibration.climate()
-    ceiling = VARIANCE_CEILING * variance / model.calibration.innovation_gain
-    before = state.covariance.diagonal(dim1=-2, dim2=-1)
-    mean, covariance = predict(state, step)
-    after = covariance.diagonal(dim1=-2, dim2=-1)
-    damping = (torch.maximum(ceiling, before) / after).clamp(max=1).sqrt()
-    # Damping the mean twice makes it decay, where damping it once would only stop its growth.
-    c = centre + damping**2 * (mean - centre) - damping * (mean - step.c)
-    Q = damping[..., None] * step.Q * damping[..., None, :]
-    return Transition(damping[..., None] * step.F, c, Q)
+    def arrays(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+        """Means (..., k) and their covariances, as new arrays for `JointFilter`."""
+        covariance = self.model.blocks.resized(states.covariance, self.q)
+        mean, P = (a.cpu().numpy() for a in (states.mean[..., self.entries], covariance))
+        return np.array(mean, float, order="C"), np.array(P, float, order="C")
+
+    def states(self, means: np.ndarray, covariances: np.ndarray, rest: Tensor) -> Gaussian:
+        """The inverse of `arrays`. Entries that the steps do not cover come from `rest`."""
+        mean = rest.clone()
+        mean[..., self.entries] = torch.as_tensor(means).to(mean)
+        return Gaussian(mean, torch.tensor(covariances).to(mean))
+
+    def filter_from(self, state: Gaussian) -> JointFilter:
+        return JointFilter(*self.arrays(state), self._system, self.observed)
+
+    def transitions(self, states: Gaussian, next_inputs: Tensor) -> Transition:
+        """One Euler step from each of T states, to rows with the inputs (T, ·)."""
+        model, blocks, z, dt = self.model, self.model.blocks, states.mean, self.model.recipe.dt
+        x, v = z.tensor_split([model.known], -1)
+        f, G = self._coefficients_by_site(x)
+        near = band_columns(blocks.sites, blocks.latent, G.shape[-1], z.device)
+        rate = f + (G @ v[:, near, None])[..., 0]
+
+        predicted = z.clone()
+        predicted[:, model.noisy] += dt * blocks.as_state(rate)
+        predicted[:, model.observed : model.given] = next_inputs
+        if model.memory.size:
+            predicted[:, : model.known] += x @ torch.tensor(model.memory.change()).to(x)
+
+        neighbours = G.shape[-1] // blocks.latent
+        F = z.new_zeros(len(z), blocks.sites, self.q, neighbours, self.q)
+        for rows, part in zip(
+            (slice(self.observed), slice(self.known, None)),
+            G.unflatten(-1, (neighbours, -1)).tensor_split([self.observed], 2),
+            strict=True,
+        ):
+            torch.mul(part, dt, out=F[:, :, rows, :, self.known :])
+        F[:, :, :, neighbours // 2].diagonal(dim1=-2, dim2=-1).add_(1)
+        if states.covariance.shape[-2] > blocks.latent:
+            variance = blocks.variances(states.covariance)[..., : self.known].flatten(1)
+            unsure = (variance > 0).any(1)
+            if unsure.any():
+                F[unsure, ..., : self.known] += dt * self._slope_in_x(z[unsure], variance[unsure])
+        return Transition(F.flatten(-2).cpu().numpy(), predicted[:, self.entries].cpu().numpy())
+
+    def _coefficients_by_site(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """f (T, sites, rows) and the band G, for the rows of u₁ and then v."""
+        model, blocks = self.model, self.model.blocks
+        f1, g1, f2, g2 = model.coefficients_in(x, torch.float64)
+        if blocks.sites == 1:
+            g1, g2 = (to_dense(g, model.latent)[:, None] for g in (g1, g2))
+        margin = (g2.shape[-1] - g1.shape[-1]) // 2
+        return blocks.by_site(torch.cat([f1, f2], -1)), torch.cat([pad(g1, (margin,) * 2), g2], -2)
+
+    def _slope_in_x(self, z: Tensor, variance: Tensor) -> Tensor:
+        """∂drift/∂x by site: (T, sites, q, neighbours, x at a site).
+
+        On a banded ring, sites too far apart to affect the same row are shifted together.
+        """
+        model, sites, known = self.model, self.model.blocks.sites, self.model.known
+        colours = (torch.arange(known) if sites == 1 else _colours(sites)).to(z.device)
+        spread = (3 * variance).clamp(min=SMALLEST_SPREAD**2).sqrt()
+        shifted = torch.nn.functional.one_hot(colours).T
+        shifts = pad(spread[:, None] * shifted, (0, model.latent))
+        points = z[:, None] + torch.stack([shifts, -shifts])
+        above, below = model.drift()(points.to(model.dtype)).double()
+        differences = (above - below)[..., self.entries].permute(0, 2, 3, 1)
+
+        felt = band_columns(sites, self.known, self.known if sites == 1 else 3, z.device)
+        its_colour = colours[felt][None, :, None].expand(len(z), -1, self.q, -1)
+        slope = differences.gather(-1, its_colour) / (2 * spread[:, felt][:, :, None])
+        return slope[..., None, :] if sites == 1 else pad(slope, (1, 1))[..., None]

@@ -1,118 +1,177 @@
-"""The posterior of z = [u₁, v] along a record of any length, a chunk at a time."""
+"""The filter's posterior of z = [x, v] along a record of any length, a chunk at a time.
+
+`signals` (T, given) are the scaled observations, with NaN in their gaps, and then the inputs.
+A state is a `Gaussian` of the whole of z, whose covariance is stored as `model.blocks` says.
+"""
 
 from collections.abc import Iterator
-from itertools import groupby
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.filters.joint import Transition, observe, predict, smooth
+from cgkn.filters.joint import Transition
 from cgkn.filters.run import run_filter
 from cgkn.filters.steps import Gaussian
-from cgkn.inference.linearisation import linearise
+from cgkn.inference.linearisation import Linearisation
+from cgkn.kernels.bridge import Drift
 from cgkn.models.base import ConditionalGaussianModel
+from cgkn.models.memory import carried_forward
 
-CHUNK_BYTES = 2**23
+CHUNK_BYTES = 2**22
 MIN_CHUNK_ROWS = 4
+# A shorter stretch between two gaps is not worth leaving the compiled bridge for.
+LONG_STRETCH = 100
 
 
 class Chunk(NamedTuple):
-    """The posterior at `rows`: a mean (rows, m + n) and, unless it was not wanted, a covariance.
-
-    Where no observation is missing, the covariance may cover only v: (rows, n, n).
-    """
+    """The posterior at `rows`: means (rows, k) and, unless they were not wanted, covariances."""
 
     rows: slice
     mean: Tensor
     covariance: Tensor | None
 
-    def at(self, offsets: slice | Tensor) -> Gaussian:
-        """The law of the whole of z at some of the chunk's rows."""
+    def at(self, offsets: int | slice | Tensor) -> Gaussian:
         assert self.covariance is not None
-        return _joint(self.mean[offsets], self.covariance[offsets])
+        return Gaussian(self.mean[offsets], self.covariance[offsets])
 
 
-def _joint(mean: Tensor, covariance: Tensor) -> Gaussian:
-    known = mean.shape[-1] - covariance.shape[-1]
-    return Gaussian(mean, torch.nn.functional.pad(covariance, (known, 0, known, 0)))
+class Piece(NamedTuple):
+    """How to filter some rows again: from the state `before` them, and whether they are `exact`."""
+
+    rows: slice
+    before: Gaussian
+    exact: bool
 
 
-def _first_state(model: ConditionalGaussianModel, u1: Tensor) -> Gaussian:
-    mean, variance = (moment[: model.observed] for moment in model.calibration.climate())
-    prior = model.prior()
-    covariance = torch.block_diag(variance.diag() / model.calibration.innovation_gain, prior[1])
-    return observe(Gaussian(torch.cat([mean, prior.mean]), covariance), u1.double())
+class Filter:
+    """Carries its `state` from one call of `chunks` to the next."""
 
+    def __init__(self, model: ConditionalGaussianModel, state: Gaussian | None = None) -> None:
+        self.model, self.state = model, state
+        self.pieces: list[Piece] | None = None
 
-def _advance(
-    model: ConditionalGaussianModel, u1: Tensor, rows: slice, state: Gaussian, covariances: bool
-) -> tuple[Chunk, Gaussian]:
-    """Filter `rows`, given the state at the row before them. Also return the last state."""
-    m = model.observed
-    u1 = u1[rows.start - 1 : rows.stop]
-    lost = u1.isnan().any(-1)
-    means, kept, at = [], [], 0
-    for bridged, group in groupby((lost[:-1] | lost[1:]).tolist()):
-        stop = at + len(list(group))
-        if bridged:
-            for t in range(at, stop):
-                step = linearise(model, Gaussian(*(a[None] for a in state)), lost[t : t + 1])
-                state = predict(state, Transition(*(a[0] for a in step)))
-                state = observe(state, u1[t + 1].double())
-                means.append(state.mean[None])
-                kept.append(state.covariance[None])
-        else:
-            start = Gaussian(state.mean[m:], state.covariance[m:, m:])
-            run = run_filter(
-                model.steps(u1[at : stop + 1]), start, model.recipe.scheme, covariances
-            )
-            means.append(torch.cat([u1[at + 1 : stop + 1].double(), run.means], -1))
-            state = _joint(means[-1][-1].clone(), run.final.covariance)
-            if run.covariances is not None:
-                kept.append(
-                    _joint(means[-1], run.covariances)[1] if lost.any() else run.covariances
-                )
-        at = stop
-    covariance = (kept[0] if len(kept) == 1 else torch.cat(kept)) if covariances else None
-    return Chunk(rows, torch.cat(means), covariance), state
+    @cached_property
+    def _joint(self) -> Linearisation:
+        return Linearisation(self.model)
 
+    @cached_property
+    def _drift(self) -> Drift | None:
+        return self.model.compiled_drift() if self.model.scheme == "discrete" else None
 
-def _spans(model: ConditionalGaussianModel, length: int) -> list[slice]:
-    size = max(MIN_CHUNK_ROWS, CHUNK_BYTES // (8 * (model.observed + model.latent) ** 2))
-    return [slice(first, min(first + size, length)) for first in range(1, length, size)]
+    def with_inputs_held(self, signals: np.ndarray) -> np.ndarray:
+        """A missing input keeps its last value."""
+        m, given = self.model.observed, self.model.given
+        if not np.isnan(signals[:, m:]).any():
+            return signals
+        before = 0.0 if self.state is None else self.state.mean[m:given].cpu().numpy()
+        return np.hstack([signals[:, :m], carried_forward(signals[:, m:], before)])
 
+    @torch.no_grad()
+    def chunks(self, signals: np.ndarray, covariances: bool = True) -> Iterator[Chunk]:
+        """The law of z[t] given the signals up to t. If `pieces` is a list, each is added to it."""
+        signals, at = self.with_inputs_held(signals), 0
+        if self.state is None:
+            self.state, at = self._first_state(signals[0]), 1
+            yield Chunk(slice(0, 1), self.state.mean[None], self.state.covariance[None])
+        gaps = np.append(np.flatnonzero(np.isnan(signals).any(1)), len(signals))
+        while at < len(signals):
+            piece = self._next_piece(self.state, at, gaps[gaps.searchsorted(at) :])
+            chunk, self.state = self.advance(piece, signals, covariances)
+            if self.pieces is not None:
+                self.pieces.append(piece)
+            at = piece.rows.stop
+            yield chunk
 
-@torch.no_grad()
-def filter_chunks(
-    model: ConditionalGaussianModel, u1: Tensor, covariances: bool = True
-) -> Iterator[Chunk]:
-    """The law of z[t] given u₁[0..t], in order of time. NaN in u₁ (T, m) marks a gap."""
-    state = _first_state(model, u1[0])
-    yield Chunk(slice(0, 1), state.mean[None], state.covariance[None] if covariances else None)
-    for rows in _spans(model, len(u1)):
-        chunk, state = _advance(model, u1, rows, state, covariances)
-        yield chunk
+    def advance(
+        self, piece: Piece, signals: np.ndarray, covariances: bool
+    ) -> tuple[Chunk, Gaussian]:
+        """Filter one piece of the signals. Also return the last state."""
+        if piece.exact:
+            means, kept, last = self._complete(piece.before, signals[piece.rows], covariances)
+            return Chunk(piece.rows, means, kept), last
+        means, kept = self._with_gaps(piece.before, signals[piece.rows])
+        return Chunk(piece.rows, means, kept), Gaussian(means[-1].clone(), kept[-1].clone())
 
+    def _first_state(self, signal: np.ndarray) -> Gaussian:
+        """A missing observation starts at its climate, and the memory at rest."""
+        model, blocks, calibration = self.model, self.model.blocks, self.model.calibration
+        centre, climate = (moment[: model.given].cpu().numpy() for moment in calibration.climate())
+        missing = np.isnan(signal)
+        mean, variance = np.zeros((2, model.known + model.latent))
+        mean[: model.known] = model.memory.at_rest(np.where(missing, centre, signal))
+        variance[: model.given] = missing * climate / calibration.innovation_gain.item()
+        variance[model.known :] = model.recipe.initial_variance
+        z, variances = torch.tensor(np.stack([mean, variance]), device=model.centre.device)
+        return Gaussian(z, blocks.diagonal(blocks.by_site(variances)))
 
-@torch.no_grad()
-def smoother_chunks(model: ConditionalGaussianModel, u1: Tensor) -> Iterator[Chunk]:
-    """The law of z[t] given all of u₁, last chunk first.
+    def _is_exact(self, state: Gaussian) -> bool:
+        """Whether x is known. A state that has diverged needs no more care either."""
+        blocks = self.model.blocks
+        return not (blocks.variances(state.covariance)[:, : -blocks.latent] > 0).any()
 
-    The forward pass keeps one state for each chunk, and each chunk is filtered again on the
-    way back, so memory does not grow with the number of covariances.
-    """
-    spans, starts = _spans(model, len(u1)), [_first_state(model, u1[0])]
-    for rows in spans:
-        starts.append(_advance(model, u1, rows, starts[-1], False)[1])
-    after = starts.pop()
-    yield Chunk(slice(len(u1) - 1, len(u1)), after.mean[None], after.covariance[None])
-    for rows, start in zip(reversed(spans), reversed(starts), strict=True):
-        later = _advance(model, u1, rows, start, True)[0].at(slice(None))
-        filtered = Gaussian(
-            *(torch.cat([a[None], b[:-1]]) for a, b in zip(start, later, strict=True))
-        )
-        earlier = slice(rows.start - 1, rows.stop - 1)
-        smoothed = smooth(filtered, linearise(model, filtered, u1[earlier].isnan().any(-1)), after)
-        after = Gaussian(smoothed.mean[0], smoothed.covariance[0])
-        yield Chunk(earlier, *smoothed)
+    def _next_piece(self, state: Gaussian, at: int, gaps: np.ndarray) -> Piece:
+        """`gaps` are the rows from `at` on that lack an observation, and then the record's end."""
+        blocks = self.model.blocks
+
+        def fitting(q: int) -> int:
+            row_bytes = 8 * blocks.sites * (2 * blocks.reach + 1) * q * q
+            return max(MIN_CHUNK_ROWS, CHUNK_BYTES // row_bytes)
+
+        if self._is_exact(state) and (gaps[0] - at >= LONG_STRETCH or len(gaps) == 1):
+            q = blocks.latent + self.model.observed // blocks.sites
+            return Piece(slice(at, min(gaps[0], at + fitting(q))), state, True)
+        most = fitting(self._joint.q)
+        near = np.append(at, gaps[: most + 1])
+        long_after = near[:-1][np.diff(near) > 2 * LONG_STRETCH]
+        stop = long_after[0] + LONG_STRETCH if len(long_after) else near[-1]
+        return Piece(slice(at, min(stop, at + most)), state, False)
+
+    def _complete(
+        self, state: Gaussian, signals: np.ndarray, covariances: bool
+    ) -> tuple[Tensor, Tensor | None, Gaussian]:
+        """The conditional Gaussian filter, from a known x, over rows without gaps."""
+        model, banded = self.model, self.model.scheme == "banded"
+        known, v = state.mean.tensor_split([model.known])
+        x = torch.tensor(model.memory.along(known.cpu().numpy(), signals)).to(v)
+        dtype = model.training_dtype if banded else torch.float64
+        P = model.blocks.latent_part(state.covariance).to(dtype)
+        start = Gaussian(v.to(dtype), P if banded else P[0])
+        run = run_filter(model.steps(x, dtype), start, model.scheme, covariances)
+        means = torch.cat([x[1:], run.means], -1)
+        kept = run.covariances if banded or run.covariances is None else run.covariances[:, None]
+        return means, kept, Gaussian(means[-1].clone(), run.final.covariance.reshape(P.shape))
+
+    def _with_gaps(self, state: Gaussian, signals: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The means and the covariances of all of z, over any rows."""
+        model, joint, m = self.model, self._joint, self.model.observed
+        if self._drift is not None:
+            given = signals[:, :m], signals[:, m:]
+            arrays = joint.filter_from(state).bridge(*given, self._drift, model.recipe.dt)
+            means, kept = (torch.as_tensor(array).to(state.mean) for array in arrays)
+            return means, kept
+
+        parts, at = [], 0
+        while at < len(signals):
+            complete = int(np.append(np.isnan(signals[at:]).any(1), True).argmax())
+            if complete and self._is_exact(state):
+                mean, P, state = self._complete(state, signals[at : at + complete], True)
+                assert P is not None
+            else:
+                state = self._bridge_one_row(state, signals[at])
+                mean, P = state.mean[None], state.covariance[None]
+            parts.append((mean, model.blocks.resized(P, joint.q).double()))
+            at += len(mean)
+        means, kept = (torch.cat(series) for series in zip(*parts, strict=True))
+        return means, kept
+
+    def _bridge_one_row(self, state: Gaussian, signal: np.ndarray) -> Gaussian:
+        joint, (u1, inputs) = self._joint, np.split(signal, [self.model.observed])
+        one = Gaussian(state.mean[None], state.covariance[None])
+        F, predicted = joint.transitions(one, torch.tensor(inputs).to(state.mean))
+        moving = joint.filter_from(state)
+        moving.predict(Transition(F[0], predicted[0]))
+        moving.observe(u1)
+        return joint.states(moving.mean, moving.covariance, state.mean)

@@ -1,8 +1,8 @@
-"""Reading the numbers in a table's cells, and finding missing-value codes among numbers."""
+"""Reading the numbers in a table's cells."""
 
-import logging
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,20 @@ from cgkn.errors import CGKNError
 BLANKS = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "#n/a", "<na>"}
 BLANKS |= {"nat", "-", "--", "---", "–", "—", "?", ".", "*", "**", "***", "****", "\\n"}
 _NUMBER = re.compile(r"[-+−]?(\d+([ '’.,]\d{3})*[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?")
-_NINES = re.compile(r"-?9{2,}(\.9+)?|-9\.99+|-?3276[78]")
-_log = logging.getLogger("cgkn")
+# The spellings that pandas is told of. "MM" is missing, but "mm" is a unit.
+BLANK_SPELLINGS = {spelt for blank in BLANKS for spelt in (blank, blank.upper(), blank.title())}
+BLANK_SPELLINGS |= {"NaN", "-NaN", "NaT", "MM"}
+# A column with more different words than this is text, however many numbers it has.
+MOST_STRAY_WORDS = 3
+
+
+def clean(cell: str) -> str:
+    """Without the spaces and quotes that spreadsheets put round a value."""
+    return cell.strip().removeprefix('="').strip("\"'").strip()
 
 
 def is_blank(cell: str) -> bool:
-    return cell.lower() in BLANKS
+    return cell.lower() in BLANKS or cell == "MM"
 
 
 def is_number(cell: str) -> bool:
@@ -47,59 +55,57 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
     return "."
 
 
-def to_numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """The cells as floats, with NaN for blanks, and which of them are neither."""
-    if decimal == ".":
-        try:
-            values = np.array(cells, dtype=float)
-            return values, np.isinf(values)
-        except ValueError:
-            pass
+def _to_numbers(cells: list[str], decimal: str) -> np.ndarray:
+    """The cells as floats, with NaN for any that is no number."""
     marks = " '’" + ("," if decimal == "." else ".")
     whole = re.compile(_grouped(marks) + r"(?!\d)")
-    spelling = str.maketrans(
-        {decimal: ".", ".": "." if decimal == "." else "?", "−": "-", "D": "e", "d": "e"}
-    )
+    spelling = str.maketrans({".": "?", decimal: ".", "−": "-", "D": "e", "d": "e", "_": "?"})
     unmarked = str.maketrans("", "", marks)
 
-    def plain(cell: str) -> str:
+    def number(cell: str) -> float:
         if match := whole.match(cell):
             cell = match[0].translate(unmarked) + cell[match.end() :]
-        return cell.translate(spelling)
-
-    def number(cell: str) -> float:
         try:
-            return float(plain(cell))
+            return float(cell.translate(spelling))
         except ValueError:
             return np.nan
 
-    values = np.array([number(cell) for cell in cells])
-    return values, ~np.isfinite(values) & ~np.array([is_blank(cell) for cell in cells])
+    return np.array([number(cell) for cell in cells], float)
 
 
-def mask_codes(name: str, values: np.ndarray, missing: str | None) -> np.ndarray:
-    """Replace missing-value codes by NaN: those in `missing`, or else those that stand out."""
-    if missing is not None:
-        codes = pd.to_numeric(pd.Series(missing.split(",")), errors="coerce").dropna().to_numpy()
-        return np.where(
-            np.isclose(values[:, None], codes, rtol=1e-7, atol=0).any(1), np.nan, values
-        )
-    distinct = np.unique(values[~np.isnan(values)])
-    ends = {*distinct[:3], *distinct[-3:]}
-    suspects = [v for v in ends if abs(v) >= 1e20 or _NINES.fullmatch(f"{v:.7g}")]
-    rest = distinct[~np.isin(distinct, suspects)]
-    for code in sorted(suspects):
-        if abs(code) >= 1e20 and (not len(rest) or np.abs(rest).max() > abs(code) / 1e6):
-            continue  # The whole column is that large.
-        spread = np.ptp(rest) if len(rest) > 1 else 0.0
-        distance = max(rest[0] - code, code - rest[-1]) if len(rest) else -code
-        if distance <= max(spread, 0.2 * abs(code)) / 4:
-            continue
-        if distance <= spread:
-            raise CGKNError(
-                f"In column {name!r}, {code:g} may be a missing-value code or a real value. "
-                f"Say which with --missing={code:g} or --missing=none."
-            )
-        _log.warning("Column %r: %g is taken as missing (--missing=none keeps it).", name, code)
-        values = np.where(values == code, np.nan, values)
-    return values
+def as_numbers(
+    column: pd.Series, decimal: str, missing: Collection[str]
+) -> tuple[pd.Series, pd.Series]:
+    """The column as numbers if most of its cells are, and the cells that then are at fault.
+
+    The words in `missing` count as blank. A column of anything else comes back as it is.
+    """
+    no_faults = column.iloc[:0].astype(str)
+    if column.dtype.kind in "iufb":
+        infinite = np.isinf(column.to_numpy(float, na_value=np.nan))
+        if not infinite.any():
+            return column, no_faults
+        words = column[infinite].astype(str)
+        return column.mask(infinite), words[~words.isin(missing)]
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.PeriodDtype):
+        return column, no_faults
+
+    def read(cells: Iterable[object]) -> tuple[np.ndarray, np.ndarray]:
+        texts = [
+            str(float(cell)).replace(".", decimal) if isinstance(cell, Real) else clean(str(cell))
+            for cell in cells
+        ]
+        values = _to_numbers(texts, decimal)
+        excused = np.array([is_blank(text) or text in missing for text in texts], bool)
+        return np.where(excused, np.nan, values), ~np.isfinite(values) & ~excused
+
+    if read(column.iloc[:200].dropna().unique())[1].sum() > MOST_STRAY_WORDS:
+        return column, no_faults
+    codes, distinct = pd.factorize(column)
+    values, wrong = read(distinct)
+    values, faulty = np.append(values, np.nan)[codes], np.append(wrong, False)[codes]
+    if wrong.sum() > MOST_STRAY_WORDS or (
+        wrong.any() and faulty.sum() >= np.isfinite(values).sum()
+    ):
+        return column, no_faults
+    return pd.Series(values, column.index, name=column.name), column[faulty].astype(str)

@@ -1,47 +1,217 @@
-"""The columns of a table that a model uses, in the model's order."""
+"""The variables that a model uses, and their values as one array in the model's order."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cgkn.errors import CGKNError
-from cgkn.io.series import find_columns
+from cgkn.io.clock import is_clock_name
+from cgkn.io.cycles import check_cycles, cycle_columns, cycle_names
+from cgkn.io.series import (
+    LABEL,
+    Series,
+    Variable,
+    cell_names,
+    find_columns,
+    label_kind,
+    listed,
+    on_grid,
+)
+from cgkn.io.timeline import TimeStep
 
-Names = str | Sequence[str]
+Names: TypeAlias = str | int | Sequence[str] | Sequence[int]
+# Beyond this many values, a record is kept in single precision.
+LARGE = 2**25
+_log = logging.getLogger("cgkn")
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Each name is one column or, if it is in `fields`, all the cells of a grid.
+
+    A field is kept as a variable with no rows. `labels` says, of a column that was a cell of a
+    labelled variable, which one it was.
+    """
+
+    observed: tuple[str, ...]
+    hidden: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    cycles: tuple[str, ...] = ()
+    units: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    fields: dict[str, Variable] = field(default_factory=dict)
+
+    def size(self, name: str) -> int:
+        return self.fields[name].values.shape[1] if name in self.fields else 1
+
+    def columns(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(column for name in names for column in cell_names(name, self.size(name)))
+
+    def spans(self, names: Sequence[str], first: int = 0) -> Iterator[tuple[str, slice]]:
+        """Where each variable lies, if they stand side by side from column `first` on."""
+        for name in names:
+            yield name, slice(first, first + self.size(name))
+            first += self.size(name)
+
+    @property
+    def given(self) -> int:
+        """How many columns come before the hidden ones."""
+        return len(self.columns(self.observed + self.inputs)) + len(cycle_names(self.cycles))
 
 
 @dataclass(frozen=True)
 class Record:
-    """`values` is (T, observed then hidden), on the regular axis `times`. NaN marks a gap."""
+    """`values` is (T, observed, inputs, cycles, hidden), on the regular axis `times`."""
 
-    observed: tuple[str, ...]
-    hidden: tuple[str, ...]
+    schema: Schema
     times: pd.Index
+    step: TimeStep | None
     values: np.ndarray
-    units: dict[str, str]
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        return self.schema.columns(self.schema.observed)
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        return self.schema.columns(self.schema.hidden)
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.observed + self.hidden
 
 
-def select(table: pd.DataFrame, observed: Names, hidden: Names | None = None) -> Record:
-    """By default every other column is hidden. Incomplete rows at either end are dropped."""
-    available = list(table.columns)
+def as_list(names: Names | None) -> list[str]:
+    if isinstance(names, str):
+        return names.split(",")
+    return [] if names is None else [str(name) for name in np.atleast_1d(names)]
+
+
+def choose_schema(
+    series: Series,
+    observed: Names,
+    hidden: Names | None = None,
+    fields: Names | None = None,
+    inputs: Names | None = None,
+    cycles: object = None,
+) -> Schema:
+    """By default every other variable is hidden. A field that is named nowhere else is, too."""
+    whole = as_list(fields)
+    columns = series.columns(whole)
+    available = list(columns)
     seen = find_columns(observed, available)
-    rest = tuple(name for name in available if name not in seen)
-    unseen = rest if hidden is None else find_columns(hidden, available)
+    forcing = () if inputs is None else find_columns(inputs, available)
+    taken = {*seen, *forcing}
+    rest = [name for name in available if name not in taken]
+    if hidden is None:
+        for name in filter(is_clock_name, rest):
+            _log.warning("Column %r is named as a time, and is left out unless asked for.", name)
+        unseen = tuple(name for name in rest if not is_clock_name(name))
+    else:
+        unseen = find_columns(hidden, available)
+        unseen += tuple(name for name in whole if name in rest and name not in unseen)
     if both := sorted({*seen} & {*unseen}):
-        raise CGKNError(f"{', '.join(both)} cannot be both observed and hidden. Choose one.")
+        raise CGKNError(f"{listed(both)} cannot be both observed and hidden. Choose one.")
+    if both := sorted({*forcing} & {*seen, *unseen}):
+        raise CGKNError(f"{listed(both)} cannot be an input and also be estimated. Choose one.")
     if not seen or not unseen:
         raise CGKNError(
-            f"A model needs an observed and a hidden variable, from: {', '.join(available)}. "
+            f"A model needs an observed and a hidden variable, from: {listed(available)}. "
             "Training data must hold both kinds."
         )
-    values = table[[*seen, *unseen]].to_numpy(copy=True)
-    complete = np.flatnonzero(~np.isnan(values).any(1))
-    rows = slice(complete[0], complete[-1] + 1) if len(complete) else slice(None)
-    units = {k: v for k, v in table.attrs.get("units", {}).items() if k in (*seen, *unseen, "time")}
-    return Record(seen, unseen, table.index[rows], np.ascontiguousarray(values[rows]), units)
+
+    used = {name: columns[name] for name in (*seen, *forcing, *unseen)}
+    _refuse_pieces({name: used[name] for name in seen})
+    units = {"time": series.time_units} | {name: v.units for name, v in used.items()}
+    if cycles is not None and series.step is not None:
+        cycles = check_cycles(cycles, series.step, series.time_units)
+    return Schema(
+        seen,
+        unseen,
+        forcing,
+        cycles if isinstance(cycles, tuple) else (),
+        {name: text for name, text in units.items() if text},
+        {name: v.attrs[LABEL] for name, v in used.items() if LABEL in v.attrs},
+        {name: v._replace(values=v.values[:0].copy()) for name, v in used.items() if name in whole},
+    )
+
+
+def _refuse_pieces(observed: Mapping[str, Variable]) -> None:
+    """Cells that are never measured together are usually pieces of one series."""
+    labelled = [variable for variable in observed.values() if LABEL in variable.attrs][:2]
+    present = [~np.isnan(variable.values) for variable in labelled]
+    if len(present) == 2 and all(one.any() for one in present) and not np.all(present, 0).any():
+        first, second = (variable.attrs[LABEL] for variable in labelled)
+        raise CGKNError(
+            f"{first} and {second} are never measured together. If they are pieces of one series, "
+            "merge them first, as with data.mean(DIMENSION); if they are runs, give --runs."
+        )
+
+
+def match_columns(series: Series, schema: Schema, names: Sequence[str]) -> dict[str, Variable]:
+    """The series' variables that a schema's `names` stand for: by label, or else by name.
+
+    Columns that have only numbers for names are taken in order, if there are just enough.
+    """
+    whole = [name for name in names if name in schema.fields]
+    columns = series.columns([name for name in whole if name in series.variables])
+    anonymous = [*columns] == [*map(str, range(len(columns)))] and not {*names} <= {*columns}
+    if anonymous and len(columns) == len(names):
+        return dict(zip(names, columns.values(), strict=True))
+    by_label = {v.attrs[LABEL]: v for v in columns.values() if LABEL in v.attrs}
+    kinds, matched = {*map(label_kind, by_label)}, {}
+    for name in names:
+        label = schema.labels.get(name, "")
+        variable = by_label.get(label) if label_kind(label) in kinds else columns.get(name)
+        if variable is None:
+            wanted = f"field {name!r}, whole" if name in whole else f"column {name!r}"
+            raise CGKNError(
+                f"The model needs the {wanted}{f' ({label})' if label else ''}, and the data "
+                f"have: {listed([v.attrs.get(LABEL, k) for k, v in columns.items()])}."
+            )
+        if name in whole:
+            variable = variable._replace(values=on_grid(name, variable, schema.fields[name].grid))
+        if variable.units and schema.units.get(name, variable.units) != variable.units:
+            _log.warning(
+                "%r is in %s, but was fitted in %s.", name, variable.units, schema.units[name]
+            )
+        matched[name] = variable
+    return matched
+
+
+def stack(schema: Schema, columns: Mapping[str, Variable], times: pd.Index) -> np.ndarray:
+    """The values in the model's order. Hidden variables that `columns` lacks are left off."""
+    given = [columns[name].values for name in schema.observed + schema.inputs]
+    hidden = [columns[name].values for name in schema.hidden if name in columns]
+    parts = [*given, cycle_columns(times, schema.cycles), *hidden]
+    large = sum(part.size for part in parts) > LARGE and bool(schema.fields)
+    return np.concatenate(parts, 1, dtype=np.float32 if large else float)
+
+
+def labelled_span(schema: Schema, values: np.ndarray) -> slice:
+    """From the first row to the last that has every observation and some hidden value."""
+    observed = ~np.isnan(values[:, : len(schema.columns(schema.observed))]).any(1)
+    rows = np.flatnonzero(observed & ~np.isnan(np.fmax.reduce(values[:, schema.given :], 1)))
+    return slice(rows[0], rows[-1] + 1) if len(rows) else slice(None)
+
+
+def to_record(
+    series: Series, schema: Schema, columns: Mapping[str, Variable] | None = None
+) -> Record:
+    """Rows at either end that have no use in training or scoring are dropped."""
+    columns = columns or match_columns(
+        series, schema, schema.observed + schema.inputs + schema.hidden
+    )
+    values = stack(schema, columns, series.times)
+    rows = labelled_span(schema, values)
+    return Record(schema, series.times[rows], series.step, values[rows])
+
+
+def select(
+    series: Series, observed: Names, hidden: Names | None = None, fields: Names | None = None
+) -> Record:
+    return to_record(series, choose_schema(series, observed, hidden, fields))

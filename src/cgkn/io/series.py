@@ -1,13 +1,13 @@
-"""Any input, from files to data frames, as one table of numbers on a regular time axis."""
+"""Variables on one time axis, whatever they were read from."""
 
 import logging
-import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from pathlib import Path
-from typing import TypeAlias
+from itertools import product
+from typing import Any, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
@@ -15,174 +15,199 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.cells import mask_codes
-from cgkn.io.dates import as_times, is_time_name, split_time
-from cgkn.io.netcdf import SIGNATURES, decode_time, read_netcdf
-from cgkn.io.options import ReadOptions
-from cgkn.io.text import read_table
-from cgkn.io.timeline import find_grid, join_on_time
+from cgkn.io.timeline import TimeStep
 
-Source: TypeAlias = str | os.PathLike[str] | xr.Dataset | pd.DataFrame
-Data: TypeAlias = Source | Sequence[Source]
 MOST_COLUMNS = 4096
+# The attribute in which a single column remembers which cell of which variable it was.
+LABEL = "cgkn_cell"
 _log = logging.getLogger("cgkn")
 
 
-def _time_dimension(data: xr.Dataset, named: str | None) -> str:
-    if named not in (None, "none"):
-        if named not in data.dims and (named not in data.variables or data[named].ndim != 1):
-            raise CGKNError(f"--time {named} is not among: {', '.join(map(str, data.variables))}.")
-        return str(named)
-    axes = [str(name) for name in (*data.dims, *data.variables) if data[name].ndim == 1]
-    timed = [n for n in axes if is_time_name(n) or " since " in str(data[n].attrs.get("units"))]
-    timed = timed or [name for name in axes if data[name].dtype.kind == "M"]
-    if not timed and len(data.dims) != 1:
-        raise CGKNError(f"Which of {', '.join(map(str, data.dims))} is time? Name it with --time.")
-    return (timed or axes)[0]
+class Variable(NamedTuple):
+    """`values` are (T, cells). `grid` has any dimensions besides time, and numbers the cells."""
+
+    values: np.ndarray
+    attrs: dict[str, Any]
+    grid: xr.DataArray | None = None
+
+    @property
+    def units(self) -> str:
+        return str(self.attrs.get("units", ""))
 
 
-def _from_dataset(data: xr.Dataset, options: ReadOptions) -> pd.DataFrame:
-    """A variable with a second dimension gives the columns NAME_1, NAME_2, …"""
-    time = data[_time_dimension(data, options.time)]
-    if not time.size:
-        raise CGKNError("The data have no rows.")
-    columns, units = {}, {"time": time.attrs.get("units", "")}
-    for name, variable in data.data_vars.items():
-        clock = name != "t" and is_time_name(str(name).removesuffix("_bnds"))
-        auxiliary = clock or name in (time.name, time.attrs.get("bounds"))
-        if auxiliary or time.dims[0] not in variable.dims or variable.dtype.kind not in "iufb":
-            continue
-        values = variable.transpose(time.dims[0], ...).values.reshape(time.size, -1)
-        if values.shape[1] > MOST_COLUMNS:
-            _log.warning("%r has over %d values at each time, and is left out.", name, MOST_COLUMNS)
-            continue
-        for i, column in enumerate(values.T, 1):
-            label = f"{name}_{i}" if values.shape[1] > 1 else str(name)
-            columns[label], units[label] = column, variable.attrs.get("units", "")
-    stamps = np.arange(time.size) if options.time == "none" else decode_time(time)
-    table = pd.DataFrame(columns, index=as_times(pd.Series(stamps), options))
-    if not pd.api.types.is_numeric_dtype(table.index):
-        del units["time"]
-    table.attrs["units"] = units
-    return table
+def _labels_along(grid: xr.DataArray, dimension: str) -> list[str]:
+    """Names if there are any, else the dimension's own coordinate, else any others along it."""
+    along = {str(name): c.values for name, c in grid.coords.items() if c.dims == (dimension,)}
+    names = {k: v for k, v in along.items() if v.dtype.kind in "USO" and len({*v}) == len(v)}
+    own = {dimension: along[dimension]} if dimension in along else {}
+    chosen = (own if own.keys() <= names.keys() and own else names) or own or along
+
+    def spelt(value: Any) -> str:
+        if isinstance(value, bytes):
+            return value.decode(errors="replace").strip()
+        return f"{value + 0:.6g}" if isinstance(value, np.floating) else str(value)
+
+    columns = [[f"{name}={spelt(value)}" for value in chosen[name]] for name in sorted(chosen)]
+    return [", ".join(parts) for parts in zip(*columns, strict=True)]
 
 
-def _from_frame(frame: pd.DataFrame, options: ReadOptions, indexed: bool) -> pd.DataFrame:
-    """Time comes from a column, or else from the index of a frame that is `indexed`."""
-    if frame.empty:
-        raise CGKNError("The data have no rows.")
-    timed = indexed and (frame.index.dtype.kind not in "iu" or is_time_name(str(frame.index.name)))
-    times, table = (None, frame) if timed and not options.time else split_time(frame, options)
-    if times is None and indexed:
-        times = as_times(frame.index.to_series(), options)
-    elif times is None:
+def cell_labels(grid: xr.DataArray | None) -> list[str] | None:
+    """A text such as "station=north" for each cell, unless coordinates cannot tell them apart."""
+    if grid is None:
+        return None
+    along = {str(name): _labels_along(grid, str(name)) for name in grid.dims}
+    if not any(along.values()):
+        return None
+    axes = [labels or [f"{d}=#{i}" for i in range(grid.sizes[d])] for d, labels in along.items()]
+    labels = [", ".join(sorted(parts)) for parts in product(*axes)]
+    return labels if len({*labels}) == len(labels) else None
+
+
+def label_kind(label: str) -> str:
+    """A label without its values. Only labels of one kind can be compared."""
+    return re.sub(r"=[^,\]]*", "", label)
+
+
+def on_grid(name: str, variable: Variable, wanted: xr.DataArray | None) -> np.ndarray:
+    """The variable's values in the order of the `wanted` grid's cells, matched by label."""
+    given, size = variable.grid, 1 if wanted is None else wanted.size
+    if given is not None and wanted is not None and not given.equals(wanted):
+        have, need = cell_labels(given), cell_labels(wanted)
+        if have and need and label_kind(have[0]) == label_kind(need[0]):
+            positions = pd.Index(have).get_indexer(need)
+            if (positions < 0).any():
+                raise CGKNError(
+                    f"{name!r} has no values at {need[positions.argmin()]}. Give it on the same "
+                    "coordinates throughout."
+                )
+            return variable.values[:, positions]
+        if {*given.dims} == {*wanted.dims} and given.size == size:
+            return variable.values[:, given.transpose(*wanted.dims).values.ravel()]
+    if variable.values.shape[1] != size:
         raise CGKNError(
-            f"None of the columns ({', '.join(frame.columns)}) is known to be the time. Name it "
-            "with --time, or give --time none if the rows are evenly spaced with none left out."
+            f"{name!r} has {variable.values.shape[1]} values at each time here, and {size} "
+            "elsewhere. Give it on the same grid throughout."
         )
-    numeric = [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
-    for name in table.columns[~np.array(numeric, bool)]:
-        _log.warning("Column %r holds text, and is left out.", name)
-    table = table.loc[:, numeric].set_axis(times)
-    table.attrs = {}
-    return table.loc[:, table.columns != ""]
+    return variable.values
 
 
-def _numbered(names: list[str]) -> list[str]:
+def cell_names(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{i}" for i in range(1, count + 1)]
+
+
+def numbered(names: Iterable[object]) -> list[str]:
     """Repeated names become NAME_1, NAME_2, …"""
-    counts, seen, numbered = Counter(names), Counter[str](), []
-    for name in names:
+    texts = [normalize("NFC", str(name)) for name in names]
+    counts, seen, distinct = Counter(texts), Counter[str](), []
+    for name in texts:
         seen[name] += 1
-        numbered.append(f"{name}_{seen[name]}" if counts[name] > 1 else name)
-    if len({*numbered}) < len(names):
-        raise CGKNError(f"The column names clash: {', '.join(names)}. Rename them.")
-    return numbered
+        distinct.append(f"{name}_{seen[name]}" if counts[name] > 1 else name)
+    if len({*distinct}) < len(texts):
+        raise CGKNError(f"The column names clash: {listed(texts)}. Rename them.")
+    return distinct
 
 
-def _read_one(source: Source, options: ReadOptions) -> pd.DataFrame:
-    if isinstance(source, xr.Dataset):
-        table = _from_dataset(source, options)
-    elif isinstance(source, pd.DataFrame):
-        table = _from_frame(source, options, indexed=True)
-    else:
-        with open(source, "rb") as file:
-            binary = file.read(4) in SIGNATURES
-        if binary:
-            table = _from_dataset(read_netcdf(source), options)
-        else:
-            table = _from_frame(read_table(Path(source), options), options, indexed=False)
-    names = _numbered([normalize("NFC", str(name)) for name in table.columns])
-    columns = {}
-    for name, (_, column) in zip(names, table.items(), strict=True):
-        values = column.to_numpy(float, na_value=np.nan)
-        if np.isinf(values).any():
-            raise CGKNError(f"Column {name!r} has infinite values. Replace them by NaN.")
-        columns[name] = mask_codes(name, values, options.missing)
-    find_grid(table.index)
-    result = pd.DataFrame(columns, index=table.index)
-    result.attrs = table.attrs
-    return result
+def listed(names: Collection[str], most: int = 40) -> str:
+    return ", ".join([*names][:most]) + (", …" if len(names) > most else "")
 
 
-def _within(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
-    if options.start is None and options.end is None:
-        return table
-    rows = xr.DataArray(np.arange(len(table)), {"time": table.index.to_numpy()})
-    convert = float if pd.api.types.is_numeric_dtype(table.index) else str
-    try:
-        start, end = (None if t is None else convert(t) for t in (options.start, options.end))
-        table_part = table.iloc[rows.sel(time=slice(start, end)).values]
-    except (ValueError, TypeError, KeyError):
-        table_part = table.iloc[:0]
-    if not len(table_part):
-        raise CGKNError(
-            f"--start and --end select no rows of {table.index[0]} to {table.index[-1]}."
+@dataclass(frozen=True)
+class Series:
+    """NaN marks a gap. `clock` says where the `times` came from, and is empty if rows were counted.
+
+    `missing` is the option of that name that is still to be applied, for a model to judge by.
+    """
+
+    times: pd.Index
+    variables: dict[str, Variable]
+    clock: str
+    time_units: str = ""
+    step: TimeStep | None = None
+    missing: str | None = None
+
+    def at(self, rows: slice | np.ndarray) -> "Series":
+        variables = {k: v._replace(values=v.values[rows]) for k, v in self.variables.items()}
+        return replace(self, times=self.times[rows], variables=variables)
+
+    def columns(self, fields: Collection[str] = ()) -> dict[str, Variable]:
+        """The variables as single columns NAME_1, NAME_2, …, except that `fields` stay whole."""
+        for name in fields:
+            if name not in self.variables or self.variables[name].grid is None:
+                whole = [k for k, v in self.variables.items() if v.grid is not None]
+                raise CGKNError(
+                    f"{name!r} is no variable with more dimensions than time, so it cannot be a "
+                    f"field. Those are: {listed(whole) or 'none'}. cgkn.read splits them too, "
+                    "unless it is given the fields."
+                )
+        names, columns = [], []
+        for name, variable in self.variables.items():
+            count = variable.values.shape[1]
+            if name in fields or variable.grid is None:
+                names.append(name)
+                columns.append(variable)
+            elif count > MOST_COLUMNS:
+                _log.warning(
+                    "%r has over %d values at each time, and is left out. To use it, name it as "
+                    "a field (--field).", name, MOST_COLUMNS,
+                )  # fmt: skip
+            else:
+                names += cell_names(name, count)
+                units = {"units": variable.units} if variable.units else {}
+                for i, label in enumerate(cell_labels(variable.grid) or [""] * count):
+                    attrs = units | ({LABEL: f"{name}[{label}]"} if label else {})
+                    columns.append(Variable(variable.values[:, i : i + 1], attrs))
+        return dict(zip(numbered(names), columns, strict=True))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Single columns indexed by time. `attrs["units"]` has any units."""
+        columns = self.columns()
+        table = pd.DataFrame(
+            {k: v.values[:, 0] for k, v in columns.items()}, self.times, dtype=float
         )
-    return table_part
+        units = {"time": self.time_units} | {name: v.units for name, v in columns.items()}
+        table.attrs["units"] = {name: text for name, text in units.items() if text}
+        return table.rename_axis("time")
 
 
-def read_series(data: Data, options: ReadOptions) -> pd.DataFrame:
-    """Float columns indexed by time, with NaN rows in gaps. `attrs["units"]` has any units."""
-    sources = list(data) if isinstance(data, list | tuple) else [data]
-    if not sources or not all(
-        isinstance(s, str | os.PathLike | xr.Dataset | pd.DataFrame) for s in sources
-    ):
-        raise CGKNError("Data must be a path, an xarray Dataset, a DataFrame, or a list of those.")
-    tables = []
-    for source in sources:
-        label = f"{source}: " if isinstance(source, str | os.PathLike) else ""
-        try:
-            tables.append(_read_one(source, options))
-        except OSError as error:
-            raise CGKNError(f"{label}{error.strerror}. Check the path.") from None
-        except CGKNError as error:
-            raise CGKNError(label + str(error).removeprefix(f"{source} ")) from None
-    units = {k: str(v) for table in tables for k, v in table.attrs.get("units", {}).items() if v}
-    joined = _within(join_on_time(tables), options).rename_axis("time")
-    joined.attrs = {"units": units}
-    return joined
+def as_array(variable: Variable) -> xr.Variable:
+    """With its own dimensions again, and time in its old place among them."""
+    values, attrs, grid = variable
+    if grid is None:
+        return xr.Variable("time", values[:, 0], attrs)
+    dims = [*grid.dims]
+    dims.insert(grid.attrs.get("time_axis", 0), "time")
+    return xr.Variable(("time", *grid.dims), values.reshape(-1, *grid.shape), attrs).transpose(
+        *dims
+    )
 
 
-def find_columns(wanted: str | Sequence[str], available: Sequence[str]) -> tuple[str, ...]:
+def to_dataset(times: pd.Index, time_units: str, variables: dict[str, Variable]) -> xr.Dataset:
+    coordinates = {
+        "time": xr.Variable("time", times.to_numpy(), {"units": time_units} if time_units else {})
+    }
+    for grid in (variable.grid for variable in variables.values() if variable.grid is not None):
+        coordinates |= {str(name): c.variable for name, c in grid.coords.items()}
+    try:
+        return xr.Dataset({name: as_array(v) for name, v in variables.items()}, coordinates)
+    except ValueError as error:
+        raise CGKNError(
+            f"The variables' names or dimensions clash ({error}). Rename one."
+        ) from None
+
+
+def find_columns(wanted: object, available: Sequence[str]) -> tuple[str, ...]:
     """Expand names. NAME also stands for NAME_1, NAME_2, …, and patterns such as T_* work."""
+    known = {*available}
     if isinstance(wanted, str):
-        wanted = [wanted] if wanted in available else wanted.split(",")
+        wanted = [wanted] if wanted in known else wanted.split(",")
     found: list[str] = []
-    for name in (normalize("NFC", str(name).strip()) for name in wanted):
+    for spelt in wanted if isinstance(wanted, Iterable) else [wanted]:
+        name = normalize("NFC", str(spelt))
+        if name in known or (name := name.strip()) in known:
+            found.append(name)
+            continue
         family = re.compile(re.escape(name) + r"_\d+")
-        alike = [n for n in available if family.fullmatch(n) or fnmatchcase(n, name)]
-        matches = [name] if name in available else alike
-        if not matches:
-            raise CGKNError(
-                f"There is no column {name!r}. The columns are: {', '.join(available)}."
-            )
-        found += matches
+        if not (alike := [n for n in available if family.fullmatch(n) or fnmatchcase(n, name)]):
+            raise CGKNError(f"There is no column {name!r}. The columns are: {listed(available)}.")
+        found += alike
     return tuple(dict.fromkeys(found))
-
-
-def to_dataset(table: pd.DataFrame, units: dict[str, str]) -> xr.Dataset:
-    def attributes(name: str) -> dict[str, str]:
-        return {"units": units[name]} if name in units else {}
-
-    variables = {name: ("time", table[name].to_numpy(), attributes(name)) for name in table}
-    return xr.Dataset(variables, {"time": ("time", table.index.to_numpy(), attributes("time"))})

@@ -1,5 +1,6 @@
 """Regular time axes: their step, their gaps, and the times beyond their end."""
 
+import re
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -13,33 +14,59 @@ from cgkn.errors import CGKNError
 # Times may be off their grid by this share of a step, as rounded decimal years are.
 JITTER = 0.06
 MOST_ROWS_PER_ROW_GIVEN = 20
+DAY = 86_400
+UNITS = ("number", "second", "business day", "month")
+_PARTIAL_DATE = re.compile(
+    r"(\d{4})(?:[-/]?(\d\d?)(?:[-/]?(\d\d?)(?:[ T]?(\d\d?)(?::?(\d\d)(?::?(\d\d)[.\d]*)?)?)?)?)?"
+)
 
 
 @dataclass(frozen=True)
 class TimeStep:
-    """`size` calendar months, seconds, or units of a plain number."""
+    """`size` calendar months, business days, seconds, or units of a plain number."""
 
     unit: str
     size: float
 
+    def __post_init__(self) -> None:
+        if self.unit not in UNITS or not 0 < self.size < np.inf:
+            raise ValueError(f"{self.size!r} {self.unit!r} is no time step")
+
     def __str__(self) -> str:
         if self.unit == "second":
             return str(timedelta(seconds=self.size)).removesuffix(", 0:00:00")
-        return f"{self.size:g}" + (" month(s)" if self.unit == "month" else " (a plain number)")
+        return f"{self.size:g}" + (
+            " (a plain number)" if self.unit == "number" else f" {self.unit}(s)"
+        )
 
     def matches(self, other: "TimeStep") -> bool:
         return self.unit == other.unit and abs(self.size / other.size - 1) < 0.01
 
 
-def _dated(times: pd.Index) -> Any:
+def dated(times: pd.Index) -> Any:
     return times if isinstance(times, pd.DatetimeIndex) else xr.CFTimeIndex(times.to_numpy())
 
 
+def _is_monthly(times: pd.Index) -> bool:
+    def monthly(part: pd.Index) -> bool:
+        apart = (np.diff(ordinals(part, "month")) > 0).all()
+        return bool(apart and np.ptp(np.asarray(dated(part).day)) <= 3)
+
+    return monthly(times[:3]) and monthly(times)
+
+
 def _unit(times: pd.Index) -> str:
+    """Days count as business days if a whole fortnight passes without a weekend row."""
     if pd.api.types.is_numeric_dtype(times):
         return "number"
-    monthly = (np.diff(ordinals(times, "month")) > 0).all()
-    return "month" if monthly and np.ptp(np.asarray(_dated(times).day)) <= 3 else "second"
+    if _is_monthly(times):
+        return "month"
+    if isinstance(times, pd.DatetimeIndex) and times[1] - times[0] >= timedelta(days=1):
+        days = np.diff(ordinals(times, "second")) / DAY
+        daily = (days % 1 == 0).all() and np.median(days) == 1 and days.sum() >= 14
+        if daily and (times.day_of_week < 5).all():
+            return "business day"
+    return "second"
 
 
 def ordinals(times: pd.Index, unit: str, origin: Any = None) -> np.ndarray:
@@ -47,31 +74,95 @@ def ordinals(times: pd.Index, unit: str, origin: Any = None) -> np.ndarray:
     origin = times[0] if origin is None else origin
     if unit == "number":
         return times.to_numpy(float) - float(origin)
-    dates = _dated(times)
+    dates = dated(times)
     if unit == "month":
         return np.asarray(12.0 * (dates.year - origin.year) + dates.month - origin.month)
+    if unit == "business day":
+        days = dates.to_numpy().astype("M8[D]")
+        return np.busday_count(origin.to_datetime64().astype("M8[D]"), days).astype(float)
     return np.asarray((dates - origin).total_seconds())
 
 
-def find_grid(times: pd.Index) -> tuple[TimeStep | None, np.ndarray]:
-    """The step, or None for a single time, and each time's row on the regular grid."""
+def check_order(times: pd.Index) -> None:
     if times.hasnans:
         raise CGKNError(
             f"Data row {times.isna().argmax() + 1} has no time. Fill it in or remove it."
         )
+    if times.dtype.kind == "f" and np.isinf(times).any():
+        raise CGKNError("A time is infinite. Mend or remove that row.")
+    if times.is_monotonic_increasing and times.is_unique:
+        return
     if times.has_duplicates:
         raise CGKNError(
             f"Times repeat: {times[times.duplicated()][0]} appears more than once. Keep one row "
-            "for each time; if tables are stacked, put each in its own file."
+            "for each time. If tables are stacked, put each in its own file; if a column tells "
+            "runs apart, name it with --runs."
         )
+    at = int((times[1:] < times[:-1]).argmax())
+    raise CGKNError(f"Time is not sorted: {times[at + 1]} follows {times[at]}. Sort the rows.")
+
+
+def is_regular(times: pd.Index) -> bool:
+    try:
+        find_grid(times)
+    except CGKNError:
+        return False
+    return True
+
+
+def _rows_at_step(times: pd.Index, step: TimeStep) -> np.ndarray | None:
+    """Each time's row, if they all lie whole steps apart."""
+    if pd.api.types.is_numeric_dtype(times) != (step.unit == "number"):
+        return None
+    if step.unit == "month" and not _is_monthly(times):
+        return None
+    if step.unit == "business day" and not (
+        isinstance(times, pd.DatetimeIndex) and (times.day_of_week < 5).all()
+    ):
+        return None
+    spans = np.diff(ordinals(times, step.unit)) / step.size
+    steps = np.rint(spans)
+    # A step that was measured from rounded times is itself a little off.
+    off = np.abs(spans - steps) > 2 * JITTER + 1e-4 * steps * (step.unit == "number")
+    if (
+        off.any()
+        or (steps < 1).any()
+        or abs(spans.sum() - steps.sum()) > 2 * JITTER + steps.sum() / 100
+    ):
+        return None
+    return np.concatenate([[0], np.cumsum(steps)]).astype(int)
+
+
+def find_grid(times: pd.Index, step: TimeStep | None = None) -> tuple[TimeStep | None, np.ndarray]:
+    """The step, or None for a single time, and each time's row on the regular grid.
+
+    With a `step`, the times need only lie on that grid.
+    """
+    check_order(times)
+    if step is None:
+        step, rows = _own_grid(times)
+    elif (found := _rows_at_step(times, step)) is not None:
+        rows = found
+    else:
+        raise CGKNError(
+            f"The data's time step is {_own_grid(times)[0] or 'of another kind'}, which is no "
+            f"multiple of the step {step} that is needed here. Resample the data to that step."
+        )
+    if len(rows) and rows[-1] > max(MOST_ROWS_PER_ROW_GIVEN * len(times), 100_000):
+        at = int(np.diff(rows).argmax())
+        raise CGKNError(
+            f"The gap from {times[at]} to {times[at + 1]} dwarfs the record. Check those times, "
+            "or split the file there."
+        )
+    return step, rows
+
+
+def _own_grid(times: pd.Index) -> tuple[TimeStep | None, np.ndarray]:
     if len(times) < 2:
         return None, np.zeros(len(times), int)
     unit = _unit(times)
     values = ordinals(times, unit)
     spans = np.diff(values)
-    if (spans < 0).any():
-        at = int((spans < 0).argmax())
-        raise CGKNError(f"Time is not sorted: {times[at + 1]} follows {times[at]}. Sort the rows.")
     typical = np.quantile(spans, 0.25, method="lower")
     typical = spans[np.abs(spans / typical - 1) < 0.25].mean()
     rows = np.concatenate([[0], np.cumsum(np.rint(spans / typical))]).astype(int)
@@ -79,17 +170,11 @@ def find_grid(times: pd.Index) -> tuple[TimeStep | None, np.ndarray]:
     # The first step that is no whole multiple says most; failing that, the worst drift.
     uneven = (np.abs(spans / typical - np.diff(rows)) > 2 * JITTER) | (np.diff(rows) == 0)
     drift = np.abs(values / size - rows)[1:]
-    if uneven.any() or drift.max() > 2 * JITTER or (np.diff(rows) == 1).mean() < 0.5:
+    if uneven.any() or drift.max() > 2 * JITTER or (np.diff(rows) == 1).mean() < 0.25:
         at = int(uneven.argmax() if uneven.any() else drift.argmax())
         raise CGKNError(
             f"Time is irregular: the usual step is {TimeStep(unit, typical)}, but {times[at]} is "
             f"followed by {times[at + 1]}. Resample the data to one regular step."
-        )
-    if rows[-1] > max(MOST_ROWS_PER_ROW_GIVEN * len(times), 100_000):
-        at = int(spans.argmax())
-        raise CGKNError(
-            f"The gap from {times[at]} to {times[at + 1]} dwarfs the record. Check those times, "
-            "or split the file there."
         )
     return TimeStep(unit, float(f"{size:.12g}")), rows
 
@@ -100,59 +185,53 @@ def times_at(known: pd.Index, step: TimeStep, offsets: np.ndarray) -> pd.Index:
     if step.unit == "number":
         whole = pd.api.types.is_integer_dtype(known) and step.size % 1 == 0
         return pd.Index(last + offsets * (int(step.size) if whole else step.size))
+    if step.unit == "business day":
+        day = last.to_datetime64().astype("M8[D]")
+        return last + pd.TimedeltaIndex(np.busday_offset(day, offsets * int(step.size)) - day)
+    if step.unit == "second" and isinstance(known, pd.DatetimeIndex):
+        return last + pd.TimedeltaIndex(np.round(offsets * step.size * 1e6).astype("m8[us]"))
     if step.unit == "second":
         return pd.Index([last + timedelta(seconds=k * step.size) for k in offsets.tolist()])
-    dates = _dated(known)
+    dates = dated(known)
     day = 31 if np.all(dates.day == dates.days_in_month) else last.day
     months = 12 * last.year + last.month - 1 + offsets * int(step.size)
     firsts = pd.Index(
         [last.replace(year=m // 12, month=m % 12 + 1, day=1) for m in months.tolist()]
     )
-    lengths = _dated(firsts).days_in_month if len(firsts) else []
+    lengths = dated(firsts).days_in_month if len(firsts) else []
     return pd.Index([t.replace(day=min(day, int(n))) for t, n in zip(firsts, lengths, strict=True)])
 
 
-def join_on_time(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """One table on one regular axis, with NaN wherever no table has a value."""
-    grids = [find_grid(table.index) for table in tables]
-    steps = [step for step, _ in grids if step is not None]
-    if len(tables) == 1 and grids[0][1][-1] == len(tables[0]) - 1:
-        return tables[0]
-    calendars = {
-        getattr(t.index[0], "calendar", isinstance(t.index, pd.DatetimeIndex)) for t in tables
-    }
-    if not steps or len(calendars) > 1 or not all(step.matches(steps[0]) for step in steps):
-        raise CGKNError(
-            f"The files differ in time step or calendar (steps: {'; '.join(map(str, steps))})."
-            " Resample them to one time axis."
-        )
-    step, origin = steps[0], min(table.index[0] for table in tables)
-    placed, known = [], []
-    for table, (_, rows) in zip(tables, grids, strict=True):
-        shift = ordinals(table.index[:1], step.unit, origin)[0] / step.size
-        if abs(shift - round(shift)) > 2 * JITTER or shift > 10**7:
-            raise CGKNError(
-                f"The time {table.index[0]} of one file is not on the axis that begins at {origin} "
-                "in another. Resample them to one time axis."
-            )
-        placed.append(table.set_axis(rows + round(shift)))
-        known.append(pd.Series(table.index, placed[-1].index))
-    times = pd.concat(known)
-    times = times[~times.index.duplicated()].sort_index()
-    lacking = np.setdiff1d(np.arange(times.index[-1]), times.index)
-    if len(lacking):
-        filled = times_at(pd.Index(times), step, lacking - times.index[-1])
-        times = pd.concat([times, pd.Series(filled, lacking)]).sort_index()
+def _within_dates(times: pd.Index, start: str | None, end: str | None) -> np.ndarray:
+    """A date counts to its own precision, so the end 2006 includes all of that year."""
+    inside = np.ones(len(times), bool)
+    for limit, sign in ((start, 1), (end, -1)):
+        if limit is None:
+            continue
+        if not (match := _PARTIAL_DATE.fullmatch(limit)):
+            raise ValueError(limit)
+        parts = [int(part) for part in match.groups() if part is not None]
+        dates, own, bound = dated(times), np.zeros(len(times), np.int64), 0
+        for name, part in zip(
+            ("year", "month", "day", "hour", "minute", "second"), parts, strict=False
+        ):
+            own, bound = 100 * own + np.asarray(getattr(dates, name)), 100 * bound + part
+        inside &= sign * (own - bound) >= 0
+    return inside
 
-    columns: dict[str, pd.Series] = {}
-    for table in placed:
-        for name, column in table.reindex(times.index).items():
-            earlier = columns.get(name, column)
-            clash = (earlier != column) & earlier.notna() & column.notna()
-            if clash.any():
-                raise CGKNError(
-                    f"Two files give different values of {name!r} at {times[clash.idxmax()]}. "
-                    "Rename the column in one of them."
-                )
-            columns[name] = earlier.fillna(column)
-    return pd.DataFrame(columns).set_axis(pd.Index(times))
+
+def rows_within(times: pd.Index, start: str | None, end: str | None) -> slice | np.ndarray:
+    """The rows from `start` to `end`, in whatever order the times come."""
+    if start is None and end is None:
+        return slice(None)
+    try:
+        if pd.api.types.is_numeric_dtype(times):
+            inside = (times >= float(start or "-inf")) & (times <= float(end or "inf"))
+        else:
+            inside = _within_dates(times, start, end)
+    except ValueError:
+        raise CGKNError(
+            f"--start and --end must be spelt like the times, such as {times[0]}, or shorter."
+        ) from None
+    rows = np.flatnonzero(inside)
+    return slice(rows[0], rows[-1] + 1) if len(rows) and np.ptp(rows) < len(rows) else rows

@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import event
+
+from cgkn.kernels.cache import SharedCache
 
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning: divergence is a result.
 VECTORISE = {"reassoc", "contract", "arcp", "nsz"}
@@ -28,14 +31,17 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def jit(signature: Any = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` with a disk cache, or without one when no folder is writable."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, error_model="numpy", **options)(function)
-        except RuntimeError:
-            return numba.njit(error_model="numpy", **options)(function)
+        compiled: Any = numba.njit(error_model="numpy", **options)(function)
+        with suppress(RuntimeError):
+            compiled._cache = SharedCache(function)
+        if signature is not None:
+            compiled.compile(signature)
+            compiled.disable_compile()
+        return compiled
 
     return decorate
 

@@ -1,4 +1,12 @@
-"""What training and evaluation may ask of a model."""
+"""What training and inference may ask of a model.
+
+    values  [observed, inputs, hidden]    the data, in their own units
+    x       [u₁, inputs, memory]          all that is known at a row, scaled
+    u       [x, u₂]                       the scaled physical state
+    z       [x, v]                        the model's state
+
+The paper's models have neither inputs nor memory, so there x is just u₁.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,25 +15,41 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cgkn.filters.banded import fewest_sites
 from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise
+from cgkn.kernels import bridge
 from cgkn.models.calibration import Calibration
-from cgkn.models.layout import Layout
+from cgkn.models.layout import Blocks, Layout
+from cgkn.models.memory import Memory, carried_forward
 from cgkn.models.networks import Map
 from cgkn.recipe import Recipe
 
 
 @dataclass(frozen=True)
 class Spec:
-    """All that is needed to build an untrained model."""
+    """All that is needed to build an untrained model.
+
+    `inputs` are forcings, and `clock` the inputs that are made from the time. `carried_units`
+    widens η's layers, which models from files of format 1 can need.
+    """
 
     kind: str
     observed: tuple[str, ...]
     hidden: tuple[str, ...]
     recipe: Recipe
+    inputs: tuple[str, ...] = ()
+    clock: tuple[str, ...] = ()
+    carried_units: int = 0
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The variables that the model estimates and forecasts."""
         return self.observed + self.hidden
+
+    @property
+    def given(self) -> int:
+        """How many columns of the values come before the hidden ones."""
+        return len(self.observed) + len(self.inputs) + len(self.clock)
 
     @property
     def scored(self) -> list[int]:
@@ -35,9 +59,13 @@ class Spec:
     def layout(self) -> Layout:
         return Layout(len(self.observed), len(self.hidden), self.recipe.layout == "ring")
 
+    @property
+    def memory(self) -> Memory:
+        return Memory(self.given, len(self.observed) + len(self.inputs), self.recipe.memory)
+
 
 class DynamicalModel(nn.Module, ABC):
-    """A drift on a state z, which encodes the scaled physical state u = [u₁, u₂]."""
+    """A drift on a state z, which encodes the scaled physical state u."""
 
     centre: Tensor
     scale: Tensor
@@ -46,7 +74,9 @@ class DynamicalModel(nn.Module, ABC):
         super().__init__()
         self.spec, self.recipe, self.layout = spec, spec.recipe, spec.layout
         self.observed, self.hidden = len(spec.observed), len(spec.hidden)
-        kinds = len(spec.names) // self.layout.sites
+        self.memory, self.given = spec.memory, spec.given
+        self.known = self.given + self.memory.size
+        kinds = (self.given + self.hidden) // self.layout.sites
         self.register_buffer("centre", torch.zeros(kinds, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(kinds, dtype=torch.float64))
 
@@ -55,18 +85,41 @@ class DynamicalModel(nn.Module, ABC):
         return next(self.parameters()).dtype
 
     def units(self, columns: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """The offset and factor that turn scaled columns back into the data's units."""
+        """The offset and factor that turn scaled columns of the values back into their units."""
         centre, scale = self.layout.spread(torch.stack([self.centre, self.scale])).cpu().numpy()
         return centre[columns], scale[columns]
 
-    def scaled(self, values: np.ndarray) -> Tensor:
-        """Bring the first columns of u from the data's units to the model's, on its device."""
+    def variable_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the variables, [u₁, u₂]."""
+        centre, scale = np.delete(self.units(), slice(self.observed, self.given), 1)
+        return centre, scale
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        """Bring the first columns of the values from the data's units to the model's."""
         centre, scale = self.units(slice(values.shape[-1]))
-        scaled = np.ascontiguousarray((values - centre) / scale)
-        return torch.as_tensor(scaled, dtype=self.dtype, device=self.centre.device)
+        return np.ascontiguousarray((values - centre) / scale)
+
+    def scaled(self, values: np.ndarray) -> Tensor:
+        """The same, as a tensor on the model's device."""
+        return self._tensor(self.standardised(values))
+
+    def record(self, values: np.ndarray) -> Tensor:
+        """u along one run of values (T, ·). The inputs and the memory carry on through gaps."""
+        given, hidden = np.split(self.standardised(values), [self.given], 1)
+        held = carried_forward(given)
+        x = self.memory.along(self.memory.at_rest(held[0]), held[1:])
+        x[:, : self.observed] = given[:, : self.observed]
+        return self._tensor(np.hstack([x, hidden]))
+
+    def variables(self, u: Tensor) -> Tensor:
+        """[u₁, u₂], without the inputs and the memory."""
+        if self.known == self.observed:
+            return u
+        return torch.cat([u[..., : self.observed], u[..., self.known :]], -1)
 
     def unscaled(self, u: Tensor) -> np.ndarray:
-        centre, scale = self.units()
+        """Bring [u₁, u₂] to the data's units."""
+        centre, scale = self.variable_units()
         return u.detach().cpu().numpy() * scale + centre
 
     def encode(self, u: Tensor) -> Tensor:
@@ -77,24 +130,45 @@ class DynamicalModel(nn.Module, ABC):
 
     @abstractmethod
     def drift(self) -> Map:
-        """The map from z (batch, ·) to dz/dt at the present weights."""
+        """The map from z (batch, ·) to dz/dt at the present weights. The inputs have no drift."""
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, dtype=self.dtype, device=self.centre.device)
 
 
 class ConditionalGaussianModel(DynamicalModel):
-    """A model with z = [u₁, v] whose drift is linear in v, so its filter has a closed form."""
+    """A model with z = [x, v] whose drift is linear in v, so its filter has a closed form.
+
+    `noisy` lists the entries of z that noise drives: u₁ and v.
+    """
+
+    noisy: Tensor
 
     def __init__(self, spec: Spec, latent: int) -> None:
         super().__init__(spec)
-        self.latent, sites = latent, self.layout.sites
+        self.latent, sites, reach = latent, self.layout.sites, self.recipe.reach
         self.log_sigma1 = nn.Parameter(torch.zeros(self.observed // sites))
         self.log_sigma2 = nn.Parameter(torch.zeros(latent // sites))
         size, correlated = self.observed + latent, self.recipe.correlated_noise
         self.mixing = nn.Parameter(torch.zeros(size, size)) if correlated else None
-        self.calibration = Calibration(self.layout, latent, self.recipe.horizon)
+        self.calibration = Calibration(self.layout, self.known, latent, self.recipe.horizon)
+        noisy = torch.cat([torch.arange(self.observed), self.known + torch.arange(latent)])
+        self.register_buffer("noisy", noisy, persistent=False)
+        banded = reach and spec.kind in ("cgkn", "koopnet") and sites >= fewest_sites(reach)
+        self.blocks = Blocks(sites, latent // sites, reach) if banded else Blocks(1, latent, 0)
+        self.scheme = "banded" if banded else self.recipe.scheme
+
+    @property
+    def training_dtype(self) -> torch.dtype:
+        """The precision of the filter in training, and of the banded filter always."""
+        return torch.float64 if self.recipe.filter_bits == 64 else torch.float32
 
     @abstractmethod
     def coefficients(self, u1: Tensor) -> Coefficients:
-        """f₁, g₁, f₂ and g₂ at observed states (..., m)."""
+        """f₁, g₁, f₂ and g₂ at known states x (..., known)."""
+
+    def coefficients_in(self, x: Tensor, dtype: torch.dtype) -> Coefficients:
+        return Coefficients(*(c.to(dtype) for c in self.coefficients(x.to(self.dtype))))
 
     def decode_hidden(self, v: Tensor) -> Tensor:
         """ψ: (..., n) to (..., hidden)."""
@@ -104,8 +178,21 @@ class ConditionalGaussianModel(DynamicalModel):
         """The variance of ψ(v), (T, hidden), with ψ linearised at the mean."""
         return v.covariance.diagonal(dim1=-2, dim2=-1)
 
+    def read_out(self, z: Tensor) -> Tensor:
+        """u₂ from the whole state, in its precision. A model may use x for it too."""
+        return self.decode_hidden(z[..., self.known :].to(self.dtype)).to(z)
+
+    def hidden_variance(self, z: Tensor, covariance: Tensor) -> Tensor:
+        """The variance of `read_out` at means (T, ·). The covariances are as `blocks` says."""
+        P = self.blocks.latent_part(covariance)[:, 0]
+        return self.decoded_variance(Gaussian(z[:, self.known :], P))
+
     def residual_std(self, u1: Tensor) -> Tensor | None:
         """The paper's uncertainty for the hidden variables, if the model has a residual net."""
+        return None
+
+    def compiled_drift(self) -> bridge.Drift | None:
+        """The drift in the form that bridges gaps at compiled speed, if it has that form."""
         return None
 
     def noise_parameters(self) -> list[nn.Parameter]:
@@ -120,14 +207,16 @@ class ConditionalGaussianModel(DynamicalModel):
         return Noise(sigma1, sigma2, identity + self.mixing.tril(-1))
 
     def steps(self, u1: Tensor, dtype: torch.dtype = torch.float64) -> Steps:
-        """The T − 1 filter steps along observations (..., T, m). η is called once for all."""
-        coefficients = Coefficients(*(c.to(dtype) for c in self.coefficients(u1[..., :-1, :])))
-        return discretise(
-            coefficients, u1.diff(dim=-2).to(dtype), self.noise(dtype), self.recipe.dt
-        )
+        """The T − 1 filter steps along known states (..., T, known). η is called once for all."""
+        coefficients = self.coefficients_in(u1[..., :-1, :], dtype)
+        increments = u1[..., : self.observed].diff(dim=-2).to(dtype)
+        banded = self.scheme == "banded"
+        return discretise(coefficients, increments, self.noise(dtype), self.recipe.dt, banded)
 
     def prior(self, *batch: int, dtype: torch.dtype = torch.float64) -> Gaussian:
-        """The filter's state before any observation."""
-        identity = torch.eye(self.latent, dtype=dtype, device=self.centre.device)
-        covariance = (self.recipe.initial_variance * identity).expand(*batch, -1, -1)
-        return Gaussian(identity.new_zeros(*batch, self.latent), covariance)
+        """The filter's state before any observation, as the model's scheme takes it."""
+        variance = self.centre.new_full((self.latent,), self.recipe.initial_variance, dtype=dtype)
+        covariance = self.blocks.diagonal(variance.reshape(self.blocks.sites, -1))
+        covariance = covariance if self.scheme == "banded" else covariance[0]
+        mean = variance.new_zeros(*batch, self.latent)
+        return Gaussian(mean, covariance.expand(*batch, *covariance.shape))

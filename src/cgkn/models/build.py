@@ -6,14 +6,20 @@ from typing import TypeVar, cast
 
 import torch
 
+from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.dnn import DNN
 from cgkn.models.koopman import CGKN
 from cgkn.models.polynomial import Polynomial
 
+
+def _koopman(spec: Spec) -> CGKN:
+    return AnchoredCGKN(spec) if spec.recipe.linear_start else CGKN(spec)
+
+
 KINDS: dict[str, Callable[[Spec], DynamicalModel]] = {
-    "cgkn": CGKN,
-    "koopnet": CGKN,
+    "cgkn": _koopman,
+    "koopnet": _koopman,
     "cgreg": Polynomial,
     "linear": Polynomial,
     "dnn": DNN,

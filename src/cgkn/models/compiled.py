@@ -21,27 +21,45 @@ class Term(NamedTuple):
     work: network.Workspace
 
 
+class Plan(NamedTuple):
+    """`intervals` of `substeps` steps, each z + Σᵢ shareᵢ kᵢ with kᵢ = drift(z + reachᵢ kᵢ₋₁).
+
+    After each interval, any `forcing` (batch, intervals, ·) is added.
+    """
+
+    reaches: Sequence[float]
+    shares: Sequence[float]
+    intervals: int
+    substeps: int
+    forcing: np.ndarray | None
+
+
 class CompiledMap:
     """The sum of some networks at fixed weights, mapping (..., at least `reads`) to (..., `size`).
 
     `parameters` are the tensors that the terms' weights were copied from, in the same order.
+    `affine` is the slope and offset of a further, fixed term.
     """
 
     def __init__(
-        self, terms: Sequence[Term], parameters: Sequence[Tensor], reads: int, size: int
+        self,
+        terms: Sequence[Term],
+        parameters: Sequence[Tensor],
+        reads: int,
+        size: int,
+        affine: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self.terms, self.parameters, self.reads, self.size = terms, parameters, reads, size
+        self.terms, self.parameters, self.affine = terms, parameters, affine
+        self.reads, self.size = reads, size
 
     def __call__(self, x: Tensor) -> Tensor:
         if x.ndim != 2:
             return self(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], self.size)
         return _Call.apply(self, x, *self.parameters)
 
-    def roll_out(
-        self, z: Tensor, reaches: Sequence[float], shares: Sequence[float], count: int, every: int
-    ) -> Tensor:
-        """Every `every`-th state of `count * every` Runge–Kutta steps; see `integrators`."""
-        return _RollOut.apply(self, reaches, shares, count, every, z, *self.parameters)
+    def roll_out(self, z: Tensor, plan: Plan) -> Tensor:
+        """The start, and the state after each of the plan's intervals; see `integrators`."""
+        return _RollOut.apply(self, plan, z, *self.parameters)
 
     def as_input(self, x: Tensor) -> np.ndarray:
         """The kernel checks no bounds, so a wrong shape must stop here."""
@@ -51,13 +69,15 @@ class CompiledMap:
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         out = np.zeros((len(x), self.size), x.dtype)
+        if self.affine:
+            out += x @ self.affine[0] + self.affine[1]
         for weights, wiring, work in self.terms:
             network.forward(x, weights, wiring, out, work)
         return out
 
     def pull_back(self, x: np.ndarray, dout: np.ndarray, dweights: list[np.ndarray]) -> np.ndarray:
         """The gradient of x. That of each term's weights is added to `dweights`."""
-        dx = np.zeros(x.shape, x.dtype)
+        dx = dout @ self.affine[0].T if self.affine else np.zeros(x.shape, x.dtype)
         for (weights, wiring, work), total in zip(self.terms, dweights, strict=True):
             network.adjoint(x, weights, wiring, dout, dx, total, work)
         return dx
@@ -88,20 +108,10 @@ class _Call(torch.autograd.Function):
 
 
 class _RollOut(torch.autograd.Function):
-    """A step is z + Σᵢ shareᵢ kᵢ, with kᵢ = drift(z + reachᵢ kᵢ₋₁)."""
-
     @staticmethod
     @np.errstate(all="ignore")  # A path that blows up is a result.
-    def forward(
-        ctx: Any,
-        drift: CompiledMap,
-        reaches: Sequence[float],
-        shares: Sequence[float],
-        count: int,
-        every: int,
-        start: Tensor,
-        *_: Tensor,
-    ) -> Tensor:
+    def forward(ctx: Any, drift: CompiledMap, plan: Plan, start: Tensor, *_: Tensor) -> Tensor:
+        reaches, shares, count, every, forcing = plan
         z = drift.as_input(start)
         path, points, taped = [z], [], any(ctx.needs_input_grad)
         for step in range(1, count * every + 1):
@@ -113,14 +123,15 @@ class _RollOut(torch.autograd.Function):
                 if taped:
                     points.append(point)
             if step % every == 0:
+                z = z if forcing is None else z + forcing[:, len(path) - 1]
                 path.append(z)
-        ctx.tape = drift, reaches, shares, count, every, points
+        ctx.tape = drift, plan, points
         return torch.from_numpy(np.stack(path, 1))
 
     @staticmethod
     @np.errstate(all="ignore")
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        drift, reaches, shares, count, every, points = ctx.tape
+        drift, (reaches, shares, count, every, _), points = ctx.tape
         dpath, dweights, earlier = gradient.numpy(), drift.zero_gradients(), reversed(points)
         dz = np.zeros(dpath[:, 0].shape, dpath.dtype)
         for step in range(count * every, 0, -1):
@@ -131,4 +142,4 @@ class _RollOut(torch.autograd.Function):
                 dpoint = drift.pull_back(next(earlier), share * dafter + passed_on, dweights)
                 dz, passed_on = dz + dpoint, reach * dpoint
         dstart = torch.from_numpy(dz + dpath[:, 0])
-        return None, None, None, None, None, dstart, *drift.by_parameter(dweights)
+        return None, None, dstart, *drift.by_parameter(dweights)

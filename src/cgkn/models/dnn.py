@@ -3,18 +3,23 @@
 import torch
 
 from cgkn.models.base import DynamicalModel, Spec
-from cgkn.models.networks import Map, Network, bind
+from cgkn.models.networks import LinearPath, Map, Network, bind
 
 
 class DNN(DynamicalModel):
-    """On a ring, one network on a five-point stencil serves every variable."""
+    """On a ring, one network on a five-point stencil serves every variable.
+
+    After a linear start, the network only corrects `drift_path`.
+    """
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
         size = len(spec.names)
         stencils = self.layout.stencils() if self.layout.ring else self.layout.stencils()[:1]
         outputs = torch.arange(size).reshape(len(stencils), -1)
-        self.network = Network(self.recipe.dnn, stencils, outputs, size)
+        smooth = self.recipe.activation == "silu"
+        self.network = Network(self.recipe.dnn, stencils, outputs, size, smooth=smooth)
+        self.drift_path = LinearPath(size, size) if self.recipe.linear_start else None
 
     def drift(self) -> Map:
-        return bind(self.network)
+        return bind(self.network, linear=self.drift_path)

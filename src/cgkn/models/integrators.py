@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cgkn.models.compiled import CompiledMap
+from cgkn.models.base import DynamicalModel
+from cgkn.models.compiled import CompiledMap, Plan
 from cgkn.models.networks import Map
 
 
@@ -32,16 +33,35 @@ def take_step(drift: Map, z: Tensor, h: float, method: str) -> Tensor:
 
 
 def roll_out(
-    drift: Map, z: Tensor, interval: float, count: int, method: str, substeps: int = 1
+    drift: Map,
+    z: Tensor,
+    interval: float,
+    count: int,
+    method: str,
+    substeps: int = 1,
+    forcing: Tensor | None = None,
 ) -> Tensor:
-    """From z (batch, d), the path (batch, 1 + count, d) at `count` further intervals."""
+    """From z (batch, d), the path (batch, 1 + count, d) at `count` further intervals.
+
+    After each interval, any `forcing` (batch, count, d) is added. It gets no gradient.
+    """
     h = interval / substeps
     if isinstance(drift, CompiledMap):
         reaches, shares = ([h * number for number in numbers] for numbers in METHODS[method])
-        return drift.roll_out(z, reaches, shares, count, substeps)
+        pushes = None if forcing is None else forcing.numpy()
+        return drift.roll_out(z, Plan(reaches, shares, count, substeps, pushes))
     path = [z]
-    for _ in range(count):
+    for done in range(count):
         for _ in range(substeps):
             z = take_step(drift, z, h, method)
+        z = z if forcing is None else z + forcing[:, done]
         path.append(z)
     return torch.stack(path, 1)
+
+
+def input_forcing(model: DynamicalModel, u: Tensor, size: int) -> Tensor | None:
+    """The forcing that makes states of that `size` follow the inputs in u (batch, samples, ·)."""
+    m, given = model.observed, model.given
+    if m == given:
+        return None
+    return torch.nn.functional.pad(u[..., m:given].diff(dim=1), (m, size - given))

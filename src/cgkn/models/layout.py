@@ -61,3 +61,54 @@ class Layout:
     def spread(self, pooled: Tensor) -> Tensor:
         """Expand a statistic of pooled values, (..., kinds), to (..., variables)."""
         return pooled[..., None].expand(*pooled.shape, self.sites).flatten(-2)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How a model's covariances are stored: as bands (..., sites, q, (2 reach + 1) q).
+
+    A dense covariance is a band of one site. The last `latent` of a site's q entries are v. Any
+    before them are x, and are left out where x is known exactly.
+    """
+
+    sites: int
+    latent: int
+    reach: int
+
+    @property
+    def latent_width(self) -> int:
+        return (2 * self.reach + 1) * self.latent
+
+    def resized(self, band: Tensor, q: int) -> Tensor:
+        """With q entries at each site: the first ones are dropped, or zeros put before them."""
+        extra = q - band.shape[-2]
+        if not extra:
+            return band
+        by_neighbour = band.unflatten(-1, (2 * self.reach + 1, -1))
+        return torch.nn.functional.pad(by_neighbour, (extra, 0, 0, 0, extra, 0)).flatten(-2)
+
+    def latent_part(self, band: Tensor) -> Tensor:
+        return self.resized(band, self.latent)
+
+    def own(self, band: Tensor) -> Tensor:
+        """Each site's covariance with itself: (..., sites, q, q)."""
+        q = band.shape[-2]
+        return band[..., self.reach * q : (self.reach + 1) * q]
+
+    def variances(self, band: Tensor) -> Tensor:
+        """(..., sites, q)."""
+        return self.own(band).diagonal(dim1=-2, dim2=-1)
+
+    def diagonal(self, variances: Tensor) -> Tensor:
+        """The band that has only these `variances` (sites, q)."""
+        margin = self.reach * variances.shape[-1]
+        return torch.nn.functional.pad(torch.diag_embed(variances), (margin, margin))
+
+    def by_site(self, z: Tensor) -> Tensor:
+        """From states (..., [x, v]) to (..., sites, q)."""
+        x, v = z.tensor_split([-self.sites * self.latent], -1)
+        return torch.cat([part.unflatten(-1, (self.sites, -1)) for part in (x, v)], -1)
+
+    def as_state(self, by_site: Tensor) -> Tensor:
+        """The inverse of `by_site`."""
+        return torch.cat([p.flatten(-2) for p in by_site.tensor_split([-self.latent], -1)], -1)

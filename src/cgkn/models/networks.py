@@ -8,11 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cgkn.errors import CGKNError
-from cgkn.kernels import network
+from cgkn.kernels import bridge, network
 from cgkn.models.compiled import CompiledMap, Term
 
 Map = Callable[[Tensor], Tensor]
+_workspace = lru_cache(maxsize=64)(network.Workspace.sized_for)
+
+
+class LinearPath(nn.Module):
+    """x @ slope + offset, in the precision of x. It is fitted by regression, not by gradients."""
+
+    slope: Tensor
+    offset: Tensor
+
+    def __init__(self, fan_in: int, fan_out: int) -> None:
+        super().__init__()
+        self.register_buffer("slope", torch.zeros(fan_in, fan_out, dtype=torch.float64))
+        self.register_buffer("offset", torch.zeros(fan_out, dtype=torch.float64))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x @ self.slope.to(x) + self.offset.to(x)
 
 
 class _Layer(nn.Module):
@@ -25,19 +40,18 @@ class _Layer(nn.Module):
         self.bias = nn.Parameter(torch.empty(fan_out).uniform_(-bound, bound))
 
 
-_workspace = lru_cache(maxsize=64)(network.Workspace.sized_for)
-
-
 class Network(nn.Module):
-    """A ReLU network that every site shares, mapping x (..., ·) to out (..., size).
+    """A network that every site shares, mapping x (..., ·) to out (..., size).
 
     At a site it reads x[inputs], gives f and g, and adds f + g @ x[factors] to out[outputs].
     Without `factors` it is an ordinary network. The three tables have a row for each site.
+    Its units are ReLUs or, if it is `smooth`, SiLUs.
     """
 
     inputs: Tensor
     factors: Tensor
     outputs: Tensor
+    bounds: Tensor
 
     def __init__(
         self,
@@ -46,30 +60,54 @@ class Network(nn.Module):
         outputs: Tensor,
         size: int,
         factors: Tensor | None = None,
+        smooth: bool = False,
     ) -> None:
         super().__init__()
         factors = inputs[:, :0] if factors is None else factors
-        self.size = size
+        self.size, self.smooth, self.bounded = size, smooth, False
         self.sizes = (inputs.shape[1], *widths, outputs.shape[1] * (1 + factors.shape[1]))
-        self.layers = nn.ModuleList(map(_Layer, self.sizes[:-1], self.sizes[1:]))
-        tables = {"inputs": inputs, "factors": factors, "outputs": outputs}
+        self.layers: Any = nn.ModuleList(map(_Layer, self.sizes[:-1], self.sizes[1:]))
+        unbounded = torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, self.sizes[0])
+        tables = {"inputs": inputs, "factors": factors, "outputs": outputs, "bounds": unbounded}
         for name, table in tables.items():
             self.register_buffer(name, table.contiguous(), persistent=False)
-        arrays = [table.contiguous().numpy().copy() for table in tables.values()]
-        self._wiring = network.Wiring(np.array(self.sizes, np.int64), *arrays)
-        self.reads = 1 + max(array.max(initial=-1) for array in arrays[:2])
+        self._tables = [table.contiguous().numpy().copy() for table in (inputs, factors, outputs)]
+        self.reads = 1 + max(table.max(initial=-1) for table in self._tables[:2])
+
+    def allow_bounds(self) -> None:
+        """From now on the inputs are clamped to `bounds` (2, inputs), which are stored too."""
+        self.register_buffer("bounds", self.bounds)
+        self.bounded = True
+
+    @torch.no_grad()
+    def silence(self) -> None:
+        """Make the output zero, with hidden layers that still pass gradients."""
+        for weight in self.layers[-1].parameters():
+            weight.zero_()
 
     def evaluate(self, x: Tensor) -> Tensor:
         """The bare network: (..., inputs of one site) to (..., f and g of one site)."""
-        layer: Any
+        x = x.clamp(*self.bounds) if self.bounded else x
+        activate = nn.functional.silu if self.smooth else torch.relu_
         for depth, layer in enumerate(self.layers):
-            x = nn.functional.linear(x.relu_() if depth else x, layer.weight, layer.bias)
+            x = nn.functional.linear(activate(x) if depth else x, layer.weight, layer.bias)
         return x
 
     def coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """f (..., sites, r) and g (..., sites, r, w). They depend on x[inputs] alone."""
-        r, w = self.outputs.shape[1], self.factors.shape[1]
-        f, g = self.evaluate(x[..., self.inputs]).split([r, r * w], -1)
+        """f (..., sites, r) and g (..., sites, r, w). They depend on x[inputs] alone.
+
+        Outside training the kernel gives them. Unlike BLAS, it rounds a row alike in any batch.
+        """
+        (sites, r), w = self.outputs.shape, self.factors.shape[1]
+        if x.is_cpu and not torch.is_grad_enabled():
+            reads = 1 + self._tables[0].max(initial=-1)
+            bare = CompiledMap(
+                [self.term(bare=True)], self.weights(), reads, sites * self.sizes[-1]
+            )
+            both = bare(x).unflatten(-1, (sites, -1))
+        else:
+            both = self.evaluate(x[..., self.inputs])
+        f, g = both.split([r, r * w], -1)
         return f, g.reshape(*f.shape, w)
 
     def plain(self, x: Tensor) -> Tensor:
@@ -79,49 +117,54 @@ class Network(nn.Module):
         out = x.new_zeros(*x.shape[:-1], self.size)
         return out.index_add(-1, self.outputs.flatten(), terms.flatten(-2))
 
+    def jacobian(self, x: Tensor) -> Tensor:
+        """∂f/∂x[inputs] at x (T, ·), for a network without factors: (T, sites, r, inputs)."""
+        if not x.is_cpu:
+            return self.plain_jacobian(x)
+        compiled, (sites, r) = bind(self), self.outputs.shape
+        assert isinstance(compiled, CompiledMap)
+        (weights, wiring, work), state = compiled.terms[0], compiled.as_input(x)
+        slopes = np.empty((len(x) * sites, r, self.sizes[0]), state.dtype)
+        network.jacobian(state, weights, wiring, slopes, work)
+        return torch.from_numpy(slopes).unflatten(0, (len(x), sites))
+
+    @torch.enable_grad()
+    def plain_jacobian(self, x: Tensor) -> Tensor:
+        local = x.detach()[:, self.inputs].requires_grad_()
+        totals = self.evaluate(local).sum((0, 1))
+        return torch.stack([torch.autograd.grad(t, local, retain_graph=True)[0] for t in totals], 2)
+
     def weights(self) -> list[Tensor]:
         """Each layer's matrix and then its bias. It is quicker than `parameters`."""
-        layers: Any = self.layers
-        return [weight for layer in layers for weight in layer._parameters.values()]
+        return [weight for layer in self.layers for weight in layer._parameters.values()]
 
-    def term(self) -> Term:
-        flat = np.concatenate([weight.detach().numpy() for weight in self.weights()], axis=None)
-        shape = self.sizes, self._wiring.outputs.shape[1], self._wiring.factors.shape[1]
-        return Term(flat, self._wiring, _workspace(*shape, flat.dtype))
+    def term(self, bare: bool = False) -> Term:
+        """The network as the kernel wants it. A `bare` one gives each site's f and g in a row."""
+        flat = np.concatenate([w.detach().cpu().numpy() for w in self.weights()], axis=None)
+        inputs, factors, outputs = self._tables
+        if bare:
+            factors = np.empty((len(inputs), 0), np.int64)
+            outputs = np.arange(len(inputs) * self.sizes[-1]).reshape(len(inputs), -1)
+        sizes, bounds = np.array(self.sizes, np.int64), self.bounds.cpu().numpy()
+        wiring = network.Wiring(sizes, inputs, factors, outputs, bounds, self.smooth)
+        work = _workspace(self.sizes, outputs.shape[1], factors.shape[1], flat.dtype)
+        return Term(flat, wiring, work)
+
+    def for_bridging(self, slope: np.ndarray, offset: np.ndarray) -> bridge.Drift:
+        """The drift z @ slope + offset plus this network, which must have one site."""
+        return bridge.Drift(slope, offset, *self.term(), *self.term(bare=True)[1:])
 
     def forward(self, x: Tensor) -> Tensor:
         return bind(self)(x)
 
-    @torch.no_grad()
-    def start_affine(self, matrix: Tensor, offset: Tensor, noise: Tensor | float = 0.0) -> None:
-        """Make the bare network matrix @ x + offset, plus `noise` times its random output.
 
-        Each layer carries the positive and negative parts of x in its first units, which a
-        ReLU passes unchanged. The other units keep their random weights.
-        """
-        count = self.sizes[0]
-        if min(self.sizes[1:-1], default=2 * count) < 2 * count:
-            raise CGKNError(
-                f"A linear start needs layers of at least {2 * count} units, not "
-                f"{self.sizes[1:-1]}. Widen them, or set linear_start to false."
-            )
-        layers: Any = self.layers
-        read = torch.eye(count).to(matrix)
-        for layer in layers[:-1]:
-            layer.weight[: 2 * count], layer.bias[: 2 * count] = 0, 0
-            layer.weight[: 2 * count, : read.shape[1]] = torch.cat([read, -read])
-            read = torch.eye(count, 2 * count).to(matrix)
-            read = read - read.roll(count, 1)
-        kept = torch.as_tensor(noise).to(matrix).expand(len(offset))
-        layers[-1].weight.mul_(kept[:, None])[:, : read.shape[1]] += matrix @ read
-        layers[-1].bias.mul_(kept).add_(offset)
-
-
-def bind(*networks: Network) -> Map:
-    """The fastest form of the networks' sum at their present weights, for calling many times."""
+def bind(*networks: Network, linear: LinearPath | None = None) -> Map:
+    """The fastest form of the sum of these at their present weights, for calling many times."""
     first, *others = networks
     if not first.inputs.is_cpu:
-        return lambda x: sum((other.plain(x) for other in others), first.plain(x))
+        maps = [other.plain for other in others] + ([linear] if linear else [])
+        return lambda x: sum((other(x) for other in maps), first.plain(x))
     terms = [part.term() for part in networks]
     parameters = [weight for part in networks for weight in part.weights()]
-    return CompiledMap(terms, parameters, max(part.reads for part in networks), first.size)
+    affine = (linear.slope.float().numpy(), linear.offset.float().numpy()) if linear else None
+    return CompiledMap(terms, parameters, max(p.reads for p in networks), first.size, affine)

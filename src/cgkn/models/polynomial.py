@@ -4,8 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from cgkn.filters.steps import Coefficients
+from cgkn.kernels import bridge
 from cgkn.models.base import ConditionalGaussianModel, Spec
-from cgkn.models.networks import Map
+from cgkn.models.networks import Map, Network
 
 
 def with_one(x: Tensor) -> Tensor:
@@ -14,12 +15,12 @@ def with_one(x: Tensor) -> Tensor:
 
 
 class Polynomial(ConditionalGaussianModel):
-    """duᵢ/dt = Σⱼₖ Ξ[j, i, k] [1, u₁]ⱼ [1, u]ₖ. The linear model has only j = 0."""
+    """duᵢ/dt = Σⱼₖ Ξ[j, i, k] [1, x]ⱼ [1, u]ₖ. The linear model has only j = 0."""
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, len(spec.hidden))
-        size = len(spec.names)
-        multipliers = 1 if spec.kind == "linear" else 1 + self.observed
+        size = self.known + self.hidden
+        multipliers = 1 if spec.kind == "linear" else 1 + self.known
         self.xi = nn.Parameter(torch.zeros(multipliers, size, 1 + size))
         self.double()
 
@@ -27,10 +28,18 @@ class Polynomial(ConditionalGaussianModel):
         return torch.tensordot(with_one(u1)[..., : len(self.xi)], self.xi, 1)
 
     def drift(self) -> Map:
-        return lambda u: (self._matrix(u[..., : self.observed]) @ with_one(u)[..., None])[..., 0]
+        return lambda u: (self._matrix(u[..., : self.known]) @ with_one(u)[..., None])[..., 0]
 
     def coefficients(self, u1: Tensor) -> Coefficients:
-        m = self.observed
-        known, g = self._matrix(u1).tensor_split([1 + m], -1)
-        f = (known @ with_one(u1)[..., None])[..., 0]
-        return Coefficients(f[..., :m], g[..., None, :m, :], f[..., m:], g[..., None, m:, :])
+        m, p = self.observed, self.known
+        on_x, g = self._matrix(u1).tensor_split([1 + p], -1)
+        f = (on_x @ with_one(u1)[..., None])[..., 0]
+        return Coefficients(f[..., :m], g[..., None, :m, :], f[..., p:], g[..., None, p:, :])
+
+    def compiled_drift(self) -> bridge.Drift | None:
+        if len(self.xi) > 1:
+            return None
+        xi, nothing = self.xi[0].detach().cpu().numpy(), torch.zeros(1, 0, dtype=torch.int64)
+        return Network((), nothing, nothing, len(xi)).for_bridging(
+            xi[:, 1:].T.copy(), xi[:, 0].copy()
+        )

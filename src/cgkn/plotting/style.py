@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from cgkn.io.atomic import writing
 
@@ -69,7 +69,7 @@ def title_panels(axes: Iterable[Axes], titles: Iterable[str]) -> None:
         panel.set_title(f"({letter}) {title}")
 
 
-def add_legend(figure: Figure) -> None:
+def add_legend(figure: Figure | SubFigure) -> None:
     """One legend above the figure, with each label once."""
     entries = {
         label: handle

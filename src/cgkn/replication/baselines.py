@@ -3,23 +3,27 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from cgkn.io.record import Record
-from cgkn.replication.outcome import Outcome
-from cgkn.scoring.protocol import persistence, score_baselines
-from cgkn.training.defaults import default_recipe
+from cgkn.replication.outcome import Outcome, Shown
+from cgkn.scoring.protocol import Trial, persistence
+from cgkn.scoring.scorecard import score_baselines
+from cgkn.training.fit import climatology, pose
 
 
 def evaluate_baselines(
-    train: Record, test: Record, protocol: Mapping[str, Any], leads: Mapping[str, Any] | None
+    train: Record,
+    test: Record,
+    protocol: Mapping[str, Any],
+    derive: bool,
+    leads: Mapping[str, Any] | None,
 ) -> dict[str, Outcome]:
-    """What `protocol` leaves open comes from the training data, as it does for the models."""
-    recipe, m = default_recipe(train.values, len(train.observed), protocol), len(train.observed)
-    mean, scored = np.nanmean(train.values, 0), recipe.scored(test.names)
-    scores = score_baselines(test.values, mean, m, scored, recipe.horizon, recipe.warm_up)
-    outcomes = {name: Outcome(row) for name, row in scores.items()}
-    outcomes["persistence"].add_leads(
-        test, leads, recipe.horizon, lambda starts, count, _: persistence(starts, count)
+    """With `derive`, what `protocol` leaves open comes from the data, as for the models."""
+    spec, _, basis = problem = pose([train], "cgkn", protocol, derive)
+    scores = score_baselines(Trial(spec, [test.values], basis), climatology(problem))
+    outcomes, shown = (
+        {name: Outcome(row) for name, row in scores.items()},
+        Shown.of(test, spec, basis),
     )
+    still = persistence(shown.trial.truths[0])
+    outcomes["persistence"].add_leads(shown, leads, lambda starts, count, _: still(starts, count))
     return outcomes

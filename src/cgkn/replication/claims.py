@@ -18,6 +18,8 @@ ERRORS = {"forecast": "forecast", "da": "DA"}
 INSENSITIVE_WITHIN = 0.10
 HOLDS, FAILS, TOO_CLOSE = "holds", "does not hold", "too close to call"
 CONFIDENCE = 0.975
+# Times within this factor of each other are too close to call.
+TIMING_NOISE = 1.2
 Key = tuple[str, str, str]
 _Values = Mapping[Key, float]
 _Draws = Mapping[Key, np.ndarray | float]
@@ -110,11 +112,28 @@ def _insensitivity(values: _Values, draws: _Draws, metric: str) -> Claim:
     )
 
 
-def check_claims(scores: pd.DataFrame, resampled: _Draws) -> pd.DataFrame:
-    """A row for each claim. `resampled` has the paired draws of every finite score."""
+def _efficiency(scaling: pd.DataFrame) -> Iterator[Claim]:
+    seconds = scaling.set_index(["case", "method"])["seconds"]
+    for case in scaling.loc[scaling["method"] == "enkbf", "case"]:
+        ours, theirs = seconds[case, "cgkn"], seconds[case, "enkbf"]
+        yield Claim(
+            f"{case}: CGKN assimilates, with its band, in less time than the 100-member EnKBF",
+            is_below(ours * np.array([1 / TIMING_NOISE, TIMING_NOISE]), theirs),
+            f"CGKN {digits(ours)} s, EnKBF {digits(theirs)} s",
+        )
+
+
+def check_claims(
+    scores: pd.DataFrame, resampled: _Draws, scaling: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """A row for each claim. `resampled` has the paired draws of every finite score.
+
+    The claim of efficiency needs the benchmark's table of `scaling`.
+    """
     values = {(s.experiment, s.model, s.metric): s.value for s in scores.itertuples()}
     diverged = {key: math.inf for key, value in values.items() if math.isnan(value)}
     draws = {**resampled, **diverged}
     claims = [_lowest_da(draws), _divergence(scores), _lead_skill(values, draws)]
     claims += [_insensitivity(values, draws, metric) for metric in ERRORS]
+    claims += [] if scaling is None else _efficiency(scaling)
     return pd.DataFrame([*claims, *_rankings(values, draws)])

@@ -10,6 +10,17 @@ from cgkn.systems.datasets import FIELD_EVERY_DAYS
 LEAD_DAYS = 180
 
 
+def regional_means(field: np.ndarray) -> np.ndarray:
+    """(T, nodes) to (T, 3)."""
+    return np.stack([field[:, first:stop].mean(1) for first, stop in enso.REGIONS], 1)
+
+
+def regression_patterns(field: np.ndarray) -> np.ndarray:
+    """r_W, r_C and r_E, (3, nodes), by least squares."""
+    known = field.astype(float)
+    return np.linalg.lstsq(regional_means(known), known, rcond=None)[0]
+
+
 def reconstruct_fields(train: xr.Dataset, test: xr.Dataset, cgkn: xr.Dataset) -> xr.Dataset:
     """T and H (source, time, x): true, regressed on the true means, and regressed on CGKN's.
 
@@ -22,16 +33,12 @@ def reconstruct_fields(train: xr.Dataset, test: xr.Dataset, cgkn: xr.Dataset) ->
     test = test.isel(time=rows // FIELD_EVERY_DAYS)
     estimates = {"T": forecast.values[:, :3], "H": cgkn["mean"].values[rows]}
 
-    def means(field: np.ndarray) -> np.ndarray:
-        return np.stack([field[:, first:stop].mean(1) for first, stop in enso.REGIONS], 1)
-
     result = xr.Dataset(
         coords={"source": ["truth", "means", "cgkn"], "time": test["time"], "x": test["x"]}
     )
     for name, estimate in estimates.items():
-        known, truth = train[name].values.astype(float), test[name].values
-        patterns = np.linalg.lstsq(means(known), known, rcond=None)[0]
-        versions = [truth, means(truth) @ patterns, estimate @ patterns]
+        patterns, truth = regression_patterns(train[name].values), test[name].values
+        versions = [truth, regional_means(truth) @ patterns, estimate @ patterns]
         result[name] = ("source", "time", "x"), np.stack(versions), test[name].attrs
         result[f"{name}_nrmse"] = "source", [nrmse(truth, version) for version in versions]
     return result

@@ -6,6 +6,8 @@ MODEL_LABELS = {
     "koopnet": "KoopNet",
     "cgreg": "CG-Reg",
     "dnn": "DNN",
+    "ridge": "Ridge",
+    "lstm": "LSTM",
     "persistence": "Persistence",
     "climatology": "Climatology",
 }

@@ -1,30 +1,52 @@
 """Evaluating a trained model on a test set."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-from cgkn.inference.assimilation import assimilate, residual_band
+import numpy as np
+import torch
+
+from cgkn.inference.assimilation import Estimate, residual_band
 from cgkn.inference.forecasts import forecast_paths
 from cgkn.io.record import Record
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
-from cgkn.replication.outcome import Outcome
+from cgkn.models.basis import Basis
+from cgkn.replication.outcome import Outcome, Shown
 from cgkn.scoring.metrics import band_scores
+from cgkn.scoring.protocol import Trial
 from cgkn.scoring.scorecard import score_model
 
 
-def evaluate_model(model: DynamicalModel, test: Record, leads: Mapping[str, Any] | None) -> Outcome:
-    """The paper's band is the residual net's or, for CG-Reg, the filter's own covariance."""
-    scores, estimate = score_model(model, test.values, progress=True)
-    outcome, m = Outcome(scores), model.observed
-    if estimate is not None and isinstance(model, ConditionalGaussianModel):
-        paper_std = residual_band(model, test.values[:, :m])
-        if paper_std is None:
-            paper_std = assimilate(model, test.values[:, :m], band="covariance").std[:, m:]
-        mean, counted = estimate.mean[:, m:], slice(model.recipe.warm_up, None)
-        scores |= band_scores(
-            test.values[counted, m:], mean[counted], paper_std[counted], "_paper_band"
+def _paper_std(model: ConditionalGaussianModel, run: np.ndarray, estimate: Estimate) -> np.ndarray:
+    """The paper's band, (T, variables): the residual net's or, for CG-Reg, the filter's own."""
+    m, std = model.observed, estimate.std.copy()
+    if (residual := residual_band(model, run[:, :m])) is not None:
+        std[:, m:] = residual
+    else:
+        scale = model.variable_units()[1][m:]
+        own = model.calibration.own_variance(torch.tensor((std[:, m:] / scale) ** 2))
+        std[:, m:] = own.sqrt().numpy() * scale
+    return std
+
+
+def evaluate_model(
+    model: DynamicalModel, basis: Basis | None, test: Record, leads: Mapping[str, Any] | None
+) -> Outcome:
+    trial, shown = Trial(model.spec, [test.values], basis), Shown.of(test, model.spec, basis)
+    scores, estimates = score_model(model, trial, progress=True)
+    outcome, run, m = Outcome(scores), trial.runs[0], model.observed
+    if isinstance(model, ConditionalGaussianModel):
+        (mean, std, _), paper_std = estimates[0], _paper_std(model, run, estimates[0])
+        series = trial.truths[0], trial.means(mean), trial.stds(paper_std)
+        truth, centre, spread = (trial.da_part([one]) for one in series)
+        scores |= band_scores(truth, centre, spread, "_paper_band")
+        outcome.add_assimilation(
+            shown,
+            mean=shown.trial.means(mean)[:, m:],
+            std=shown.trial.stds(std)[:, m:],
+            paper_std=shown.trial.stds(paper_std)[:, m:],
         )
-        outcome.add_assimilation(test, mean=mean, std=estimate.std[:, m:], paper_std=paper_std)
-    outcome.add_leads(test, leads, model.recipe.horizon, partial(forecast_paths, model))
+    outcome.add_leads(
+        shown, leads, lambda *plan: shown.trial.means(forecast_paths(model, run, *plan))
+    )
     return outcome

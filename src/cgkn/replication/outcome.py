@@ -4,7 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,28 @@ import xarray as xr
 
 from cgkn.io.netcdf import write_netcdf
 from cgkn.io.record import Record
+from cgkn.models.base import Spec
+from cgkn.models.basis import Basis
 from cgkn.replication.files import write_results
 from cgkn.scoring.metrics import Score, correlation, correlation_score, nrmse
+from cgkn.scoring.protocol import Trial
 
 DRAWS = "draws_of_"
+CELLS_SHOWN = 16
+
+
+class Shown(NamedTuple):
+    """The variables of a test set whose series are kept for figures: of a field, a few cells."""
+
+    trial: Trial
+    times: pd.Index
+    observed: tuple[str, ...]
+    hidden: tuple[str, ...]
+
+    @classmethod
+    def of(cls, test: Record, spec: Spec, basis: Basis | None = None) -> "Shown":
+        trial, hidden = Trial(spec, [test.values], basis, CELLS_SHOWN), test.hidden
+        return cls(trial, test.times, test.observed, tuple(hidden[i] for i in trial.cells))
 
 
 @dataclass
@@ -26,7 +44,7 @@ class Outcome:
     extras: dict[str, dict[str, Any]] = field(default_factory=dict)
     series: xr.Dataset = field(default_factory=xr.Dataset)
 
-    def add_assimilation(self, test: Record, **hidden_series: np.ndarray) -> None:
+    def add_assimilation(self, test: Shown, **hidden_series: np.ndarray) -> None:
         """Keep arrays (T, hidden), and say so if the filter's `mean` ends in NaN."""
         self.series.coords.update({"hidden": list(test.hidden)})
         for name, values in hidden_series.items():
@@ -40,21 +58,20 @@ class Outcome:
 
     def add_leads(
         self,
-        test: Record,
+        test: Shown,
         leads: Mapping[str, Any] | None,
-        horizon: int,
         paths: Callable[[np.ndarray, int, int], np.ndarray],
     ) -> None:
         """Forecast from every `spacing`-th of the `rows`, at `count` leads `every` rows apart.
 
-        `paths(starts, count, every)` gives (starts, 1 + count, variables). If `variable` names
+        `paths(rows, count, every)` gives (rows, 1 + count, variables). If `variable` names
         one, its correlation at the last lead becomes a score. Empty `leads` cover two
         horizons from the whole record, and None keeps nothing.
         """
         if leads is None:
             return
-        length = len(test.values)
-        count = min(2 * horizon, length // 2)
+        values, names, length = test.trial.truths[0], test.observed + test.hidden, len(test.times)
+        count = min(2 * test.trial.spec.recipe.horizon, length // 2)
         leads = leads or {
             "rows": [0, length],
             "spacing": 1 + length // 2000,
@@ -63,12 +80,12 @@ class Outcome:
         }
         offsets = leads["every"] * np.arange(leads["count"] + 1)
         first, stop = leads["rows"]
-        starts = np.arange(first, min(stop, len(test.values) - offsets[-1]), leads["spacing"])
-        starts = starts[~np.isnan(test.values[starts]).any(1)]
-        truth = test.values[starts[:, None] + offsets]
+        starts = np.arange(first, min(stop, length - offsets[-1]), leads["spacing"])
+        starts = starts[~np.isnan(test.trial.runs[0][starts]).any(1)]
+        truth = values[starts[:, None] + offsets]
         with np.errstate(all="ignore"):
-            forecast = paths(test.values[starts], leads["count"], leads["every"])
-            coordinates = {"start": starts, "lead": offsets, "variable": list(test.names)}
+            forecast = paths(starts, leads["count"], leads["every"])
+            coordinates = {"start": starts, "lead": offsets, "variable": list(names)}
             self.series.coords.update(coordinates)
             self.series["forecast"] = tuple(coordinates), forecast.astype(np.float32)
             for name, measure in (("nrmse", nrmse), ("correlation", correlation)):
@@ -77,7 +94,7 @@ class Outcome:
                     skill[lead, i] = measure(truth[:, lead, [i]], forecast[:, lead, [i]])
                 self.series[name] = ("lead", "variable"), skill
             if "variable" in leads:
-                i = test.names.index(leads["variable"])
+                i = names.index(leads["variable"])
                 self.scores["lead_correlation"] = correlation_score(
                     truth[:, -1, i], forecast[:, -1, i]
                 )

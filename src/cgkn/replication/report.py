@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from cgkn.replication.comparisons.table import comparison_table
 from cgkn.replication.labels import MODEL_LABELS
 from cgkn.replication.published import EXPERIMENTS
 from cgkn.replication.scores import KEY, read_scores
@@ -56,6 +57,7 @@ def render_report(
     figures: Mapping[Path, str],
     provenance: Mapping[str, Any],
     snapshot: Path,
+    comparisons: pd.DataFrame | None = None,
 ) -> str:
     """`tables` gives each table's caption and experiments, and `figures` each PNG's caption."""
     environment = jinja2.Environment(
@@ -78,6 +80,7 @@ def render_report(
             (t["caption"], score_table(scores, t["experiments"], intervals=True))
             for t in tables.values()
         ],
+        comparisons=None if comparisons is None else comparison_table(comparisons),
         bands=band_table(scores),
         figures=[
             (text, base64.b64encode(path.read_bytes()).decode()) for path, text in figures.items()

@@ -5,7 +5,14 @@ from pathlib import Path
 
 COPIED = ("scores.csv", "claims.csv", "provenance.json", "tables/*.*", "figures/*.png")
 # The optional targets' results stay in the snapshot until a run has new ones.
-OPTIONAL = ("benchmark.*", "scaling.csv", "tables/ablations.*", "paper/*.*", "paper_cost/*.csv")
+OPTIONAL: tuple[str, ...] = (
+    "benchmark.*",
+    "scaling.csv",
+    "comparisons.csv",
+    "demonstrations.csv",
+    "paper/*.*",
+)
+OPTIONAL += ("tables/ablations.*", "figures/thermocline.png", "paper_cost/*.csv")
 
 
 def take_snapshot(run: Path, snapshot: Path) -> None:

@@ -1,4 +1,7 @@
-"""Scores of an estimate against the truth. Arrays are (T, variables); NaN truth is left out."""
+"""Scores of an estimate against the truth. Arrays are (T, variables); NaN truth is left out.
+
+A variable whose truth does not vary has no scale to judge an error by, so it is left out too.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,33 +27,56 @@ class Score(NamedTuple):
     draws: np.ndarray | None = None
 
 
-def nrmse(truth: np.ndarray, estimate: np.ndarray) -> float:
-    """The paper's NRMSE: each variable's RMS error over its standard deviation, averaged."""
-    return float(_nrmse_of(_error_terms(truth, estimate).sum(0)))
+def varying(truth: np.ndarray) -> np.ndarray:
+    """Which variables take more than one value."""
+    return np.fmax.reduce(truth, initial=-np.inf) > np.fmin.reduce(truth, initial=np.inf)
 
 
-def _error_terms(truth: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-    """What the NRMSE sums over time: (T, 4, variables)."""
-    anomaly = truth - np.nanmean(truth, 0)
-    terms = np.stack([np.ones_like(anomaly), anomaly, anomaly**2, (estimate - truth) ** 2], 1)
-    np.copyto(terms, 0.0, where=np.isnan(truth)[:, None])
-    return terms
+def _scorable(truth: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+    kept = varying(truth)
+    arrays = [np.broadcast_to(array, truth.shape) for array in (truth, *others)]
+    return arrays if kept.all() else [array[:, kept] for array in arrays]
 
 
+def _block_sums(terms: Callable[..., np.ndarray], *series: np.ndarray) -> np.ndarray:
+    """`terms` of the series' rows, summed over each of some consecutive blocks."""
+    count = max(1, min(BLOCKS, len(series[0])))
+    blocks = zip(*(np.array_split(one, count) for one in series), strict=True)
+    return np.stack([terms(*block).sum(0) for block in blocks])
+
+
+def _error_sums(truth: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """The count, and the sums of the anomaly, its square and the squared error, by block."""
+    truth, estimate = _scorable(truth, estimate)
+    centre = np.nanmean(truth, 0) if truth.size else 0.0
+
+    def terms(truth: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        anomaly = truth - centre
+        stacked = np.stack([np.ones_like(anomaly), anomaly, anomaly**2, (estimate - truth) ** 2], 1)
+        np.copyto(stacked, 0.0, where=np.isnan(truth)[:, None])
+        return stacked
+
+    return _block_sums(terms, truth, estimate)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
 def _nrmse_of(sums: np.ndarray) -> np.ndarray:
     count, total, squares, errors = np.moveaxis(sums, -2, 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        variance = (squares - total**2 / count) / (count - 1)
-        return np.sqrt(errors / count / variance).mean(-1)
+    variance = (squares - total**2 / count) / (count - 1)
+    return np.sqrt(errors / count / variance).sum(-1) / sums.shape[-1]
 
 
-def _resample(terms: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The statistic of the whole series, then of each resampling of its consecutive blocks."""
-    sums = np.stack([block.sum(0) for block in np.array_split(terms, min(BLOCKS, len(terms)))])
+def nrmse(truth: np.ndarray, estimate: np.ndarray) -> float:
+    """The paper's NRMSE: each variable's RMS error over its standard deviation, averaged."""
+    return float(_nrmse_of(_error_sums(truth, estimate).sum(0)))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _resample(sums: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> Score:
+    """The statistic of all the blocks' sums, and of each resampling of the blocks."""
     count = len(sums)
     draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES)
-    with np.errstate(invalid="ignore"):
-        return statistic(np.tensordot(np.vstack([np.ones(count), draws]), sums, 1))
+    return _score(statistic(np.tensordot(np.vstack([np.ones(count), draws]), sums, 1)))
 
 
 def _score(values: np.ndarray) -> Score:
@@ -61,33 +87,40 @@ def _score(values: np.ndarray) -> Score:
 
 
 def nrmse_score(truth: np.ndarray, estimate: np.ndarray) -> Score:
-    return _score(_resample(_error_terms(truth, estimate), _nrmse_of))
+    return _resample(_error_sums(truth, estimate), _nrmse_of)
 
 
-def nrmse_ratio(truth: np.ndarray, estimate: np.ndarray, rival: np.ndarray) -> Score:
-    """The NRMSE of `estimate` over that of `rival`, with both resampled alike."""
-    ours, theirs = (_resample(_error_terms(truth, e), _nrmse_of) for e in (estimate, rival))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return _score(ours / theirs)
+def mean_score(measure: Callable[..., np.ndarray], truth: np.ndarray, *others: np.ndarray) -> Score:
+    """The mean of `measure(truth, *others)` over all the values that have a truth."""
 
+    def terms(truth: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        present = ~np.isnan(truth)
+        return np.stack([np.where(present, measure(truth, *others), 0).sum(1), present.sum(1)], 1)
 
-def _mean_score(truth: np.ndarray, values: np.ndarray) -> Score:
-    present = ~np.isnan(truth)
-    terms = np.stack([np.where(present, values, 0).sum(1), present.sum(1)], 1)
-    return _score(_resample(terms, lambda sums: sums[:, 0] / sums[:, 1]))
+    return _resample(_block_sums(terms, truth, *others), lambda sums: sums[:, 0] / sums[:, 1])
 
 
 def coverage(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Score:
     """The share of the truth within two standard deviations of the mean."""
-    return _mean_score(truth, np.where(np.isnan(mean), np.nan, np.abs(truth - mean) <= 2 * std))
+
+    def covered(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(mean), np.nan, np.abs(truth - mean) <= 2 * std)
+
+    return mean_score(covered, *_scorable(truth, mean, std))
 
 
 def crps(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Score:
     """The continuous ranked probability score of a Gaussian, over the truth's deviation."""
-    std = np.maximum(std, 1e-12)
-    z = (truth - mean) / std
-    score = z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi)
-    return _mean_score(truth, std * score / np.nanstd(truth, 0, ddof=1))
+    truth, mean, std = _scorable(truth, mean, std)
+    deviation = np.nanstd(truth, 0, ddof=1) if truth.size else 1.0
+
+    def ranked(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+        std = np.maximum(std, 1e-12)
+        z = (truth - mean) / std
+        twice_density = np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
+        return std * (z * (2 * ndtr(z) - 1) + twice_density - 1 / np.sqrt(np.pi)) / deviation
+
+    return mean_score(ranked, truth, mean, std)
 
 
 def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
@@ -119,10 +152,12 @@ def correlation(truth: np.ndarray, estimate: np.ndarray) -> float:
 def correlation_score(truth: np.ndarray, estimate: np.ndarray) -> Score:
     """The same for series (T,), with its interval."""
     present = ~np.isnan(truth)
-    x, y = truth[present], estimate[present]
 
     def of_sums(sums: np.ndarray) -> np.ndarray:
         mean_x, mean_y, xx, yy, xy = sums[:, 1:].T / sums[:, 0]
         return (xy - mean_x * mean_y) / np.sqrt((xx - mean_x**2) * (yy - mean_y**2))
 
-    return _score(_resample(np.stack([np.ones_like(x), x, y, x * x, y * y, x * y], 1), of_sums))
+    def terms(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.stack([np.ones_like(x), x, y, x * x, y * y, x * y], 1)
+
+    return _resample(_block_sums(terms, truth[present], estimate[present]), of_sums)

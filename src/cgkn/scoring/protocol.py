@@ -1,59 +1,103 @@
-"""The authors' scoring protocol, for any model or baseline. `values` is (T, variables)."""
+"""The authors' scoring protocol, for any model or baseline, on one or several runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from cgkn.errors import CGKNError
+from cgkn.models.base import Spec
+from cgkn.models.basis import Basis, reduced
 from cgkn.scoring.metrics import Score, nrmse_score
 
-# From starts (windows, variables) and a count, the paths (windows, 1 + count, variables).
+# From some rows of a run and a count, the paths (rows, 1 + count, variables) that start there.
 Forecaster = Callable[[np.ndarray, int], np.ndarray]
+# The score is a mean over cells, so an even sample of a large field gives it closely enough.
+MOST_CELLS = 2000
 
 
-def path_forecast(
-    values: np.ndarray, horizon: int, scored: list[int], forecaster: Forecaster
-) -> tuple[np.ndarray, np.ndarray]:
-    """The truth and the forecast over consecutive windows, each started from its first sample.
+def window_starts(complete: np.ndarray, horizon: int) -> np.ndarray:
+    """The first rows of consecutive windows, less those that are not `complete`.
 
-    Sample 0 counts. Windows that start in a gap are left out.
+    If that leaves none, as sparse truth can, each window starts at its first complete row.
     """
-    windows = values[: len(values) // horizon * horizon].reshape(-1, horizon, values.shape[1])
-    windows = windows[~np.isnan(windows[:, 0]).any(1)]
-    if not len(windows):
-        raise CGKNError(
-            f"No forecast window of {horizon} rows starts on a complete row. Give more data."
-        )
-    truth, paths = windows[..., scored], forecaster(windows[:, 0], horizon - 1)[..., scored]
-    return truth.reshape(-1, len(scored)), paths.reshape(-1, len(scored))
+    starts = np.arange(0, len(complete) - horizon + 1, horizon)
+    if complete[starts].any():
+        return starts[complete[starts]]
+    possible = np.flatnonzero(complete[: max(0, len(complete) - horizon + 1)])
+    return possible[np.unique(possible // horizon, return_index=True)[1]]
 
 
-def persistence(starts: np.ndarray, count: int) -> np.ndarray:
-    return np.repeat(starts[:, None], 1 + count, 1)
+def persistence(values: np.ndarray) -> Forecaster:
+    return lambda rows, count: np.repeat(values[rows, None], 1 + count, 1)
 
 
 def climatology(mean: np.ndarray) -> Forecaster:
-    return lambda starts, count: np.broadcast_to(mean, (len(starts), 1 + count, len(mean)))
+    return lambda rows, count: np.broadcast_to(mean, (len(rows), 1 + count, len(mean)))
 
 
-def da_part(values: np.ndarray, observed: int, warm_up: int) -> np.ndarray:
-    """What the DA score counts: the hidden variables, after the warm-up."""
-    return values[warm_up:, observed:]
+class Trial:
+    """Runs of values (T, observed, inputs, hidden) on which to score estimates of that `spec`.
 
+    With a `basis`, models see its modes but are judged on the cells. `runs` are what models see,
+    and `truths` (T, variables) what they are judged by. `cells` numbers the hidden ones in those.
+    """
 
-def score_baselines(
-    values: np.ndarray,
-    mean: np.ndarray,
-    observed: int,
-    scored: list[int],
-    horizon: int,
-    warm_up: int,
-) -> dict[str, dict[str, Score]]:
-    """Scores by baseline and metric. Persistence knows no hidden value, so it has no DA."""
-    forecasters = {"persistence": persistence, "climatology": climatology(mean)}
-    scores = {
-        name: {"forecast": nrmse_score(*path_forecast(values, horizon, scored, forecaster))}
-        for name, forecaster in forecasters.items()
-    }
-    scores["climatology"]["da"] = nrmse_score(da_part(values, observed, warm_up), mean[observed:])
-    return scores
+    def __init__(
+        self,
+        spec: Spec,
+        runs: Sequence[np.ndarray],
+        basis: Basis | None = None,
+        most_cells: int = MOST_CELLS,
+    ) -> None:
+        self.spec, self.observed, self.cells = spec, len(spec.observed), np.arange(len(spec.hidden))
+        self.runs, self._whole_runs = [reduced(run, basis) for run in runs], runs
+        if basis is not None:
+            varying = np.flatnonzero(basis.scale)
+            sample = np.linspace(0, len(varying) - 1, min(len(varying), most_cells)).round()
+            self.cells = varying[sample.astype(int)]
+        self._basis = basis and basis.at(self.cells)
+
+    @cached_property
+    def truths(self) -> list[np.ndarray]:
+        columns = np.append(np.arange(self.observed), self.spec.given + self.cells)
+        return [run.take(columns, 1).astype(float, copy=False) for run in self._whole_runs]
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """From a model's variables (..., ·) to those of `truths`."""
+        return self._expanded(values, Basis.mean)
+
+    def stds(self, values: np.ndarray) -> np.ndarray:
+        return self._expanded(values, Basis.std)
+
+    def _expanded(self, values: np.ndarray, expand: Callable[..., np.ndarray]) -> np.ndarray:
+        if self._basis is None:
+            return values
+        observed, modes = np.split(values, [self.observed], -1)
+        return np.concatenate([observed, expand(self._basis, modes)], -1)
+
+    def da_part(self, series: Sequence[np.ndarray]) -> np.ndarray:
+        """What the DA score counts of a series for each run: the hidden ones after the warm-up."""
+        return np.concatenate([one[self.spec.recipe.warm_up :, self.observed :] for one in series])
+
+    def forecast_pair(self, forecasters: Sequence[Forecaster]) -> tuple[np.ndarray, np.ndarray]:
+        """The truth and the forecast over each run's consecutive windows. Sample 0 counts."""
+        horizon, variables = self.spec.recipe.horizon, self.observed + len(self.cells)
+        scored = self.spec.scored
+        if self._basis is not None:
+            scored = [i for i in scored if i < self.observed] + [*range(self.observed, variables)]
+        pairs = [np.empty((2, 0, len(scored)))]
+        for run, truth, forecaster in zip(self.runs, self.truths, forecasters, strict=True):
+            starts = window_starts(~np.isnan(run).any(1), horizon)
+            if len(starts):
+                both = truth[starts[:, None] + np.arange(horizon)], forecaster(starts, horizon - 1)
+                pairs.append(np.stack([a[..., scored].reshape(-1, len(scored)) for a in both]))
+        truth, paths = np.concatenate(pairs, 1)
+        return truth, paths
+
+    @np.errstate(all="ignore")
+    def forecast_score(self, forecasters: Sequence[Forecaster]) -> Score:
+        return nrmse_score(*self.forecast_pair(forecasters))
+
+    @np.errstate(all="ignore")
+    def da_score(self, means: Sequence[np.ndarray]) -> Score:
+        return nrmse_score(self.da_part(self.truths), self.da_part(means))

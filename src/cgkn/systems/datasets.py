@@ -7,13 +7,19 @@ import xarray as xr
 
 from cgkn.errors import CGKNError
 from cgkn.progress import progress_bar
-from cgkn.systems import enso
+from cgkn.systems import enso, kuramoto
 from cgkn.systems.lorenz96 import lorenz96
 from cgkn.systems.psbse import psbse
 from cgkn.systems.sde import SDE
 
 SDES: dict[str, Callable[[], SDE]] = {"psbse": psbse, "lorenz96": lorenz96}
-PAPER_SAMPLES = {"psbse": 100_000, "lorenz96": 50_000, "enso": 720_000}
+USUAL_SAMPLES = {
+    "psbse": 100_000,
+    "lorenz96": 50_000,
+    "enso": 720_000,
+    "enso_fields": 72_000,
+    "ks": 22_000,
+}
 FIELD_EVERY_DAYS = 10
 _NO_UNITS = {"units": "1"}
 
@@ -76,13 +82,61 @@ def thin_enso(fields: xr.Dataset) -> xr.Dataset:
     return fields[["T", "H", "state"]].isel(time=slice(None, None, FIELD_EVERY_DAYS))
 
 
+def enso_with_fields(series: xr.Dataset, fields: xr.Dataset) -> xr.Dataset:
+    """From the daily `series` and the thinned `fields`: SST and wind series beside both fields."""
+    observed = series[list(enso.NAMES[:4])].isel(time=slice(None, None, FIELD_EVERY_DAYS))
+    return observed.assign(T=fields["T"], H=fields["H"])
+
+
+def simulate_ks(samples: int, seed: int, progress: bool = False) -> xr.Dataset:
+    """Kuramoto–Sivashinsky's u(time, x), with a row each time unit."""
+    u, state = np.empty((samples, kuramoto.POINTS)), kuramoto.start(seed)
+    with progress_bar("simulating", samples, progress, unit="row") as bar:
+        for row in range(samples):
+            u[row] = state = kuramoto.advance(state)
+            bar.update()
+    coordinates = {
+        "time": ("time", np.arange(samples), {"long_name": "model time", **_NO_UNITS}),
+        "x": ("x", kuramoto.X, _NO_UNITS),
+    }
+    settings = {"system": "ks", "seed": seed, "length": kuramoto.LENGTH, "dt": kuramoto.STEP}
+    return xr.Dataset({"u": (("time", "x"), u, _NO_UNITS)}, coordinates, settings)
+
+
 def simulate(system: str, samples: int | None = None, seed: int = 0) -> xr.Dataset:
-    """Simulate "psbse", "lorenz96" or "enso". By default the run is as long as the paper's."""
-    if system not in PAPER_SAMPLES:
-        raise CGKNError(f"Unknown system {system!r}. Choose from {', '.join(PAPER_SAMPLES)}.")
-    samples = PAPER_SAMPLES[system] if samples is None else samples
-    if not 1 <= samples <= 10**7 or not 0 <= seed < 2**32:
-        raise CGKNError("samples must be from 1 to 10 000 000, and seed from 0 to 2³² − 1.")
+    """Simulate one of the true systems.
+
+    Parameters
+    ----------
+    system
+        "psbse", "lorenz96" or "enso", as in the paper. "enso_fields" has the SST and wind series
+        and the fields T and H, every tenth day. "ks" is the Kuramoto–Sivashinsky field u.
+    samples
+        The number of rows. By default a run is as long as the one behind our results.
+    seed
+        Seed 0 gives the authors' own PSBSE data.
+
+    Returns
+    -------
+    xarray.Dataset
+        With units, and the seed and parameters as attributes.
+
+    Examples
+    --------
+    >>> dict(cgkn.simulate("ks", samples=5).sizes)
+    {'time': 5, 'x': 64}
+    """
+    if system not in USUAL_SAMPLES:
+        raise CGKNError(f"Unknown system {system!r}. Choose from {', '.join(USUAL_SAMPLES)}.")
+    samples = USUAL_SAMPLES[system] if samples is None else samples
+    most = 10**6 if system == "enso_fields" else 10**7
+    if not 1 <= samples <= most or not 0 <= seed < 2**32:
+        raise CGKNError(f"samples must be from 1 to {most}, and seed from 0 to 2³² − 1.")
     if system in SDES:
         return simulate_sde(system, samples, seed)
-    return average_enso(simulate_enso_fields(samples, seed, progress=True))
+    if system == "ks":
+        return simulate_ks(samples, seed, progress=True)
+    if system == "enso":
+        return average_enso(simulate_enso_fields(samples, seed, progress=True))
+    fields = simulate_enso_fields(samples * FIELD_EVERY_DAYS, seed, progress=True)
+    return enso_with_fields(average_enso(fields), thin_enso(fields))

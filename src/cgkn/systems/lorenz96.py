@@ -6,7 +6,7 @@ from cgkn.kernels.jit import jit
 from cgkn.systems.sde import DRIFT, SDE
 
 
-@jit(signature_or_function=DRIFT)
+@jit(DRIFT)
 def _drift(x: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
     forcing = parameters[0]
     for i in range(len(x)):

@@ -6,7 +6,7 @@ from cgkn.kernels.jit import jit
 from cgkn.systems.sde import DRIFT, SDE
 
 
-@jit(signature_or_function=DRIFT)
+@jit(DRIFT)
 def _drift(u: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
     """The terms are added in the paper's order, which reproduces the authors' data set."""
     beta_x, beta_y, beta_z, alpha = parameters

@@ -20,7 +20,7 @@ _STEPPER = types.void(
 STEPS_AT_ONCE = 100_000
 
 
-@jit(signature_or_function=_STEPPER)
+@jit(_STEPPER)
 def _step_through(
     drift: Callable[..., None],
     parameters: np.ndarray,

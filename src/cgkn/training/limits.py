@@ -4,42 +4,56 @@ import numpy as np
 
 from cgkn.errors import CGKNError
 from cgkn.models.base import Spec
-from cgkn.recipe import Recipe
-from cgkn.training.stretches import gapless_starts
+from cgkn.training.regression import can_fit_linear
+from cgkn.training.runs import Runs, gapless_starts, joined, observed_rows, split_runs
 
-FEWEST_ROWS = 100
+FEWEST_ROWS, FEWEST_LABELS = 100, 30
 LARGEST_DENSE_STATE = 256
 LARGEST_REGRESSION = 2**29
-MEMORY_BYTES = 8 * 2**30
+MEMORY_BYTES, SCAN_FACTOR = 8 * 2**30, 2.7
 
 
-def split_rows(recipe: Recipe, length: int) -> tuple[slice, slice]:
-    """The rows that the optimiser sees, and the later ones that validate it."""
-    cut = length - round(length * recipe.validation)
-    return slice(0, cut), slice(cut, length)
-
-
-def check_columns(names: tuple[str, ...], values: np.ndarray) -> None:
-    """Every variable must vary, and enough rows must be complete."""
+def check_columns(spec: Spec, runs: Runs) -> None:
+    """Every variable must vary, and enough rows must have the observations and the truth."""
+    values, names = joined(runs), (*spec.observed, *spec.inputs, *spec.clock, *spec.hidden)
     for name, column in zip(names, values.T, strict=True):
         present = column[~np.isnan(column)]
-        if len(column) > 1 and (not len(present) or np.ptp(present) == 0):
+        if len(column) > 1 and name not in spec.clock and (not len(present) or not np.ptp(present)):
             state = "is constant" if len(present) else "has no values"
             raise CGKNError(
                 f"The column {name!r} {state}, so nothing can be learned from it. Leave it out "
                 "of the observed and hidden variables (--observed, --hidden)."
             )
-    steps = len(gapless_starts(~np.isnan(values).any(1), 2))
-    needed = max(FEWEST_ROWS, 5 * len(names))
+    observed = observed_rows(runs, len(spec.observed))
+    steps = len(gapless_starts(observed, 2))
+    needed = max(FEWEST_ROWS, 5 * len(spec.names) // spec.layout.sites)
     if steps + 1 < needed:
         raise CGKNError(
-            f"Too few rows: {len(names)} variables need at least {needed} consecutive complete "
-            f"rows, and there are {steps + bool(steps)}. Give a longer record, or leave out a "
-            "variable with many gaps."
+            f"Too few rows: {len(spec.names)} variables need at least {needed} consecutive rows "
+            f"with every observation, and there are {steps + bool(steps)}. Give a longer record, "
+            "or leave out a variable with many gaps."
+        )
+    labels = (~np.isnan(values[observed, spec.given :])).sum(0)
+    if labels.min() < FEWEST_LABELS:
+        raise CGKNError(
+            f"Too few rows: {spec.hidden[labels.argmin()]!r} has {labels.min()} values beside "
+            f"observations, and needs {FEWEST_LABELS}. Give a longer record, or leave it out."
         )
 
 
-def check_size(spec: Spec, rows: int) -> None:
+def da_loss_bytes(spec: Spec, on_gpu: bool) -> int:
+    """The tape, the coefficients and their gradients come to about five matrices a step.
+
+    The associative scan of a GPU keeps up to 2.6 times as much.
+    """
+    recipe, m = spec.recipe, len(spec.observed)
+    n = recipe.latent * spec.layout.sites
+    width = recipe.latent * (2 * recipe.reach + 5) if recipe.reach else m + n
+    scan = SCAN_FACTOR if on_gpu and not recipe.reach else 1
+    return int(5 * scan * recipe.filter_bits / 8 * recipe.da_windows * recipe.da_window * n * width)
+
+
+def check_size(spec: Spec, rows: int, on_gpu: bool) -> None:
     recipe, sites, m = spec.recipe, spec.layout.sites, len(spec.observed)
     if spec.kind == "cgreg":
         if rows * (m + 1) * len(spec.names) > LARGEST_REGRESSION and sites == 1:
@@ -47,7 +61,7 @@ def check_size(spec: Spec, rows: int) -> None:
                 "CG-Reg's library would not fit in memory. Use fewer variables or rows."
             )
         return
-    if spec.kind == "dnn":
+    if spec.kind in ("dnn", "linear"):
         return
     n = recipe.latent * sites
     if sites == 1 and m + n > LARGEST_DENSE_STATE:
@@ -55,8 +69,7 @@ def check_size(spec: Spec, rows: int) -> None:
             f"A dense model may have {LARGEST_DENSE_STATE} observed and latent variables, not "
             f"{m} + {n}: its memory grows with their square. Lower latent, or use fewer variables."
         )
-    # The tape, the coefficients and their gradients come to about five matrices a step.
-    needed = 5 * recipe.filter_bits // 8 * recipe.da_windows * recipe.da_window * n * (m + n)
+    needed = da_loss_bytes(spec, on_gpu)
     if needed > MEMORY_BYTES:
         raise CGKNError(
             f"The DA loss would need about {needed / 2**30:.0f} GB, and the limit is "
@@ -64,31 +77,39 @@ def check_size(spec: Spec, rows: int) -> None:
         )
 
 
-def check_feasible(spec: Spec, values: np.ndarray) -> None:
-    """Raise unless the spec can be fitted to `values` (T, variables)."""
+def check_feasible(spec: Spec, runs: Runs, on_gpu: bool = False) -> None:
+    """Raise unless the spec can be fitted to the runs."""
     recipe = spec.recipe
-    check_columns(spec.names, values)
-    check_size(spec, len(values))
+    check_columns(spec, runs)
+    check_size(spec, sum(map(len, runs)), on_gpu)
+    if spec.given > len(spec.observed) and spec.layout.ring:
+        raise CGKNError("A ring model takes no inputs or cycles. Use the dense layout.")
+    stepwise = spec.kind in ("cgreg", "dnn") and not spec.layout.ring
+    if stepwise and not can_fit_linear(joined(runs)):
+        raise CGKNError(
+            f"The {spec.kind} model needs consecutive rows with every variable, and there are too "
+            "few. Only CGKN and KoopNet can learn from sparse truth."
+        )
     unknown = sorted({*recipe.unscored, *recipe.thresholds} - {*spec.names})
     if unknown or not spec.scored:
         raise CGKNError(
             f"unscored and thresholds must name some of {', '.join(spec.names)}, and leave one "
             f"variable scored. Not among them: {', '.join(unknown) or 'none'}."
         )
-    complete = ~np.isnan(values).any(1)
-    training, validation = split_rows(recipe, len(values))
+    training, validation = split_runs(runs, recipe, spec.given)
+    observed = observed_rows(training, len(spec.observed))
     windows = {"horizon": recipe.forecast_span}
     if spec.kind in ("cgkn", "koopnet") and recipe.da_weight:
         windows["da_window"] = recipe.da_window
     for setting, length in windows.items():
-        if not len(gapless_starts(complete[training], length)):
+        if not len(gapless_starts(observed, length)):
             raise CGKNError(
                 f"The training rows have no stretch of {length} without a gap. Lower {setting}."
             )
-    checked = complete[validation] if recipe.validation else complete
-    starts = checked[: len(checked) // recipe.horizon * recipe.horizon : recipe.horizon]
-    if checked[recipe.warm_up :].sum() < 8 or not starts.any():
-        raise CGKNError(
-            f"The last {len(checked)} rows are for validation, and too few of them are complete. "
-            "Raise validation, or lower warm_up and horizon."
-        )
+    for part, name in ((training, "training"), (validation, "validation")):
+        labels = sum((~np.isnan(run[recipe.warm_up :, spec.given :])).sum(0) for run in part)
+        if part and np.min(labels) < 4:
+            raise CGKNError(
+                f"The {name} rows hold too few values of {spec.hidden[np.argmin(labels)]!r}. "
+                "Change validation, the share of the last rows that validate, or lower warm_up."
+            )

@@ -33,14 +33,26 @@ class Stage:
 
 @dataclass
 class _Run:
-    """How far a stage has come. `bad` counts non-finite steps in a row, `stale` validations."""
+    """How far a stage has come. `bad` counts non-finite steps in a row.
+
+    `score` is that of the `best` weights, which may be the first. `stale` counts the validations
+    since the `lowest` score of the stage's own steps.
+    """
 
     step: int = 0
     bad: int = 0
     skipped: int = 0
     stale: int = 0
+    lowest: float = math.inf
     score: float = math.inf
     best: dict[str, Tensor] | None = None
+
+    def note(self, score: float, model: DynamicalModel) -> None:
+        self.stale += 1
+        if score < self.lowest and self.step:
+            self.lowest, self.stale = score, 0
+        if score < self.score:
+            self.score, self.best = score, copy.deepcopy(model.state_dict())
 
 
 def _optimisers(model: DynamicalModel, recipe: Recipe) -> list[tuple[Optimiser, float]]:
@@ -95,6 +107,9 @@ def run_stage(
         for (optimiser, _), memory in zip(optimisers, saved["optimisers"], strict=True):
             optimiser.resume(memory)
         _log.info("Resuming %s at step %d of %d.", stage.name, run.step, recipe.steps)
+    elif stage.validate and recipe.steps and recipe.linear_start:
+        run.note(stage.validate(), model)
+        run.stale = 0
 
     with progress_bar(stage.name, recipe.steps, progress, initial=run.step, unit="step") as bar:
         while run.step < recipe.steps and not 0 < recipe.patience <= run.stale:
@@ -110,9 +125,7 @@ def run_stage(
             due = run.step % recipe.validate_every == 0 or run.step == recipe.steps
             if stage.validate and due:
                 score = stage.validate()
-                run.stale += 1
-                if score < run.score:
-                    run.score, run.best, run.stale = score, copy.deepcopy(model.state_dict()), 0
+                run.note(score, model)
                 bar.set_postfix_str(f"validation {score:.4g}, best {run.score:.4g}", False)
             bar.update()
             if checkpoints.due():

@@ -10,18 +10,17 @@ SMALLEST_SIGMA = 1e-4
 
 
 @torch.no_grad()
-def estimate_noise(model: ConditionalGaussianModel, u: Tensor) -> None:
-    """Set σ = √(Δt mean((ż* − ż)²)) from the scaled record u, unless the recipe fixes it."""
+def set_noise(model: ConditionalGaussianModel, covariance: Tensor) -> None:
+    """Give [u₁, v] this noise covariance for each unit of time, unless the recipe fixes σ.
+
+    If the model's noises are independent, it may be only the diagonal.
+    """
     recipe, m = model.recipe, model.observed
-    z, drift = model.encode(u), model.drift()
-    residuals = torch.cat([drift(part) for part in z[:-1].split(8192)]) - z.diff(dim=0) / recipe.dt
-    residuals = residuals[~residuals.isnan().any(-1)].double() * recipe.dt**0.5
+    variance = covariance if covariance.ndim == 1 else covariance.diagonal()
     if model.mixing is None:
-        variance = residuals.square().mean(0) + SMALLEST_SIGMA**2
+        variance = variance + SMALLEST_SIGMA**2
     else:
-        covariance = residuals.T @ residuals / len(residuals)
-        ridge = 1e-6 * covariance.diagonal() + SMALLEST_SIGMA**2
-        factor = torch.linalg.cholesky(covariance + ridge.diag())
+        factor = torch.linalg.cholesky(covariance + (1e-6 * variance + SMALLEST_SIGMA**2).diag())
         model.mixing.copy_(factor / factor.diagonal())
         variance = factor.diagonal().square()
     levels = (
@@ -31,3 +30,22 @@ def estimate_noise(model: ConditionalGaussianModel, u: Tensor) -> None:
     for log_sigma, measured, fixed in levels:
         pooled = measured.reshape(model.layout.sites, -1).mean(0).sqrt()
         log_sigma.copy_((torch.full_like(pooled, fixed) if fixed else pooled).log())
+
+
+@torch.no_grad()
+def estimate_noise(model: ConditionalGaussianModel, u: Tensor) -> None:
+    """Set σ = √(Δt mean((ż* − ż)²)) from the scaled record u.
+
+    It uses the steps that are complete at both ends or, if the truth is too sparse to have any,
+    those whose observations are.
+    """
+    z, drift, dt = model.encode(u), model.drift(), model.recipe.dt
+    residuals = torch.cat([drift(part) for part in z[:-1].split(8192)]) - z.diff(dim=0) / dt
+    complete = ~u.isnan().any(-1)
+    steps = complete[1:] & complete[:-1]
+    if steps.sum() < z.shape[-1] / model.layout.sites:
+        steps = ~residuals.isnan().any(-1)
+    residuals = residuals[steps][:, model.noisy].double() * dt**0.5
+    independent = model.mixing is None
+    covariance = residuals.square().sum(0) if independent else residuals.T @ residuals
+    set_noise(model, covariance / len(residuals))

@@ -1,12 +1,19 @@
 """Least-squares fits of CG-Reg, with terms chosen by causation entropy, and of the linear model."""
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.polynomial import Polynomial, with_one
 from cgkn.training.noise import estimate_noise
+from cgkn.training.runs import gapless_starts
+
+# Sensors lie in the field, so they and its modes can be all but collinear.
+MODES_RIDGE = 1e-6
 
 
 def causation_entropy(library: Tensor, target: Tensor) -> Tensor:
@@ -20,9 +27,9 @@ def causation_entropy(library: Tensor, target: Tensor) -> Tensor:
     return -0.5 * torch.log1p(-partial.clamp(max=1))
 
 
-def least_squares(library: Tensor, target: Tensor) -> Tensor:
+def least_squares(library: Tensor, target: Tensor, ridge: float = 0.0) -> Tensor:
     """Coefficients (terms, ...) by the normal equations, which also suit collinear terms."""
-    gram = library.T @ library
+    gram = library.T @ library + ridge * len(library) * torch.eye(library.shape[1]).to(library)
     norm = gram.diagonal().sqrt().clamp(min=1e-300)
     inverse = torch.linalg.pinv(gram / norm / norm[:, None], rtol=1e-12, hermitian=True)
     return (inverse / norm / norm[:, None]) @ (library.T @ target)
@@ -54,7 +61,8 @@ def fit_polynomial(model: Polynomial, u: Tensor) -> None:
     states, rates = increments(u, recipe.dt)
     states = with_one(states)
     if model.spec.kind == "linear":
-        model.xi[0] = least_squares(states, rates).T
+        model.xi[0] = least_squares(states, rates, MODES_RIDGE * bool(recipe.modes)).T
+        model.xi[0, model.observed : model.given] = 0
     else:
         for rows in torch.arange(u.shape[1]).reshape(-1, layout.sites):
             first, second = _terms(layout.stencils()[rows], model.observed)
@@ -68,3 +76,26 @@ def fit_polynomial(model: Polynomial, u: Tensor) -> None:
                 model.xi[0, rows, 0], weights = weights[0], weights[1:]
             model.xi[first[:, kept], rows[:, None], second[:, kept]] = weights
     estimate_noise(model, u)
+
+
+def linear_spec(spec: Spec) -> Spec:
+    """The first-order linear model of the same variables, with correlated noise."""
+    recipe = replace(
+        spec.recipe, layout="dense", memory=(), reach=0, scheme="discrete", discrete_time=True,
+        standardise=True, correlated_noise=True, initial_variance=1.0, sigma1=0.0, sigma2=0.0,
+    )  # fmt: skip
+    return replace(spec, kind="linear", recipe=recipe)
+
+
+def can_fit_linear(values: np.ndarray) -> bool:
+    """It needs steps with every column (T, ·) at both ends, which sparse truth may not have."""
+    return len(gapless_starts(~np.isnan(values).any(1), 2)) >= 2 * values.shape[1] + 10
+
+
+def fit_linear(model: DynamicalModel, u: Tensor) -> Polynomial:
+    """The linear model of a scaled record without memory, in the units of `model`, on the CPU."""
+    linear = Polynomial(linear_spec(model.spec))
+    linear.centre.copy_(model.centre)
+    linear.scale.copy_(model.scale)
+    fit_polynomial(linear, u.double().cpu())
+    return linear

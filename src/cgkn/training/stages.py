@@ -1,8 +1,7 @@
-"""The stages of fitting one model to one record."""
+"""The stages that take one model from its first weights to calibrated ones."""
 
 import copy
 import logging
-import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,52 +10,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.inference.assimilation import assimilate
-from cgkn.inference.forecasts import forecast_paths
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
 from cgkn.models.build import build_model
 from cgkn.models.koopman import CGKN
 from cgkn.models.polynomial import Polynomial
 from cgkn.recipe import Recipe
-from cgkn.scoring.metrics import nrmse, nrmse_ratio
-from cgkn.scoring.protocol import da_part, path_forecast
+from cgkn.scoring.protocol import Trial
 from cgkn.training.checkpoints import Checkpoints, fingerprint
-from cgkn.training.limits import check_feasible, split_rows
+from cgkn.training.limits import check_feasible
 from cgkn.training.linear_start import start_linear
 from cgkn.training.loop import Stage, run_stage
 from cgkn.training.losses import Objective
 from cgkn.training.noise import estimate_noise
 from cgkn.training.regression import fit_polynomial
+from cgkn.training.runs import Examples, Runs, joined, split_runs
 from cgkn.training.uncertainty import calibrate, fit_residual_net
+from cgkn.training.validation import main_error, shrink, validation_error
 
-# The trained networks replace the linear start only if their DA error is surely below
-# LINEAR_MARGIN − CAUTION / √rows times its error. A short validation record holds few rare events.
-LINEAR_MARGIN, CAUTION = 1.04, 2.0
+# The trial's learning rate as a share of the recipe's, and its weight decay.
+TRIAL_RATE, TRIAL_DECAY, TRIAL_VALIDATIONS = 0.4, 0.5, 10
+# Training goes on only if the trial brings the validation error below this share of the start's.
+WORTH_GOING_ON = 0.95
 FEWEST_CALIBRATION_ROWS = 300
 _log = logging.getLogger("cgkn")
 
 
-def _da_estimate(model: ConditionalGaussianModel, values: np.ndarray) -> np.ndarray:
-    mean = assimilate(model, values[:, : model.observed], band=None).mean
-    return da_part(mean, model.observed, model.recipe.warm_up)
-
-
-def validation_errors(model: DynamicalModel, values: np.ndarray) -> list[float]:
-    """The forecast error and, for a model with a filter, the DA error."""
-    recipe, forecaster = model.recipe, partial(forecast_paths, model)
-    with np.errstate(all="ignore"):
-        errors = [nrmse(*path_forecast(values, recipe.horizon, model.spec.scored, forecaster))]
-        if isinstance(model, ConditionalGaussianModel):
-            truth = da_part(values, model.observed, recipe.warm_up)
-            errors.append(nrmse(truth, _da_estimate(model, values)))
-    return errors
-
-
 def set_scaling(model: DynamicalModel, values: np.ndarray) -> None:
-    if model.recipe.standardise:
-        pooled = model.layout.pool(torch.tensor(values)).numpy()
-        model.centre.copy_(torch.tensor(np.nanmean(pooled, 0)))
-        model.scale.copy_(torch.tensor(np.nanstd(pooled, 0, ddof=1)))
+    """Modes keep their sizes, which say how much each matters."""
+    if not model.recipe.standardise:
+        return
+    pooled = model.layout.pool(torch.tensor(values)).numpy()
+    centre, scale = np.nanmean(pooled, 0), np.nanstd(pooled, 0, ddof=1)
+    clock = slice(model.given - len(model.spec.clock), model.given)
+    centre[clock], scale[clock] = 0, 1
+    if model.recipe.modes:
+        centre[model.given :], scale[model.given :] = 0, 1
+    model.centre.copy_(torch.tensor(centre))
+    model.scale.copy_(torch.tensor(scale))
 
 
 def pretraining(recipe: Recipe) -> Recipe:
@@ -66,6 +56,18 @@ def pretraining(recipe: Recipe) -> Recipe:
         return recipe
     single = {"horizon": 2, "stride": 1, "substeps": 1, "accumulate": 1, "integrator": "euler"}
     return replace(recipe, forecast_windows=recipe.one_step_batch, **single)  # type: ignore[arg-type]
+
+
+def _cautious(recipe: Recipe) -> Recipe:
+    """The recipe of the trial. On a noisy record, nearly all that can be learned comes here."""
+    steps = min(recipe.trial_steps, recipe.steps)
+    return replace(
+        recipe,
+        steps=steps,
+        learning_rate=TRIAL_RATE * recipe.learning_rate,
+        weight_decay=max(TRIAL_DECAY, recipe.weight_decay),
+        validate_every=max(1, steps // TRIAL_VALIDATIONS),
+    )
 
 
 def end_pretraining(model: DynamicalModel, u: Tensor, seed: int) -> None:
@@ -82,83 +84,94 @@ def end_pretraining(model: DynamicalModel, u: Tensor, seed: int) -> None:
 
 def _train_networks(
     model: DynamicalModel,
-    u: Tensor,
-    validation: np.ndarray,
+    examples: Examples,
+    held_out: Trial | None,
     seed: int,
     checkpoints: Checkpoints,
     progress: bool,
 ) -> None:
-    """Pre-train without the filter, estimate the noise, then train on all the losses."""
-    recipe, saved = model.recipe, checkpoints.read()
-    complete = ~u.isnan().any(-1).cpu().numpy()
-
-    def score() -> float:
-        errors = validation_errors(model, validation)
-        _log.debug("Validation errors: %s", errors)
-        return math.prod(errors) ** (1 / len(errors))
-
-    if saved is None or saved["stage"] == "pre-training":
-        early = pretraining(recipe)
-        stage = Stage("pre-training", early, Objective(model, early, u, complete, [seed, 0]))
+    """Pre-train without the filter, try all the losses cautiously, and then train on them."""
+    recipe, saved, first = model.recipe, checkpoints.read(), copy.deepcopy(model)
+    validate = partial(validation_error, model, held_out) if held_out else None
+    trial = _cautious(recipe)
+    rest = replace(recipe, steps=recipe.steps - trial.steps)
+    early = pretraining(recipe)
+    stages = [
+        Stage("pre-training", early, Objective(model, early, examples, [seed, 0])),
+        Stage("trial", trial, Objective(model, trial, examples, [seed, 3]), validate),
+        Stage("training", rest, Objective(model, rest, examples, [seed, 1]), validate),
+    ]
+    done = [stage.name for stage in stages].index(saved["stage"]) if saved else 0
+    for stage in stages[done:]:
         run_stage(model, stage, checkpoints, saved, progress)
         saved = None
-        end_pretraining(model, u, seed)
-    loss = Objective(model, recipe, u, complete, [seed, 1])
-    stage = Stage("training", recipe, loss, score if len(validation) else None)
-    run_stage(model, stage, checkpoints, saved, progress)
+        if stage.name == "pre-training":
+            end_pretraining(model, examples.u, seed)
+        elif stage.name == "trial" and trial.steps and held_out:
+            before, after = (main_error(one, held_out).value for one in (first, model))
+            if after > WORTH_GOING_ON * before:
+                return
 
 
-def _beats(model: DynamicalModel, start: DynamicalModel, validation: np.ndarray) -> bool:
-    """Whether training was worth it, allowing for the noise in a short validation record."""
-    if isinstance(model, ConditionalGaussianModel) and isinstance(start, ConditionalGaussianModel):
-        truth = da_part(validation, model.observed, model.recipe.warm_up)
-        ratio = nrmse_ratio(truth, *(_da_estimate(m, validation) for m in (model, start)))
-        if not ratio.high < LINEAR_MARGIN - CAUTION / math.sqrt(len(truth)):
-            return False
-    ours, theirs = (math.prod(validation_errors(m, validation)) for m in (model, start))
-    return math.isfinite(ours) and not theirs < ours
+def calibration_runs(runs: Runs, spec: Spec, like: Runs | None = None) -> Runs:
+    """The validation part or, if that is too short to calibrate on, the whole record.
+
+    It is the same rows as for the runs `like`, if those are given.
+    """
+    held_out = split_runs(like or runs, spec.recipe, spec.given)[1]
+    labelled = sum((~np.isnan(run[:, spec.given :]).all(1)).sum() for run in held_out)
+    if labelled >= FEWEST_CALIBRATION_ROWS:
+        runs = split_runs(runs, spec.recipe, spec.given)[1]
+    return [run for run in runs if len(run) > spec.recipe.warm_up + 2]
 
 
-def calibration_rows(recipe: Recipe, length: int) -> slice:
-    """The validation part or, if that is too short to calibrate on, the whole record."""
-    validation = split_rows(recipe, length)[1]
-    return validation if length - validation.start >= FEWEST_CALIBRATION_ROWS else slice(None)
+def regress(spec: Spec, runs: Runs, calibrated: bool = True) -> DynamicalModel:
+    """CG-Reg or the linear model, which least squares fits on all the rows at once."""
+    model, values = build_model(spec), joined(runs)
+    assert isinstance(model, Polynomial)
+    set_scaling(model, values)
+    fit_polynomial(model, model.scaled(values))
+    if calibrated:
+        calibrate(model, calibration_runs(runs, spec))
+    return model
 
 
-def fit_model(
+def train_model(
     spec: Spec,
-    values: np.ndarray,
+    runs: Runs,
     seed: int = 0,
     device: torch.device | str = "cpu",
     checkpoint: Path | None = None,
     code: str = "",
     progress: bool = False,
 ) -> DynamicalModel:
-    """Fit to `values` (T, observed then hidden), where NaN marks a gap.
+    """Fit to runs of values (T, observed, inputs, hidden), where NaN marks a gap.
 
     With a `checkpoint` path, an interrupted fit resumes to the same result. The checkpoint is
-    used only for the same spec, values, seed and `code`, a digest of the caller's source.
+    used only for the same spec, runs, seed and `code`, a digest of the caller's source.
     """
-    check_feasible(spec, values)
-    recipe, model = spec.recipe, build_model(spec, seed)
-    training, validation = split_rows(recipe, len(values))
+    check_feasible(spec, runs, torch.device(device).type != "cpu")
+    if spec.kind in ("cgreg", "linear"):
+        return regress(spec, runs)
+    recipe, model, values = spec.recipe, build_model(spec, seed), joined(runs)
     set_scaling(model, values)
-    if isinstance(model, Polynomial):
-        fit_polynomial(model, model.scaled(values))
-    else:
-        if recipe.linear_start:
-            start_linear(model, model.scaled(values))
-        start = copy.deepcopy(model.to(device))
-        checkpoints = Checkpoints(checkpoint, fingerprint(spec, values, seed, code))
-        u, held_out = model.scaled(values[training]), values[validation]
-        _train_networks(model, u, held_out, seed, checkpoints, progress)
-        if recipe.linear_start and len(held_out) and not _beats(model, start, held_out):
-            _log.warning(
-                "Training did not clearly beat the linear fit on validation, so that is kept."
-            )
-            model = start
-        if isinstance(model, CGKN):
-            fit_residual_net(model, u, seed, progress)
+    training, validation = split_runs(runs, recipe, spec.given)
+    examples, held_out = (
+        Examples.of(model, training),
+        Trial(spec, validation) if validation else None,
+    )
+    if recipe.linear_start:
+        start_linear(model, examples, seed)
+    start, examples = copy.deepcopy(model.to(device)), examples._replace(u=examples.u.to(device))
+    checkpoints = Checkpoints(checkpoint, fingerprint(spec, values, seed, code))
+    _train_networks(model, examples, held_out, seed, checkpoints, progress)
+    if recipe.linear_start and held_out:
+        model, share = shrink(start, model, held_out)
+        _log.info(
+            "Validation keeps %.0f %% of what the networks add to the linear start.", 100 * share
+        )
+    if isinstance(model, CGKN):
+        fit_residual_net(model, training, seed, progress)
     if isinstance(model, ConditionalGaussianModel):
-        calibrate(model, model.scaled(values[calibration_rows(recipe, len(values))]))
+        calibrate(model, calibration_runs(runs, spec))
     return model

@@ -8,13 +8,32 @@ from pathlib import Path
 from typing import TypeVar
 
 _Result = TypeVar("_Result")
+MOST_REPEATS, REPEAT_SECONDS = 5, 4.0
 
 
-def timed(run: Callable[[], _Result]) -> tuple[float, _Result]:
+def timed(
+    run: Callable[[], _Result], clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, _Result]:
     """The seconds that `run` takes, and its result."""
-    began = time.perf_counter()
+    began = clock()
     result = run()
-    return time.perf_counter() - began, result
+    return clock() - began, result
+
+
+def core_seconds(run: Callable[[], _Result]) -> tuple[float, _Result]:
+    """The same in processor time, which other jobs on the machine hardly change."""
+    return timed(run, time.process_time)
+
+
+def best_time(run: Callable[[], _Result]) -> tuple[float, _Result]:
+    """The least core-seconds of a few runs, fewer if they are long, and the last one's result."""
+    times: list[float] = []
+    while True:
+        seconds, result = core_seconds(run)
+        times.append(seconds)
+        if len(times) == MOST_REPEATS or sum(times) > REPEAT_SECONDS:
+            return min(times), result
+        del result
 
 
 def peak_mb(with_children: bool = False) -> float:

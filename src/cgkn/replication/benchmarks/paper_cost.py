@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from cgkn.io.record import Record
@@ -13,6 +12,7 @@ from cgkn.replication.benchmarks.meters import peak_mb, timed
 from cgkn.training.checkpoints import Checkpoints
 from cgkn.training.loop import Stage, run_stage
 from cgkn.training.losses import Objective
+from cgkn.training.runs import Examples
 from cgkn.training.stages import end_pretraining, pretraining, set_scaling
 
 PRETRAINING_STEPS, STEPS = 500, 2
@@ -23,10 +23,10 @@ def project_cost(record: Record, recipe: Recipe) -> dict[str, float]:
     torch.set_num_threads(1)
     model = build_model(Spec("cgkn", record.observed, record.hidden, recipe))
     set_scaling(model, record.values)
-    u = model.scaled(record.values)
+    examples = Examples.of(model, [record.values])
 
     def seconds_a_step(whole: Recipe, count: int) -> float:
-        loss = Objective(model, whole, u, np.ones(len(u), bool), [0])
+        loss = Objective(model, whole, examples, [0])
         stage = Stage("training", replace(whole, steps=count), loss)
         return timed(lambda: run_stage(model, stage, Checkpoints()))[0] / count
 
@@ -35,7 +35,7 @@ def project_cost(record: Record, recipe: Recipe) -> dict[str, float]:
         return seconds_a_step(whole, count)
 
     early = after_warming_up(pretraining(recipe), PRETRAINING_STEPS)
-    end_pretraining(model, u, seed=0)
+    end_pretraining(model, examples.u, seed=0)
     late = after_warming_up(recipe, STEPS)
     hours = (early * recipe.pretrain_steps + late * recipe.steps) / 3600
     return {"seconds_a_step": late, "hours": hours, "peak_mb": peak_mb()}

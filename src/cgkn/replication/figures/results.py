@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cgkn.io.netcdf import read_netcdf
-from cgkn.io.options import ReadOptions
-from cgkn.io.series import read_series
+from cgkn.io.reading import read_series
 from cgkn.plotting.panels import draw_band, time_axis
 from cgkn.plotting.style import add_legend, new_figure, styled, symbol, title_panels
+from cgkn.replication.experiment import as_read
 from cgkn.replication.figures.panels import draw_autocorrelation, draw_density, draw_model
 from cgkn.replication.labels import MODEL_LABELS
 
@@ -25,8 +25,13 @@ ROWS_SHOWN = 1000
 
 def load(data: str, runs: Mapping[str, str] | None = None) -> tuple[pd.DataFrame, Runs]:
     """A train or test file, and the evaluations of some models."""
-    table = read_series(data, ReadOptions(missing="none"))
+    table = read_series(as_read(read_netcdf(data))).to_frame()
     return table, {model: read_netcdf(path) for model, path in (runs or {}).items()}
+
+
+def varying_columns(table: pd.DataFrame, most: int) -> list[str]:
+    """The first columns that are not constant, and not land."""
+    return [name for name in table if table[name].nunique() > 1][:most]
 
 
 def rows_in(table: pd.DataFrame, window: Window) -> slice:
@@ -147,10 +152,10 @@ def draw_lead(
 
 
 @styled
-def skill_figure(table: pd.DataFrame, runs: Runs) -> Figure:
+def skill_figure(runs: Runs) -> Figure:
     figure = new_figure(3.2)
     panels = figure.subplots(1, 2)
-    draw_skill(panels, runs, list(table.columns), "samples", 1)
+    draw_skill(panels, runs, list(runs["cgkn"]["variable"].values), "samples", 1)
     title_panels(panels, ["Forecast error", "Forecast correlation"])
     add_legend(figure)
     return figure

@@ -30,15 +30,21 @@ def ensemble_mean(
 
 
 def ensemble_filter(
-    observations: np.ndarray, climate: np.ndarray, noise: np.ndarray, seed: int, progress: bool
+    observations: np.ndarray,
+    read_out: np.ndarray,
+    climate: np.ndarray,
+    noise: np.ndarray,
+    seed: int,
+    progress: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and spread of H_W, H_C and H_E, each (T, 3), from daily T and a_p, (T, 4).
+    """The mean and spread of the hidden outputs, each (T, ·), from daily T and a_p, (T, 4).
 
+    The outputs are states @ `read_out`, the observed ones first. A day of NaN is not observed.
     The members start at the `climate` states (members, 170). Each day, a square-root update
     corrects the state together with the day's means. The data are exact; the assumed `noise`
     (4,) keeps a finite ensemble from collapsing.
     """
-    rng, outputs = np.random.default_rng(seed), len(enso.NAMES)
+    rng, outputs = np.random.default_rng(seed), read_out.shape[1]
     ensemble = np.empty((outputs + enso.STATE_SIZE, len(climate)))
     means, state = ensemble[:outputs], ensemble[outputs:]
     state[:] = climate.T
@@ -48,10 +54,11 @@ def ensemble_filter(
         for first in range(0, len(observations), enso.DAYS_PER_YEAR):
             year = slice(first, first + enso.DAYS_PER_YEAR)
             for day, observation in enumerate(observations[year]):
-                means[:] = enso.OUTPUTS.T @ enso.advance(state, day, 1, rng, each_member=True)[0]
+                means[:] = read_out.T @ enso.advance(state, day, 1, rng, each_member=True)[0]
                 if not np.isfinite(means.sum()):
                     return mean, spread
-                square_root_update(ensemble, observation, noise)
+                if not np.isnan(observation[0]):
+                    square_root_update(ensemble, observation, noise)
                 hidden[day] = means[len(noise) :]
             mean[year], spread[year] = hidden[: day + 1].mean(-1), hidden[: day + 1].std(-1, ddof=1)
             bar.update(day + 1)

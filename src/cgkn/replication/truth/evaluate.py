@@ -5,23 +5,27 @@ import xarray as xr
 
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record
+from cgkn.models.base import Spec
 from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
-from cgkn.replication.outcome import Outcome
+from cgkn.replication.outcome import Outcome, Shown
 from cgkn.replication.truth import enso_ensembles
 from cgkn.replication.truth.ensemble_filters import enkbf
 from cgkn.scoring.metrics import Score, band_scores, nrmse_score
-from cgkn.scoring.protocol import da_part, path_forecast
 from cgkn.systems import enso
 from cgkn.systems.sde import SDE
 
 
 def _da_scores(test: Record, mean: np.ndarray, std: np.ndarray, warm_up: int) -> dict[str, Score]:
-    truth = da_part(test.values[: len(mean)], len(test.observed), warm_up)
+    truth = test.values[warm_up : len(mean), len(test.observed) :]
     with np.errstate(all="ignore"):
         return {"da": nrmse_score(truth, mean[warm_up:])} | band_scores(
             truth, mean[warm_up:], std[warm_up:]
         )
+
+
+def _shown(test: Record, recipe: Recipe) -> Shown:
+    return Shown.of(test, Spec("true", test.observed, test.hidden, recipe))
 
 
 def run_enkbf(
@@ -34,7 +38,7 @@ def run_enkbf(
 
 
 def _enkbf_outcome(
-    system: SDE, test: Record, warm_up: int, members: int, runs: int, damped: bool
+    system: SDE, test: Record, recipe: Recipe, members: int, runs: int, damped: bool
 ) -> Outcome:
     """The DA score is the median of `runs` seeds. The series and interval are the middle run's."""
     filters = []
@@ -42,12 +46,14 @@ def _enkbf_outcome(
         for seed in range(runs):
             filters.append(run_enkbf(system, test, members, seed, damped))
             bar.update()
-    scores = [_da_scores(test, *run, warm_up) for run in filters]
+    scores = [_da_scores(test, *run, recipe.warm_up) for run in filters]
     errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
     middle, finite = errors.argsort(kind="stable")[runs // 2], errors[np.isfinite(errors)]
 
     outcome = Outcome(scores[middle])
-    outcome.add_assimilation(test, mean=filters[middle][0], paper_std=filters[middle][1])
+    outcome.add_assimilation(
+        _shown(test, recipe), mean=filters[middle][0], paper_std=filters[middle][1]
+    )
     remarks = [outcome.extras["da"]["note"]] if "da" in outcome.extras else []
     if np.isfinite(errors[middle]):
         outcome.scores["da"] = outcome.scores["da"]._replace(value=float(np.median(errors)))
@@ -63,20 +69,24 @@ def evaluate_true_sde(
     system: SDE, test: Record, recipe: Recipe, members: int, runs: int
 ) -> Outcome:
     """Where the authors' EnKBF diverges, `da_damped_gain` gives the score of a stable variant."""
-    outcome = _enkbf_outcome(system, test, recipe.warm_up, members, runs, damped=False)
+    outcome = _enkbf_outcome(system, test, recipe, members, runs, damped=False)
     if np.isnan(outcome.scores["da"].value):
-        stable = _enkbf_outcome(system, test, recipe.warm_up, members, runs, damped=True)
+        stable = _enkbf_outcome(system, test, recipe, members, runs, damped=True)
         outcome.scores["da_damped_gain"] = score = stable.scores["da"]
         outcome.extras["da_damped_gain"] = stable.extras["da"]
         detail = stable.extras["da"]["note"]
         outcome.extras["da"]["note"] += f"; with a damped gain, {score.value:.3g} ({detail})"
-    pair = path_forecast(
-        test.values[:, [test.names.index(name) for name in system.names]],
-        recipe.horizon,
-        recipe.scored(system.names),
-        lambda starts, count: system.ensemble_mean(starts, count, members, seed=0),
-    )
-    outcome.scores = {"forecast": nrmse_score(*pair)} | outcome.scores
+    in_system_order = [test.names.index(name) for name in system.names]
+
+    def paths(rows: np.ndarray, count: int) -> np.ndarray:
+        starts = test.values[rows][:, in_system_order]
+        return system.ensemble_mean(starts, count, members, seed=0)[
+            ..., np.argsort(in_system_order)
+        ]
+
+    outcome.scores = {
+        "forecast": _shown(test, recipe).trial.forecast_score([paths])
+    } | outcome.scores
     return outcome
 
 
@@ -101,21 +111,20 @@ def evaluate_true_enso(
     regressed = enso_ensembles.regress_states(train.values[::days], climate, test.values[::days])
 
     def forecast(states: np.ndarray) -> Score:
-        def paths(starts: np.ndarray, count: int) -> np.ndarray:
-            return enso_ensembles.ensemble_mean(
-                starts, states[: len(starts)], count, members, 0, True
-            )
+        def paths(rows: np.ndarray, count: int) -> np.ndarray:
+            starts = test.values[rows], states[: len(rows)]
+            return enso_ensembles.ensemble_mean(*starts, count, members, 0, True)
 
-        return nrmse_score(*path_forecast(test.values, days, recipe.scored(test.names), paths))
+        return _shown(test, recipe).trial.forecast_score([paths])
 
     outcome = Outcome({"forecast": forecast(regressed), "forecast_exact_start": forecast(exact)})
     start = climate[np.linspace(0, len(climate) - 1, members).astype(int)]
     observations = test.values[: filter_years * days, :m]
     noise = filter_noise * train.values.std(0)[:m]
-    mean, std = enso_ensembles.ensemble_filter(observations, start, noise, 0, True)
+    mean, std = enso_ensembles.ensemble_filter(observations, enso.OUTPUTS, start, noise, 0, True)
     outcome.scores |= _da_scores(test, mean, std, recipe.warm_up)
     outcome.extras["da"] = {"note": f"ensemble filter on the first {len(mean) // days} years"}
     best = outcome.scores["forecast_exact_start"].value
     outcome.extras["forecast"] = {"note": f"from a regressed state; {best:.3f} from the exact one"}
-    outcome.add_assimilation(test, mean=mean, paper_std=std)
+    outcome.add_assimilation(_shown(test, recipe), mean=mean, paper_std=std)
     return outcome

@@ -1,0 +1,1 @@
+"""What a user touches: labelled data in, labelled results out."""

@@ -1,0 +1,143 @@
+"""Making a model, or reading one."""
+
+import os
+from pathlib import Path
+from textwrap import indent
+from typing import Any
+
+import numpy as np
+
+from cgkn.api.model import Model
+from cgkn.devices import resolve_device
+from cgkn.errors import CGKNError
+from cgkn.io.reading import Data, RunsOption, read_runs
+from cgkn.io.record import Names, Record, choose_schema, to_record
+from cgkn.models.file import load_model
+from cgkn.models.fitted import Fitted
+from cgkn.recipe import describe_settings
+from cgkn.training.fit import fit_records
+
+
+def _records(data: Data, runs: RunsOption, *roles: Any) -> list[Record]:
+    """The runs that have any observation. The longest one sets the variables and the step."""
+    each = list(read_runs(data, runs).values())
+    longest = max(each, key=lambda series: len(series.times))
+    for series in each:
+        if series.step and longest.step and not series.step.matches(longest.step):
+            raise CGKNError(
+                f"The runs differ in time step ({longest.step}; {series.step}). Resample them."
+            )
+    schema = choose_schema(longest, *roles)
+    records = [to_record(series, schema) for series in each]
+    return [r for r in records if not np.isnan(r.values[:, 0]).all()] or records
+
+
+def fit(
+    data: Data,
+    observed: Names,
+    hidden: Names | None = None,
+    *,
+    fields: Names | None = None,
+    inputs: Names | None = None,
+    cycles: Any = None,
+    runs: RunsOption = None,
+    seed: int = 0,
+    device: str = "auto",
+    threads: int = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> Model:
+    """Fit a CGKN to a record of the observed and the hidden variables.
+
+    Parameters
+    ----------
+    data
+        A path, an xarray or pandas object, a NumPy array, or a list of them to join on time.
+        The hidden variables may be measured only now and then.
+    observed
+        The variables that will be measured in use: names, or patterns such as "T_*".
+    hidden
+        The variables to estimate from them. By default, all the others.
+    fields
+        Variables with more dimensions than time, to keep whole. Others become the columns
+        NAME_1, NAME_2, …
+    inputs
+        Forcings or controls, which the model sees but does not forecast.
+    cycles
+        Any of "year", "week" and "day", whose phase the model then sees. If the times are plain
+        numbers, give the periods.
+    runs
+        True if `data` is a list of separate runs, or the dimension or column that names them.
+    seed
+        The same seed and thread count give the same model on the same machine.
+    device
+        "auto", "cpu" or "cuda[:N]".
+    threads
+        PyTorch's CPU threads. More than one rarely helps.
+    checkpoint
+        A file through which the same call resumes an interrupted fit.
+    progress
+        Show progress bars, and the scores on the validation rows at the end.
+    **settings
+        They replace defaults that follow from the data, and are listed under Notes.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> data = cgkn.simulate("psbse", samples=600)
+    >>> cgkn.fit(data, observed="x", steps=4, progress=False).hidden
+    ['y', 'z']
+
+    Notes
+    -----
+    """
+    records = _records(data, runs, observed, hidden, fields, inputs, cycles)
+    fitted = fit_records(
+        records,
+        "cgkn",
+        settings,
+        seed=seed,
+        device=device,
+        threads=threads,
+        checkpoint=None if checkpoint is None else Path(checkpoint),
+        progress=progress,
+    )
+    return Model(fitted)
+
+
+if fit.__doc__:
+    _margin = fit.__doc__.rpartition("\n")[2]  # Python 3.13 takes docstrings' indents off.
+    fit.__doc__ = fit.__doc__.removesuffix(_margin) + indent(describe_settings(), _margin)
+
+
+def load(path: str | os.PathLike[str], device: str = "cpu") -> Model:
+    """Read a saved model, whichever release and device it was fitted with.
+
+    Parameters
+    ----------
+    path
+        A file from `Model.save`, `cgkn fit` or the workflow. It holds no code.
+    device
+        "auto", "cpu" or "cuda[:N]".
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> model.save("psbse.cgkn")
+    >>> cgkn.load("psbse.cgkn").observed
+    ['x']
+    """
+    return Model(load_onto(path, device))
+
+
+def load_onto(path: str | os.PathLike[str], device: str) -> Fitted:
+    fitted = load_model(path)
+    fitted.model.to(resolve_device(device))
+    return fitted

@@ -1,0 +1,338 @@
+"""The fitted model that users hold."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cgkn.api import operations
+from cgkn.api.observations import read_observations, read_records
+from cgkn.api.results import Result, along_runs, check_memory, check_result_size
+from cgkn.api.stream import Stream
+from cgkn.errors import CGKNError
+from cgkn.inference.operators import coefficients_along, latent_posterior
+from cgkn.io.reading import Data, RunsOption
+from cgkn.io.record import Schema
+from cgkn.io.series import listed, to_dataset
+from cgkn.models.build import on_ring
+from cgkn.models.file import save_model
+from cgkn.models.fitted import Fitted
+from cgkn.scoring.metrics import varying
+from cgkn.scoring.protocol import Trial
+from cgkn.scoring.scorecard import score_baselines, score_model, score_ridge
+
+_log = logging.getLogger("cgkn")
+
+
+def _as_asked(results: Mapping[Any, Result], runs: RunsOption) -> Any:
+    """One data set or, for `runs=True`, a list of them."""
+    datasets = {label: result.dataset() for label, result in results.items()}
+    if runs is True:
+        return list(datasets.values())
+    return along_runs(datasets, str(runs)) if runs else datasets[0]
+
+
+class Model:
+    """A fitted model, from `fit` or `load`. Results keep the data's units, grids and time axis.
+
+    Wherever a method takes data, give a path, an xarray or pandas object, a NumPy array, or a
+    list of them to join on time. In the examples, `data` is `cgkn.simulate("psbse", 600)` and
+    `model` is `cgkn.fit(data, "x")`.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, self._spec = fitted, fitted.model.spec
+
+    def __repr__(self) -> str:
+        return f"<cgkn.Model of {self.hidden} given {self.observed}, step {self._fitted.step}>"
+
+    @property
+    def observed(self) -> list[str]:
+        """The variables that the model assimilates."""
+        return list(self._fitted.schema.observed)
+
+    @property
+    def hidden(self) -> list[str]:
+        """The variables that it estimates from them. A field has one name."""
+        return list(self._fitted.schema.hidden)
+
+    @property
+    def inputs(self) -> list[str]:
+        """The forcings or controls that it needs, and does not forecast."""
+        return list(self._fitted.schema.inputs)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting that the model was fitted with, given or derived."""
+        return asdict(self._spec.recipe)
+
+    def assimilate(
+        self, obs: Data, *, smooth: bool = False, progress: bool = True, runs: RunsOption = None
+    ) -> Any:
+        """Estimate every variable at each time of the observations.
+
+        Parameters
+        ----------
+        obs
+            The observed variables and any inputs. They may have gaps, and skip time steps.
+        smooth
+            Use all the observations for each time, and not only those up to it.
+        progress
+            Show a progress bar once the work has taken a second.
+        runs
+            True if `obs` is a list of separate runs, or the dimension or column that names them.
+
+        Returns
+        -------
+        xarray.Dataset
+            NAME and NAME_std for each variable, and `gap`, which is 1 where an observation was
+            missing. With `runs=True`, a list of those; with named runs, one with that dimension.
+
+        Examples
+        --------
+        >>> list(model.assimilate(data["x"]))
+        ['x', 'x_std', 'y', 'y_std', 'z', 'z_std', 'gap']
+        """
+        each = read_observations(self._fitted, obs, runs)
+        check_result_size(self._fitted, sum(len(one.times) for one in each.values()))
+        results = {
+            label: operations.assimilation(self._fitted, one, smooth, progress)
+            for label, one in each.items()
+        }
+        return _as_asked(results, runs)
+
+    def forecast(
+        self,
+        obs: Data,
+        steps: int,
+        *,
+        members: int = 100,
+        seed: int = 0,
+        inputs: Data | None = None,
+    ) -> xr.Dataset:
+        """Forecast from the filter's estimate at the end of the observations.
+
+        Parameters
+        ----------
+        obs
+            The observations so far, as for `assimilate`.
+        steps
+            How many time steps to forecast.
+        members, seed
+            The size and the seed of the ensemble that gives the standard deviations.
+        inputs
+            If the model has inputs, data that hold them at the times of the forecast.
+
+        Returns
+        -------
+        xarray.Dataset
+            NAME and NAME_std at the `steps` times after the last of `obs`.
+
+        Examples
+        --------
+        >>> model.forecast(data["x"], steps=2)["time"].values.round(2).tolist()
+        [6.0, 6.01]
+        """
+        operations.check_forecast(steps, members, seed)
+        check_result_size(self._fitted, steps)
+        past = read_observations(self._fitted, obs, None)[0]
+        state = operations.last_state(self._fitted, past)
+        return operations.forecast(
+            self._fitted, state, past, steps, members, seed, inputs
+        ).dataset()
+
+    def stream(self, state: str | os.PathLike[str] | None = None) -> Stream:
+        """Start an assimilation that takes rows as they arrive.
+
+        Parameters
+        ----------
+        state
+            A file from `Stream.save` to go on from. By default the stream starts afresh.
+
+        Returns
+        -------
+        Stream
+            It has `update(rows)`, `forecast(steps)` and `save(path)`.
+
+        Examples
+        --------
+        >>> stream = model.stream()
+        >>> estimates = [stream.update(data.isel(time=row)) for row in range(3)]
+        >>> float(stream.time)
+        0.02
+        """
+        return Stream(self._fitted, state)
+
+    def score(self, data: Data, *, progress: bool = True, runs: RunsOption = None) -> pd.DataFrame:
+        """Score the model and the simple alternatives, best on data that it was not fitted to.
+
+        Parameters
+        ----------
+        data
+            The observed and the hidden variables, and any inputs.
+        progress, runs
+            As for `assimilate`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each model. `forecast` and `da` are NRMSEs, `coverage` is the share of the
+            truth within two standard deviations, and `crps` judges the whole band.
+
+        Examples
+        --------
+        >>> list(model.score(data).index)
+        ['cgkn', 'linear', 'persistence', 'climatology', 'ridge']
+        """
+        fitted, recipe = self._fitted, self._spec.recipe
+        records = read_records(fitted, data, runs)
+        needed, longest = (
+            max(recipe.horizon, recipe.warm_up + 2),
+            max(len(r.times) for r in records),
+        )
+        if longest < needed:
+            raise CGKNError(f"Too few rows: scoring needs {needed}, not {longest}.")
+        trial = Trial(self._spec, [record.values for record in records], fitted.basis)
+        names = np.array(records[0].names)[
+            [*range(trial.observed), *(trial.observed + trial.cells)]
+        ]
+        if len(constant := names[~varying(np.vstack(trial.truths))]):
+            _log.warning("%s: no variation here, so left out of the scores.", listed(constant))
+
+        models = [model for model in (fitted.model, fitted.linear) if model is not None]
+        scores = {model.spec.kind: score_model(model, trial, progress)[0] for model in models}
+        scores |= score_baselines(trial, np.array(fitted.climatology))
+        if fitted.ridge is not None:
+            scores["ridge"] = score_ridge(fitted.ridge, trial)
+        rows = {
+            name: {metric: s.value for metric, s in row.items()} for name, row in scores.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows))
+        return table.rename_axis("model")
+
+    def latent(self, obs: Data, *, smooth: bool = False) -> xr.Dataset:
+        """The filter's own state: the Gaussian law of the latent variables v.
+
+        Parameters
+        ----------
+        obs, smooth
+            As for `assimilate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean` (time, latent) and `covariance` (time, latent, latent_column), uncalibrated.
+
+        Examples
+        --------
+        >>> model.latent(data["x"])["covariance"].dims
+        ('time', 'latent', 'latent_column')
+        """
+        model, one = (
+            operations.filtering(self._fitted),
+            read_observations(self._fitted, obs, None)[0],
+        )
+        check_memory(8 * len(one.times) * model.latent**2, "Give fewer rows.")
+        mean, covariance = latent_posterior(model, one.given, smooth)
+        return to_dataset(one.times, one.time_units, {}).assign(
+            mean=(("time", "latent"), mean),
+            covariance=(("time", "latent", "latent_column"), covariance),
+        )
+
+    def coefficients(self, obs: Data) -> xr.Dataset:
+        """The learned system at each row of the observations.
+
+            du₁ = (f₁ + g₁ v) dt + σ₁ dW₁,    dv = (f₂ + g₂ v) dt + σ₂ dW₂
+
+        Here u₁ is (observed − `centre`) / `scale`, and a row lasts the attribute `dt`.
+
+        Parameters
+        ----------
+        obs
+            As for `assimilate`. The coefficients at a row may depend on the rows before it.
+
+        Returns
+        -------
+        xarray.Dataset
+            `f1`, `g1`, `f2` and `g2` at each time, with `centre` and `scale`, and the covariance
+            `noise` of [du₁, dv] for each unit of time.
+
+        Examples
+        --------
+        >>> model.coefficients(data["x"])["g1"].dims
+        ('time', 'observed', 'latent_column')
+        """
+        model, one = (
+            operations.filtering(self._fitted),
+            read_observations(self._fitted, obs, None)[0],
+        )
+        check_memory(16 * len(one.times) * (model.observed + model.latent) ** 2, "Give fewer rows.")
+        f1, g1, f2, g2 = coefficients_along(model, one.given)
+        (centre, scale), factor = (
+            model.units(slice(model.observed)),
+            model.noise().factor().detach(),
+        )
+        found = to_dataset(one.times, one.time_units, {}).assign(
+            f1=(("time", "observed"), f1),
+            g1=(("time", "observed", "latent_column"), g1),
+            f2=(("time", "latent"), f2),
+            g2=(("time", "latent", "latent_column"), g2),
+            noise=(("state", "state_column"), (factor @ factor.T).cpu().numpy()),
+            centre=("observed", centre),
+            scale=("observed", scale),
+        )
+        return found.assign_coords(observed=[*self._spec.observed]).assign_attrs(dt=model.recipe.dt)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the one file that `load` needs.
+
+        Parameters
+        ----------
+        path
+            The file, which appears whole or not at all.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model.save("psbse.cgkn")
+        """
+        save_model(self._fitted, path)
+
+    def on_ring(self, observed: Sequence[str], hidden: Sequence[str]) -> "Model":
+        """A model fitted with layout="ring", with the same weights on a ring of another size.
+
+        Parameters
+        ----------
+        observed, hidden
+            The new ring's variables, each in ring order. Hidden i lies just after observed i.
+
+        Returns
+        -------
+        Model
+            It has no linear or ridge baseline.
+
+        Examples
+        --------
+        >>> small = cgkn.simulate("lorenz96", 300).isel(site=slice(10))
+        >>> ring = cgkn.fit(small, "x_*[13579]", layout="ring", steps=2, progress=False)
+        >>> names = [f"x_{i}" for i in range(1, 41)]
+        >>> len(ring.on_ring(names[::2], names[1::2]).hidden)
+        20
+        """
+        if self._spec.recipe.layout != "ring" or self._spec.kind == "cgreg":
+            raise CGKNError("Only a neural model fitted with layout='ring' can change its ring.")
+        fitted, schema = self._fitted, Schema(tuple(observed), tuple(hidden))
+        model = on_ring(fitted.model, schema.observed, schema.hidden)
+        means = np.reshape(fitted.climatology, (2, -1)).mean(1).repeat(len(observed)).tolist()
+        schema = replace(schema, units=fitted.schema.units)
+        lows, highs = zip(*fitted.ranges.values(), strict=True) if fitted.ranges else ((), ())
+        ranges = {name: [min(lows), max(highs)] for name in model.spec.names} if lows else {}
+        return Model(Fitted(model, schema, fitted.step, means, ranges, fitted.seed))

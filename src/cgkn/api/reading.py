@@ -1,0 +1,61 @@
+"""Reading data for a look at them, or to settle how they are read."""
+
+from dataclasses import fields as dataclass_fields
+from typing import Any
+
+import xarray as xr
+
+from cgkn.errors import CGKNError
+from cgkn.io.codes import named_codes
+from cgkn.io.options import ReadOptions
+from cgkn.io.reading import CODES, Data, RunsOption, WithOptions, read_runs
+from cgkn.io.record import Names, as_list
+from cgkn.io.series import Series, to_dataset
+
+
+def read(
+    data: Data, *, fields: Names | None = None, runs: RunsOption = None, **options: Any
+) -> Any:
+    """Read files, or data in memory, onto one regular time axis with NaN in the gaps.
+
+    Parameters
+    ----------
+    data
+        A path to NetCDF, a text table or a workbook, an xarray or pandas object, a NumPy array,
+        or a list of them to join on time.
+    fields
+        Variables with more dimensions than time, to keep whole. Others become the columns
+        NAME_1, NAME_2, …
+    runs
+        True if `data` is a list of separate runs, or the dimension or column that names them.
+    **options
+        They settle what a file leaves ambiguous, and a refusal names the one to give: `time`,
+        `date_format`, `calendar`, `encoding`, `delimiter`, `decimal`, `missing` and
+        `header_line`. `start` and `end` select a period.
+
+    Returns
+    -------
+    xarray.Dataset
+        Or, with `runs`, a list of them to use with `runs=True`.
+
+    Examples
+    --------
+    >>> _ = open("river.csv", "w").write("date,flow\\n2020-01-01,3\\n2020-01-02,4\\n2020-01-04,6")
+    >>> cgkn.read("river.csv")["flow"].values.tolist()
+    [3.0, 4.0, nan, 6.0]
+    """
+    known = [option.name for option in dataclass_fields(ReadOptions)]
+    if unknown := sorted({*options} - {*known}):
+        raise CGKNError(f"read has no option {unknown[0]}; it has {', '.join(known)}.")
+    how = ReadOptions(**options)
+    settled = "kept" if "none" in named_codes(how.missing)[1] else "masked"
+
+    def tidy(series: Series) -> xr.Dataset:
+        columns = {
+            name: v if v.grid is not None else v._replace(values=v.values.astype(float))
+            for name, v in series.columns(as_list(fields)).items()
+        }
+        return to_dataset(series.times, series.time_units, columns).assign_attrs({CODES: settled})
+
+    each = [tidy(series) for series in read_runs(WithOptions(data, how), runs).values()]
+    return each if runs else each[0]

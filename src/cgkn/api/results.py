@@ -1,0 +1,142 @@
+"""A model's estimate in the user's terms: their variables, grids, units and times."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cgkn.devices import free_memory
+from cgkn.errors import CGKNError
+from cgkn.inference.assimilation import Estimate
+from cgkn.io.netcdf import CONVENTIONS
+from cgkn.io.output import write_in_parts
+from cgkn.io.series import LABEL, Variable, to_dataset
+from cgkn.models.basis import BLOCK_VALUES, column_blocks
+from cgkn.models.fitted import Fitted
+from cgkn.progress import progress_bar
+
+USABLE_MEMORY, ALWAYS_FITS = 0.8, 2**28
+_GAP = {
+    "long_name": "whether an observation was missing",
+    "flag_values": np.array([0, 1], np.int8),
+    "flag_meanings": "observed bridged",
+}
+
+
+def check_memory(size: float, advice: str) -> None:
+    """Refuse a result of `size` bytes now, and not after the work."""
+    if size > ALWAYS_FITS and size > USABLE_MEMORY * (free := free_memory()):
+        raise CGKNError(
+            f"The result would take {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB of memory are "
+            f"free. {advice}"
+        )
+
+
+def check_result_size(fitted: Fitted, rows: int) -> None:
+    schema = fitted.schema
+    plain = 8 * (len(schema.observed + schema.hidden) - len(schema.fields))
+    gridded = sum(field.values.shape[1] * field.values.itemsize for field in schema.fields.values())
+    advice = "Take fewer rows at a time, or use the command line, which writes it in parts."
+    check_memory(2 * rows * (plain + gridded), advice)
+
+
+@dataclass(frozen=True)
+class Result:
+    """It stays as small as the model's own `estimate` until its fields are asked for.
+
+    `gaps` marks the rows that lacked an observation. A forecast has none.
+    """
+
+    fitted: Fitted
+    estimate: Estimate
+    times: pd.Index
+    time_units: str
+    gaps: np.ndarray | None = None
+
+    def dataset(self) -> xr.Dataset:
+        schema = self.fitted.schema
+        return self._with_flags(self._part(schema.observed + schema.hidden, slice(None)))
+
+    def for_plotting(self) -> xr.Dataset:
+        """The whole data set or, of large fields, only the last rows."""
+        schema = self.fitted.schema
+        names = schema.observed + schema.hidden
+        rows = slice(-max(1, 4 * BLOCK_VALUES // sum(map(schema.size, names))), None)
+        return self._with_flags(self._part(names, rows), rows) if schema.fields else self.dataset()
+
+    def write(self, path: Path) -> None:
+        """As NetCDF or CSV, with the fields made and written a part at a time."""
+        schema = self.fitted.schema
+        names = schema.observed + schema.hidden
+        large = [name for name in names if name in schema.fields]
+        small = self._part([name for name in names if name not in large], slice(None))
+        grids = self._part(large, slice(0)).drop_dims("time").coords
+        write_in_parts(self._with_flags(small.assign_coords(grids)), self._parts(large), path)
+
+    def _parts(self, names: Sequence[str]) -> Iterator[xr.Dataset]:
+        if not names:
+            return
+        count = max(1, BLOCK_VALUES // sum(map(self.fitted.schema.size, names)))
+        with progress_bar("writing", len(self.times), True, unit="row") as bar:
+            for first in range(0, len(self.times), count):
+                yield (part := self._part(names, slice(first, first + count)))
+                bar.update(part.sizes["time"])
+
+    def _with_flags(self, data: xr.Dataset, rows: slice = slice(None)) -> xr.Dataset:
+        if self.gaps is not None:
+            data["gap"] = "time", self.gaps[rows].astype(np.int8), _GAP
+        return data.assign_attrs(Conventions=CONVENTIONS)
+
+    def _part(self, names: Sequence[str], rows: slice) -> xr.Dataset:
+        schema = self.fitted.schema
+        variables: dict[str, Variable] = {}
+        spans = dict(schema.spans(schema.observed + schema.hidden))
+        for name in names:
+            field = schema.fields.get(name)
+            attrs = dict(field.attrs) if field else {}
+            attrs |= {"units": schema.units[name]} if name in schema.units else {}
+            spread = {"long_name": f"standard deviation of the error in {name}"}
+            spread |= {"units": attrs["units"]} if "units" in attrs else {}
+            attrs |= {LABEL: schema.labels[name]} if name in schema.labels else {}
+            mean, std = self._values(
+                rows, spans[name], field.values.dtype if field else np.dtype(float)
+            )
+            grid = field and field.grid
+            variables |= {
+                name: Variable(mean, attrs, grid),
+                f"{name}_std": Variable(std, spread, grid),
+            }
+        return to_dataset(self.times[rows], self.time_units, variables)
+
+    def _values(
+        self, rows: slice, columns: slice, dtype: np.dtype
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation of some of the user's columns."""
+        mean, std, m = self.estimate.mean[rows], self.estimate.std[rows], self.fitted.model.observed
+        if self.fitted.basis is None or columns.start < m:
+            return mean[:, columns].astype(dtype), std[:, columns].astype(dtype)
+        basis = self.fitted.basis.at(slice(columns.start - m, columns.stop - m))
+        cells = np.empty((2, len(mean), len(basis.centre)), dtype)
+        for block in column_blocks(*cells.shape[1:]):
+            part = basis.at(block)
+            cells[0, :, block], cells[1, :, block] = part.mean(mean[:, m:]), part.std(std[:, m:])
+        return cells[0], cells[1]
+
+
+def along_runs(results: Mapping[Any, xr.Dataset], name: str) -> xr.Dataset:
+    """One data set with a dimension for the runs. Where a run has no row, it is NaN."""
+    labels = pd.Index([*results], name=name)
+    whole = xr.concat(
+        results.values(),
+        labels,
+        data_vars="all",
+        coords="minimal",
+        compat="override",
+        join="outer",
+        fill_value={"gap": 1},
+    )
+    return whole.assign_attrs(runs=name)

@@ -1,0 +1,178 @@
+"""The command line's arguments, and the checks on them that need no data."""
+
+import argparse
+import dataclasses
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import cgkn
+from cgkn.errors import CGKNError
+from cgkn.io.options import ReadOptions
+from cgkn.recipe import check_settings
+
+RESULT_SUFFIXES, PLOT_SUFFIXES = (".nc", ".csv"), (".png", ".pdf", ".svg")
+Parser = argparse.ArgumentParser
+
+
+def _add_data(sub: Parser, name: str, count: str = "+") -> None:
+    sub.add_argument(
+        "data", nargs=count, type=Path, metavar=name, help="NetCDF, text or .xlsx files"
+    )
+    reading = sub.add_argument_group("reading files")
+    for option in dataclasses.fields(ReadOptions):
+        flag, meaning = "--" + option.name.replace("_", "-"), option.metadata["meaning"]
+        kind = int if option.name == "header_line" else str
+        reading.add_argument(flag, type=kind, help=meaning.replace("%", "%%"))
+
+
+def _add_fit(fit: Parser) -> None:
+    fit.add_argument("--observed", required=True, metavar="a,b", help="the observed columns")
+    fit.add_argument("--hidden", metavar="c,d", help="the hidden columns (default: all others)")
+    fit.add_argument("--field", action="append", metavar="NAME", help="a variable to keep whole")
+    fit.add_argument("--inputs", metavar="e,f", help="forcings or controls")
+    fit.add_argument("--cycles", metavar="year,day", help="cycles whose phase the model sees")
+    fit.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="such as latent=8"
+    )
+
+
+def _add_sensors(sensors: Parser) -> None:
+    sensors.add_argument("--field", required=True, metavar="NAME", help="the field")
+    places = sensors.add_mutually_exclusive_group(required=True)
+    places.add_argument("--at", action="append", metavar="lat=0,lon=180", help="a sensor's place")
+    places.add_argument("--count", type=int, metavar="N", help="how many places to choose")
+
+
+def _add_forecast(forecast: Parser) -> None:
+    forecast.add_argument("--steps", type=int, required=True, metavar="N", help="rows to forecast")
+    forecast.add_argument("--members", type=int, default=100, metavar="M", help="ensemble size")
+    forecast.add_argument("--inputs", type=Path, metavar="FILE", help="the inputs' future values")
+    forecast.add_argument(
+        "--state", type=Path, metavar="FILE", help="start from this state, which is not changed"
+    )
+
+
+class _CommandParser(Parser):
+    """Takes files after flags too. Plain argparse would not, where the files may be left out."""
+
+    _mixing = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if self._mixing:
+            return super().parse_known_args(args, namespace)
+        self._mixing = True
+        try:
+            return self.parse_known_intermixed_args(args, namespace)
+        finally:
+            self._mixing = False
+
+
+def make_parser() -> Parser:
+    parser = Parser(prog="cgkn", description=cgkn.__doc__.splitlines()[0])
+    parser.add_argument("--version", action="version", version=f"cgkn {cgkn.__version__}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", parser_class=_CommandParser
+    )
+
+    def command(name: str, summary: str) -> Parser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    simulate = command("simulate", "simulate one of the true systems")
+    inspect = command("inspect", "show how files are understood")
+    sensors = command("sensors", "take the series of a few cells out of a field")
+    fit = command("fit", "fit a model to data that hold observed and hidden variables")
+    assimilate = command("assimilate", "estimate the hidden variables from observations")
+    forecast = command("forecast", "forecast from the end of the observations")
+    score = command("score", "score a model and the baselines on data with every variable")
+
+    simulate.add_argument("system", choices=("psbse", "lorenz96", "enso", "enso_fields", "ks"))
+    simulate.add_argument("--samples", type=int, help="rows to write (default: a full run)")
+    for sub in (assimilate, forecast, score):
+        sub.add_argument("model", type=Path, metavar="MODEL")
+    for sub in (inspect, sensors, fit, score):
+        _add_data(sub, "DATA")
+    _add_data(assimilate, "OBS")
+    _add_data(forecast, "OBS", count="*")
+    _add_sensors(sensors)
+    _add_fit(fit)
+    _add_forecast(forecast)
+    assimilate.add_argument("--smooth", action="store_true", help="use later observations too")
+    assimilate.add_argument(
+        "--state",
+        type=Path,
+        metavar="FILE",
+        help="go on from this file if it exists, and update it",
+    )
+    for sub in (inspect, fit, assimilate, score):
+        meaning = "the dimension or column that names the runs; alone, each file is a run"
+        sub.add_argument("--runs", nargs="?", const=True, metavar="NAME", help=meaning)
+    for sub in (fit, assimilate, forecast, score):
+        device = "auto" if sub is fit else "cpu"
+        sub.add_argument(
+            "--device", default=device, help=f"auto, cpu or cuda[:N] (default: {device})"
+        )
+    for sub in (assimilate, forecast):
+        sub.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .pdf or .svg to draw")
+    for sub in (simulate, fit, forecast):
+        sub.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    for sub in (simulate, sensors, fit, assimilate, forecast):
+        what = "the model file" if sub is fit else "a .nc or .csv file"
+        sub.add_argument("-o", "--output", type=Path, required=True, help=what)
+    return parser
+
+
+def _check_target(path: Path, suffixes: Sequence[str], others: Sequence[Path]) -> None:
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise CGKNError(f"{path} must end in {' or '.join(suffixes)}.")
+    if any(path.resolve() == other.resolve() for other in others):
+        raise CGKNError(f"{path} is also an input, and would be lost. Choose another name.")
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    writable = folder.is_dir() and os.access(folder, os.W_OK)
+    if not writable or (path.exists() and not path.is_file()):
+        raise CGKNError(f"{path} cannot be written. Name a file in a folder that you may write to.")
+
+
+def check_targets(args: argparse.Namespace) -> None:
+    """Refuse now what could otherwise fail, or destroy an input, after the work is done."""
+    named = (getattr(args, name, None) for name in ("model", "inputs"))
+    inputs = [*getattr(args, "data", []), *(path for path in named if isinstance(path, Path))]
+    if state := getattr(args, "state", None):
+        if args.command == "assimilate":
+            _check_target(state, (), inputs)
+            if args.smooth or args.runs:
+                raise CGKNError("--state carries one filter on. Leave out --smooth and --runs.")
+        inputs.append(state)
+    elif args.command == "forecast" and not args.data:
+        raise CGKNError("A forecast needs observations or a --state to start from. Give one.")
+    if "output" in args:
+        _check_target(args.output, () if args.command == "fit" else RESULT_SUFFIXES, inputs)
+    if getattr(args, "plot", None):
+        _check_target(args.plot, PLOT_SUFFIXES, inputs)
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(**{f.name: getattr(args, f.name) for f in dataclasses.fields(ReadOptions)})
+
+
+def settings(pairs: Sequence[str]) -> dict[str, Any]:
+    def parse(text: str) -> Any:
+        try:
+            return json.loads(text.lower() if text in ("True", "False") else text)
+        except ValueError:
+            return [parse(item) for item in text.split(",")] if "," in text else text
+
+    return check_settings(
+        {name: parse(text) for name, _, text in (p.partition("=") for p in pairs)}
+    )
+
+
+def places(texts: Sequence[str]) -> dict[str, list[str]]:
+    """From ["lat=0,lon=180", …] to a list for each coordinate."""
+    found: dict[str, list[str]] = {}
+    for pair in ",".join(texts).split(","):
+        name, _, value = pair.partition("=")
+        found.setdefault(name.strip(), []).append(value.strip())
+    return found

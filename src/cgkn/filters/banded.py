@@ -1,0 +1,107 @@
+"""The filter with a banded covariance: the compiled kernel as an autograd node, and its twin.
+
+`start.covariance` is a band (..., sites, q, (2 reach + 1) q), and so are the results'. `steps.Q`
+is the diagonal (n,). `cgkn.kernels.banded` has the equations.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgkn.filters.compiled import run_in_batches
+from cgkn.filters.steps import Filtered, Gaussian, Steps, to_band, to_dense
+from cgkn.kernels import banded
+from cgkn.kernels.bands import TINY_VARIANCE, zero_band
+
+
+def fewest_sites(reach: int) -> int:
+    """On a smaller ring, the products of one step would meet round the back."""
+    return 3 * reach + 5
+
+
+class _BandedFilter(torch.autograd.Function):
+    """Every argument but R and Q has one leading batch axis."""
+
+    @staticmethod
+    def forward(ctx: Any, keep_covariances: bool, taped: bool, *tensors: Tensor) -> Any:
+        y, H, A, b, R, Q, mean, covariance = (t.detach().contiguous().numpy() for t in tensors)
+        (batch, T, m), (sites, q, width) = y.shape, covariance.shape[1:]
+        reach, b = width // q // 2, b.reshape(batch, T, sites, q)
+        means, final = np.empty_like(b), np.empty_like(covariance)
+        covariances = np.empty((batch, T if keep_covariances else 0, sites, q, width), y.dtype)
+        P, tapes = zero_band(sites, q, reach, y.dtype), []
+        work = banded.Workspace.sized_for(sites, q, reach, y.dtype)
+        for i in range(batch):
+            P.values[..., :width] = covariance[i]
+            tapes.append(banded.Tape.sized_for(T if taped else 1, m, P))
+            state = Q.reshape(sites, q), mean[i].reshape(sites, q).copy(), P
+            outputs = means[i], covariances[i], tapes[i]
+            banded.forward(y[i], H[i], A[i], b[i], R, *state, *outputs, work)
+            final[i] = P.values[..., :width]
+        ctx.tape = H, A, tapes, work
+        without_gradient = torch.from_numpy(covariances), torch.from_numpy(final)
+        ctx.mark_non_differentiable(*without_gradient)
+        return torch.from_numpy(means).flatten(-2), *without_gradient
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Any:
+        H, A, tapes, work = ctx.tape
+        (batch, T, sites, q, _), reach, dtype = A.shape, work.P.reach, A.dtype
+        m, width = sites * H.shape[3], (2 * reach + 1) * q
+        dmeans = gradient.contiguous().numpy().reshape(batch, T, sites, q)
+        dy, dH, dA, db = np.empty((batch, T, m), dtype), *map(np.empty_like, (H, A, dmeans))
+        dR, dQ = np.zeros(m, dtype), np.zeros((sites, q), dtype)
+        dmean = np.zeros((batch, sites, q), dtype)
+        dcovariance = np.empty((batch, sites, q, width), dtype)
+        for i, tape in enumerate(tapes):
+            dP, tape = zero_band(sites, q, reach, dtype), tape._replace(means=tape.means.copy())
+            outputs = dy[i], dH[i], dA[i], db[i], dR, dQ, dmean[i], dP
+            banded.adjoint(H[i], A[i], tape, dmeans[i], *outputs, work)
+            dcovariance[i] = dP.values[..., :width]
+        series = dy, dH, dA, db.reshape(batch, T, -1)
+        gradients = *series, dR, dQ.ravel(), dmean.reshape(batch, -1), dcovariance
+        return None, None, *map(torch.from_numpy, gradients)
+
+
+def _check_shapes(steps: Steps, start: Gaussian) -> None:
+    """The kernel checks no bounds, so a wrong shape must stop here."""
+    *batch, sites, q, width = start.covariance.shape
+    times, m, n = (*batch, steps.y.shape[-2]), steps.y.shape[-1], sites * q
+    expected = [(*times, m), (*times, sites, m // sites, 3 * q), (*times, sites, q, 5 * q)]
+    expected += [(*times, n), (m,), (n,), (*batch, n), (*batch, sites, q, width)]
+    shapes = [tuple(array.shape) for array in (*steps, *start)]
+    fits = m % sites == 0 and width % (2 * q) == q and sites >= fewest_sites(width // q // 2)
+    if not fits or shapes != expected or len({a.dtype for a in (*steps, *start)}) > 1:
+        raise ValueError(f"The banded filter's arrays disagree in shape or precision: {shapes}.")
+
+
+def banded_filter(steps: Steps, start: Gaussian, keep_covariances: bool = False) -> Filtered:
+    """Its updates are sequential, so it runs on the CPU whatever device the arrays are on."""
+    _check_shapes(steps, start)
+    return run_in_batches(_BandedFilter.apply, steps, start, keep_covariances)
+
+
+def plain_banded_filter(steps: Steps, start: Gaussian, keep_covariances: bool = False) -> Filtered:
+    """The same on dense matrices, for one series. The kernel is tested against it."""
+    (sites, _, width), n = start.covariance.shape, len(start.mean)
+    on_band = to_dense(torch.ones_like(start.covariance), n)
+    mean, P = start.mean, to_dense(start.covariance, n)
+    means, covariances = [], []
+    for y, H, A, b in zip(
+        steps.y, to_dense(steps.H, n), to_dense(steps.A, n), steps.b, strict=True
+    ):
+        for value, h, R in zip(y, H, steps.R, strict=True):
+            g = (P + P.T) / 2 @ h
+            least = (g**2 / (P.diagonal() + TINY_VARIANCE)).max().detach()
+            S = R + torch.maximum(h @ g, least)
+            mean = mean + g * (value - h @ mean) / S
+            P = P - on_band * g.outer(g) / S
+        mean, P = A @ mean + b, on_band * (A @ P @ A.T)
+        P = P + torch.diag(P.diagonal().abs() - P.diagonal() + steps.Q)
+        means.append(mean)
+        covariances.append(to_band(P, sites, width))
+    kept = torch.stack(covariances) if keep_covariances else None
+    return Filtered(torch.stack(means), kept, Gaussian(mean, covariances[-1]))

@@ -1,0 +1,46 @@
+"""An `Assimilation` in progress as named arrays, so that a later process can go on with it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgkn.filters.steps import Gaussian
+from cgkn.inference.assimilation import Assimilation
+from cgkn.inference.blackouts import Blackout
+from cgkn.models.base import ConditionalGaussianModel
+
+
+def to_arrays(assimilation: Assimilation) -> dict[str, np.ndarray]:
+    tensors = {"rows": torch.tensor(assimilation.rows), "fading": assimilation.blackouts.fading}
+    if state := assimilation.filter.state:
+        tensors |= state._asdict()
+    if blackout := assimilation.blackouts.ongoing:
+        parts = {"row": torch.tensor(blackout.row), "inputs": blackout.inputs}
+        parts |= {"factor": blackout.factor, **blackout.start._asdict()}
+        tensors |= {f"blackout_{name}": part for name, part in parts.items()}
+    return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+
+
+def from_arrays(model: ConditionalGaussianModel, arrays: Mapping[str, np.ndarray]) -> Assimilation:
+    def tensor(name: str) -> Tensor:
+        return torch.tensor(arrays[name], device=model.centre.device)
+
+    def state(prefix: str) -> Gaussian:
+        mean, covariance = tensor(prefix + "mean"), tensor(prefix + "covariance")
+        blocks, size = model.blocks, model.known + model.latent
+        sizes = blocks.latent, size // blocks.sites
+        shapes = [(blocks.sites, q, (2 * blocks.reach + 1) * q) for q in sizes]
+        if mean.shape != (size,) or covariance.shape not in shapes:
+            raise ValueError("its state does not fit the model")
+        return Gaussian(mean, covariance)
+
+    assimilation = Assimilation(model)
+    assimilation.rows, assimilation.blackouts.fading = int(arrays["rows"]), tensor("fading")
+    if "mean" in arrays:
+        assimilation.filter.state = state("")
+    if "blackout_row" in arrays:
+        rest = state("blackout_"), tensor("blackout_inputs"), tensor("blackout_factor")
+        assimilation.blackouts.ongoing = Blackout(int(arrays["blackout_row"]), *rest)
+    return assimilation

@@ -1,0 +1,120 @@
+"""What the CF conventions say a NetCDF variable's numbers mean: which are valid, and when."""
+
+import logging
+import re
+import warnings
+
+import cftime
+import numpy as np
+import xarray as xr
+from netCDF4 import default_fillvals
+
+_CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap"}
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+_log = logging.getLogger("cgkn")
+
+
+def calendar_name(spelling: object) -> str:
+    name = re.sub(r"[ -]", "_", str(spelling).strip().lower())
+    return _CALENDARS.get(re.sub(r"_?days?$", "", name), name)
+
+
+def _valid_limits(variable: xr.Variable) -> tuple[float, float]:
+    """In the units of the unpacked values. Limits of a packed type apply before unpacking."""
+    attrs, encoding = variable.attrs, variable.encoding
+    limits = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
+    if np.size(attrs.get("valid_range", ())) == 2:
+        limits = list(attrs["valid_range"])
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+
+    def unpacked(limit: object) -> float:
+        kind = np.asarray(limit).dtype.kind
+        if kind not in "iuf":
+            return np.nan
+        is_packed = kind in "iu" or np.dtype(encoding.get("dtype", int)).kind == "f"
+        return float(limit) * scale + offset if is_packed else float(limit)  # type: ignore[arg-type]
+
+    low, high = map(unpacked, limits)
+    slack = abs(scale) / 2 if "scale_factor" in encoding else 0.0
+    return (high, low) if low > high else (low - slack, high + slack)
+
+
+def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
+    """The range of unpacked values that mean "never written", if the file set no fill value."""
+    encoding = variable.encoding
+    stored = np.dtype(encoding.get("dtype", "i1"))
+    if encoding.get("_FillValue") is not None or stored.itemsize == 1 or stored.kind not in "iuf":
+        return None
+    scale = encoding.get("scale_factor", 1)
+    fill = default_fillvals.get(stored.str[1:], np.nan) * scale + encoding.get("add_offset", 0)
+    slack = abs(fill) * 1e-6 if stored.kind == "f" else abs(scale) / 2
+    return fill - slack, fill + slack
+
+
+def valid_values(variable: xr.Variable) -> np.ndarray:
+    """The values as floats, with NaN for fill values and those outside the valid range."""
+    if any(name in variable.attrs for name in _PACKING):
+        raw = xr.Dataset({"raw": variable})
+        variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["raw"].variable
+    values = variable.values if variable.dtype.kind == "f" else variable.values.astype(float)
+    if not values.size:
+        return values
+    (low, high), fill = _valid_limits(variable), _default_fill(variable)
+    least, most = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+    if least < low or most > high:
+        values = np.where((values < low) | (values > high), values.dtype.type(np.nan), values)
+    if fill and least <= fill[1] and most >= fill[0]:
+        values = np.where(
+            (values >= fill[0]) & (values <= fill[1]), values.dtype.type(np.nan), values
+        )
+    return values
+
+
+def bounds_name(time: xr.DataArray) -> str | None:
+    return time.attrs.get("bounds") or time.encoding.get("bounds")
+
+
+def period_starts(data: xr.Dataset, time: xr.DataArray) -> np.ndarray:
+    """The decoded times or, if they have bounds, the start of each one's period."""
+    bounds = data.variables.get(bounds_name(time))
+    if bounds is not None and bounds.ndim == 2 and time.dims[0] in bounds.dims:
+        starts = bounds.transpose(time.dims[0], ...).values.min(1)
+        attrs = time.attrs | {
+            key: time.encoding[key] for key in ("units", "calendar") if key in time.encoding
+        }
+        time = xr.DataArray(
+            starts, dims=time.dims, attrs=attrs if starts.dtype.kind in "iuf" else {}
+        )
+    return _decoded(time)
+
+
+def _decoded(time: xr.DataArray) -> np.ndarray:
+    """Dates from CF units, and from "months since" or "years since". Other times are kept."""
+    units, calendar = (
+        str(time.attrs.get("units", "")),
+        calendar_name(time.attrs.get("calendar", "standard")),
+    )
+    if " since " not in units or time.dtype.kind not in "iuf" or np.isnan(time.values).any():
+        return time.values
+    try:
+        if match := re.match(r"(month|year)s? since (\d+)(?:-(\d+))?", units.lower()):
+            elapsed = time.values.astype(float) * (12 if match[1] == "year" else 1)
+            return _months(12 * int(match[2]) + int(match[3] or 1) - 1 + elapsed, calendar)
+        plain = xr.Variable(time.dims, time.values, {"units": units, "calendar": calendar})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xr.SerializationWarning)  # Its fall-back to cftime.
+            return xr.decode_cf(xr.Dataset({"decoded": plain}))["decoded"].values
+    except (ValueError, OverflowError):
+        _log.warning("Times in %r (%s) are no dates, and stay plain numbers.", units, calendar)
+        return time.values
+
+
+def _months(elapsed: np.ndarray, calendar: str) -> np.ndarray:
+    """The first days of the months that lie `elapsed` months after the start of year 0."""
+    steps = elapsed - elapsed[0]
+    if not np.allclose(steps, np.rint(steps), atol=0.06):
+        raise ValueError("not whole months")
+    months = (np.floor(elapsed[0] + 0.06) + np.rint(steps)).astype(int)
+    if calendar in ("standard", "gregorian", "proleptic_gregorian"):
+        return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]")
+    return np.array([cftime.datetime(m // 12, m % 12 + 1, 1, calendar=calendar) for m in months])

@@ -1,0 +1,131 @@
+"""Finding the numbers that stand for missing values."""
+
+import logging
+import re
+
+import numpy as np
+import pandas as pd
+
+from cgkn.errors import CGKNError
+
+_NINES = re.compile(r"-?9{2,}(\.9+)?|-?9\.99+|-?3276[78]|-?99+0{1,2}|-8{3,}|-7{4,}")
+HUGE, EXTREMES, SAMPLED = 1e20, 3, 2**21
+_log = logging.getLogger("cgkn")
+
+
+def _is_usual_code(value: float) -> bool:
+    return abs(value) >= HUGE or _NINES.fullmatch(f"{value:.7g}") is not None
+
+
+def named_codes(missing: str | None) -> tuple[list[float], list[str]]:
+    """The numbers and the words of the option `missing`."""
+    numbers, words = [], []
+    for item in filter(None, (item.strip() for item in (missing or "").split(","))):
+        number = pd.to_numeric(item, errors="coerce")
+        if np.isfinite(number):
+            numbers.append(float(number))
+        else:
+            words.append(item)
+    return numbers, words
+
+
+def without(values: np.ndarray, codes: list[float]) -> np.ndarray:
+    """`values` with NaN for the codes. It is a copy only if there are any."""
+    for code in codes:
+        low, high = sorted([code * (1 - 1e-7), code * (1 + 1e-7)])
+        if (found := (values >= low) & (values <= high)).any():
+            values = np.where(found, values.dtype.type(np.nan), values)
+    return values
+
+
+def _distinct(values: np.ndarray) -> np.ndarray:
+    """In order. Of a large field, only a sample and the extremes."""
+    flat = values.reshape(len(values), -1)
+    sample = flat[:: 1 + flat.size // SAMPLED] if flat.shape[1] > 1 else flat
+    distinct = np.unique(
+        np.append(sample, [np.fmin.reduce(flat, None), np.fmax.reduce(flat, None)])
+    )
+    return distinct[~np.isnan(distinct)].astype(float)
+
+
+def _judge_code(code: float, rest: np.ndarray, rows: int) -> str:
+    """ "code", "doubtful" or "real", for a usual code beside the `rest` of its column's values."""
+    if not len(rest):
+        return "code" if code < 0 or abs(code) > 900 or rows > 12 else "doubtful, alone"
+    if abs(code) >= HUGE and np.abs(rest).max() > abs(code) / 1e6:
+        return "real"  # The whole column is that large.
+    spread, distance = np.ptp(rest), max(rest[0] - code, code - rest[-1])
+    if code < 0 <= rest[0] or distance > max(spread, 0.05 * abs(code)):
+        return "code"
+    return "doubtful" if distance > max(spread, 0.2 * abs(code)) / 4 else "real"
+
+
+def _far_apart(values: np.ndarray) -> list[float]:
+    """Any few extremes that lie further from the rest than the rest are wide."""
+    for count in range(1, min(EXTREMES, len(values) // 3) + 1):
+        for ends, rest in ((values[:count], values[count:]), (values[-count:], values[:-count])):
+            distance = max(rest[0] - ends[-1], ends[0] - rest[-1])
+            round_negative = ends[-1] <= -1 and rest[0] >= 0 and ends[-1] % 10 == 0
+            if len(rest) > 1 and (distance > np.ptp(rest) * (1 + 8 / len(rest)) or round_negative):
+                return ends.tolist()
+    return []
+
+
+def mask_codes(name: str, values: np.ndarray, missing: str | None) -> np.ndarray:
+    """Replace by NaN the codes in `missing` and, unless it says none, those that stand out."""
+    numbers, words = named_codes(missing)
+    values = without(values, numbers)
+    if "none" in words:
+        return values
+    distinct = _distinct(values)
+    suspects = [v for v in {*distinct[:EXTREMES], *distinct[-EXTREMES:]} if _is_usual_code(v)]
+    rest, found = distinct[~np.isin(distinct, suspects)], []
+    for code in sorted(suspects):
+        verdict = _judge_code(code, rest, len(values))
+        if verdict == "code":
+            _log.warning("Column %r: %g is taken as missing (--missing=none keeps it).", name, code)
+            found.append(code)
+        elif verdict == "doubtful" and not numbers:
+            raise CGKNError(
+                f"In column {name!r}, {code:g} may be a missing-value code or a real value. "
+                f"Say which with --missing={code:g} or --missing=none."
+            )
+        elif verdict != "real":
+            _note_far_value(name, code)
+    for value in _far_apart(rest):
+        _note_far_value(name, value)
+    return without(values, found)
+
+
+def _note_far_value(name: str, value: float) -> None:
+    _log.warning(
+        "Column %r: %g stands apart, and is kept. If it marks a gap, give --missing=%.12g.",
+        name, value, value,
+    )  # fmt: skip
+
+
+def mask_by_range(
+    name: str, values: np.ndarray, low: float, high: float, missing: str | None
+) -> np.ndarray:
+    """The same for data that a model reads, judged by the range that it was trained on.
+
+    Any other value further outside than the range is wide gets a warning.
+    """
+    numbers, words = named_codes(missing)
+    values, width = without(values, numbers), high - low
+    outside = (values < low - width / 4) | (values > high + width / 4) | ((values < 0) & (low >= 0))
+    if not outside.any():
+        return values
+    suspects = _distinct(values[outside])
+    codes = [v for v in {*suspects[:EXTREMES], *suspects[-EXTREMES:]} if _is_usual_code(v)]
+    for code in [] if "none" in words else codes:
+        _log.warning("Column %r: %g is taken as missing (--missing=none keeps it).", name, code)
+        values = without(values, [code])
+    far = values[(values < low - width) | (values > high + width)]
+    if len(far):
+        _log.warning(
+            "%r has %d value(s), such as %.6g, far outside its training range of %.6g to %.6g. "
+            "Check its units, and give --missing for any code.",
+            name, len(far), far[0], low, high,
+        )  # fmt: skip
+    return values

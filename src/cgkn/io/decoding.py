@@ -1,0 +1,68 @@
+"""From the bytes of a text table or a workbook to plain text with one kind of line end."""
+
+import codecs
+import csv
+import io
+import logging
+import re
+import zipfile
+from pathlib import Path
+
+from cgkn.errors import CGKNError
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " "}
+UNDECODED = re.compile("[\udc80-\udcff]")
+_log = logging.getLogger("cgkn")
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
+    """Bytes that are not UTF-8 are kept as surrogates: in a comment they do no harm."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), encoding)
+    head = raw[:400]
+    if encoding is None and max(head[::2].count(0), head[1::2].count(0)) > len(head) / 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding) if encoding else raw.decode("utf-8", "surrogateescape")
+    except (UnicodeError, LookupError) as error:
+        raise CGKNError(f"The text is not {encoding} ({error}). Name its --encoding.") from None
+    if "\0" in (text := text.rstrip("\0")):
+        raise CGKNError("This is neither NetCDF nor a text table. Save it as CSV, .xlsx or NetCDF.")
+    return text
+
+
+def _first_sheet(path: Path) -> str:
+    """A workbook's first sheet that has any cells, as CSV."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise CGKNError(
+            "Reading .xlsx needs the extra `xlsx`: pip install openpyxl. Or save it as CSV."
+        ) from None
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
+        sheets = [sheet for sheet in book.worksheets if any(any(row) for row in sheet.values)]
+    except Exception as error:  # Damage can surface as nearly any error.
+        raise CGKNError(f"This zip file is no .xlsx workbook ({error}). Save it as CSV.") from None
+    if len(sheets) > 1:
+        _log.warning("%s: only the first sheet, %r, is read.", path, sheets[0].title)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(sheets[0].values if sheets else [])
+    return text.getvalue()
+
+
+def read_text(path: Path, encoding: str | None) -> str:
+    with path.open("rb") as file:
+        workbook = file.read(2) == b"PK" and zipfile.is_zipfile(path)
+    text = _first_sheet(path) if workbook else _decode(path.read_bytes(), encoding)
+    for character, plain in _INVISIBLE.items():
+        text = text.replace(character, plain)
+    if "\r" in text:
+        lone_returns_end_lines = text.count("\r") - text.count("\r\n") > text.count("\n")
+        text = text.replace("\r\n", "\n").replace("\r", "\n" if lone_returns_end_lines else " ")
+    return text

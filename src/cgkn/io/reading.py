@@ -1,0 +1,200 @@
+"""Any input, from files to arrays, as series on a regular time axis."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cgkn.errors import CGKNError
+from cgkn.io.codes import mask_codes
+from cgkn.io.joining import join_on_time
+from cgkn.io.netcdf import SIGNATURES, read_netcdf
+from cgkn.io.options import ReadOptions
+from cgkn.io.series import Series, listed
+from cgkn.io.sources import from_dataset, from_frame
+from cgkn.io.text import read_table
+from cgkn.io.timeline import TimeStep, check_order
+
+Source: TypeAlias = (
+    str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | np.ndarray
+)
+Table: TypeAlias = xr.Dataset | pd.DataFrame
+RunsOption: TypeAlias = bool | str | None
+# The attribute by which a data set says that its missing-value codes were dealt with.
+CODES = "missing_codes"
+
+
+@dataclass(frozen=True)
+class WithOptions:
+    """Sources together with the options that settle how to read them."""
+
+    sources: Source | Sequence[Source]
+    options: ReadOptions
+
+
+Data: TypeAlias = Source | Sequence[Source] | WithOptions
+
+
+@contextmanager
+def _naming(source: Source) -> Iterator[None]:
+    """Make each refusal say which file it is about."""
+    label = f"{source}: " if isinstance(source, str | os.PathLike) else ""
+    try:
+        yield
+    except OSError as error:
+        raise CGKNError(f"{label}{error.strerror}. Check the path.") from None
+    except CGKNError as error:
+        raise CGKNError(label + str(error).removeprefix(label[:-2] + " ")) from None
+
+
+def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
+    """The source as a table, and the options that suit it."""
+    if isinstance(source, np.ndarray):
+        if source.ndim not in (1, 2) and not source.dtype.names:
+            raise CGKNError("An array must be (rows, columns). Give a field as an xarray object.")
+        plain = (
+            np.ma.filled(source.astype(float), np.nan) if np.ma.isMaskedArray(source) else source
+        )
+        return pd.DataFrame(plain), replace(
+            options, time=options.time or (None if source.dtype.names else "none")
+        )
+    if isinstance(source, pd.Series):
+        return source.to_frame(), options
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name="0" if source.name is None else source.name)
+    if isinstance(source, str | os.PathLike):
+        with open(source, "rb") as file:
+            binary = file.read(4) in SIGNATURES
+        source = read_netcdf(source) if binary else read_table(Path(source), options)
+    if not isinstance(source, xr.Dataset | pd.DataFrame):
+        raise CGKNError(
+            "Data must be a path, an xarray or pandas object, a NumPy array, or a list of those."
+        )
+    return source, options
+
+
+def _as_series(
+    table: Table, options: ReadOptions, step: TimeStep | None, for_model: bool
+) -> Series:
+    """Oldest first. A model judges missing-value codes itself, by what it saw in training."""
+    if isinstance(table, xr.Dataset):
+        series, settled = from_dataset(table, options, step), table.attrs.get(CODES)
+    else:
+        series, settled = from_frame(table, options, step), None
+    if len(series.times) > 1 and series.times.is_monotonic_decreasing:
+        series = series.at(slice(None, None, -1))
+    check_order(series.times)
+    missing = options.missing
+    if missing is None and (settled == "kept" or (settled == "masked" and not for_model)):
+        missing = "none"
+
+    variables = {}
+    for name, variable in series.variables.items() if len(series.times) else ():
+        values = variable.values
+        if np.isinf([np.fmin.reduce(values, None), np.fmax.reduce(values, None)]).any():
+            raise CGKNError(f"Column {name!r} has infinite values. Replace them by NaN.")
+        values = values if for_model else mask_codes(name, values, missing)
+        variables[name] = variable._replace(values=values)
+    return replace(series, variables=variables, missing=missing)
+
+
+def _split(table: Table, name: str) -> dict[Any, Table] | None:
+    """The runs along a dimension or by a column. None if the table has no such thing."""
+    if isinstance(table, pd.DataFrame):
+        table = table.reset_index(name) if name in table.index.names else table
+        if name not in table:
+            return None
+        if table[name].hasnans:
+            raise CGKNError(f"Some rows have no {name!r}, so their run is unknown. Fill it in.")
+        parts = {label: part.drop(columns=name) for label, part in table.groupby(name, sort=False)}
+        for part in parts.values():
+            part.attrs = table.attrs
+        return {
+            label: part.reset_index(drop=True)
+            if isinstance(table.index, pd.RangeIndex) and not table.index.name
+            else part
+            for label, part in parts.items()
+        }
+    if name in table.dims:
+        labels = table[name].values.tolist()
+        if len({*labels}) < len(labels):
+            raise CGKNError(f"The labels of {name!r} repeat. Give each run its own.")
+        return {label: table.isel({name: i}, drop=True) for i, label in enumerate(labels)}
+    if name not in table.variables or table[name].ndim != 1:
+        return None
+    labels, along, rest = table[name].values, table[name].dims[0], table.drop_vars(name)
+    return {label: rest.isel({along: labels == label}) for label in pd.unique(labels).tolist()}
+
+
+def _unwrapped(data: Data) -> tuple[list[Source], ReadOptions]:
+    sources, options = (
+        (data.sources, data.options) if isinstance(data, WithOptions) else (data, ReadOptions())
+    )
+    listing = list(sources) if isinstance(sources, list | tuple) else [sources]
+    if not listing:
+        raise CGKNError("The list of data is empty. Give a path or a table.")
+    return listing, options
+
+
+def _joined(
+    tables: list[tuple[Source, Table, ReadOptions]], step: TimeStep | None, for_model: bool
+) -> Series:
+    parts = []
+    for source, table, options in tables:
+        with _naming(source):
+            parts.append(_as_series(table, options, step, for_model))
+    if not (parts := [part for part in parts if len(part.times)]):
+        raise CGKNError("--start and --end select no rows. `cgkn inspect` shows the period.")
+    with _naming(tables[0][0] if len(tables) == 1 else np.empty(0)):
+        return join_on_time(parts, step if all(part.clock for part in parts) else None)
+
+
+def read_runs(
+    data: Data, runs: RunsOption, step: TimeStep | None = None, for_model: bool = False
+) -> dict[Any, Series]:
+    """Each run by its label. With a `step`, times must lie on it, and may skip some.
+
+    `runs` is True if each item of a list is a run, or names the dimension or column that tells
+    them apart. Without it, all the sources join into the one run 0.
+    """
+    sources, options = _unwrapped(data)
+    if runs is True:
+        each = (WithOptions(source, options) for source in sources)
+        return dict(enumerate(read_series(one, step, for_model) for one in each))
+    tables = []
+    for source in sources:
+        with _naming(source):
+            tables.append((source, *_open(source, options)))
+    if not runs:
+        return {0: _joined(tables, step, for_model)}
+
+    # A source that does not tell the runs apart, such as a shared forcing, belongs to them all.
+    split = [_split(table, str(runs)) for _, table, _ in tables]
+    if not any(split):
+        known = [
+            str(n)
+            for _, t, _ in tables
+            for n in (t.columns if isinstance(t, pd.DataFrame) else t.dims)
+        ]
+        raise CGKNError(
+            f"There is no dimension or column {runs!r} for the runs, in: {listed(known)}."
+        )
+    found = {}
+    for label in dict.fromkeys(label for parts in split for label in parts or ()):
+        own = [
+            (source, table if parts is None else parts[label], how)
+            for (source, table, how), parts in zip(tables, split, strict=True)
+            if parts is None or label in parts
+        ]
+        found[label] = _joined(own, step, for_model)
+    return found
+
+
+def read_series(data: Data, step: TimeStep | None = None, for_model: bool = False) -> Series:
+    return read_runs(data, None, step, for_model)[0]

@@ -1,0 +1,265 @@
+"""The discrete filter with its covariance cut off some sites out, and its adjoint.
+
+Observations are taken one at a time, so each touches only its neighbourhood, and the cost is
+linear in the number of sites. For one with row h, value y and noise variance R,
+
+    g = P hᵀ,   S = h g + R,   e = y − h μ,   μ ← μ + g e / S,   P ← P − cut(g gᵀ) / S.
+
+Then μ ← A μ + b and P ← cut(A P Aᵀ) + diag(Q). H reaches one site each way and A two.
+Means are (sites, q), and `bands` describes P and the local vectors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cgkn.kernels.bands import (
+    Band,
+    add_local,
+    add_outer,
+    centre_of,
+    copy_band,
+    inner,
+    least_variance,
+    local_dot,
+    local_product,
+    multiply_bands,
+    round_ring,
+    sandwich,
+    transpose_into,
+    zero_band,
+    zero_locals,
+)
+from cgkn.kernels.jit import kernel
+from cgkn.kernels.matrices import Array
+
+H_REACH, A_REACH = 1, 2
+
+
+class Tape(NamedTuple):
+    """What the adjoint needs of each step: μ and P after the updates, and g, S and e of each.
+
+    `guarded` marks the updates whose S had to be raised; no gradient goes through that S.
+    """
+
+    means: Array
+    covariances: Array
+    g: Array
+    S: Array
+    e: Array
+    guarded: Array
+
+    @classmethod
+    def sized_for(cls, steps: int, m: int, P: Band) -> "Tape":
+        (sites, q, _), dtype = P.values.shape, P.values.dtype
+        return cls(
+            np.empty((steps, sites, q), dtype),
+            np.empty((steps, sites, q, (2 * P.reach + 1) * q), dtype),
+            zero_locals(steps * m, q, P.reach, dtype).reshape(steps, m, 1, -1),
+            *np.empty((2, steps, m), dtype),
+            np.empty((steps, m), bool),
+        )  # type: ignore[call-arg]
+
+
+class Workspace(NamedTuple):
+    """Bands as wide as A, as A P and as P, five local vectors, and a spare mean."""
+
+    A: Band
+    A_t: Band
+    dA: Band
+    AP: Band
+    P: Band
+    vectors: Array
+    mean: Array
+
+    @classmethod
+    def sized_for(cls, sites: int, q: int, reach: int, dtype: DTypeLike) -> "Workspace":
+        reaches = [A_REACH] * 3 + [reach + A_REACH, reach]
+        bands = [zero_band(sites, q, own, dtype) for own in reaches]
+        spare = zero_locals(5, q, reach, dtype), np.empty((sites, q), dtype)
+        return cls._make([*bands, *spare])
+
+
+@kernel
+def _load_row(h: Array, row: Array, P: Band) -> None:
+    start = h[0, centre_of(P) - H_REACH * P.values.shape[1] :]
+    for j in range(len(row)):
+        start[j] = row[j]
+
+
+@kernel
+def _move_mean(out: Array, A: Array, mean: Array) -> None:
+    """out = A @ mean."""
+    sites, q = mean.shape
+    out.fill(0)
+    for site in range(sites):
+        for d in range(-A_REACH, A_REACH + 1):
+            block, other = A[site, :, (A_REACH + d) * q :], mean[round_ring(site + d, sites)]
+            for j in range(q):
+                for i in range(q):
+                    out[site, i] += block[i, j] * other[j]
+
+
+@kernel
+def forward(
+    y: Array,
+    H: Array,
+    A: Array,
+    b: Array,
+    R: Array,
+    Q: Array,
+    mean: Array,
+    P: Band,
+    means: Array,
+    covariances: Array,
+    tape: Tape,
+    work: Workspace,
+) -> None:
+    """Advance `mean` and P, writing `means` and, unless it is empty, `covariances`.
+
+    A tape of one step is only scratch space.
+    """
+    (sites, q), centre, g_reach = mean.shape, centre_of(P), P.reach + H_REACH
+    h, window, width = work.vectors[0], work.vectors[1], (2 * P.reach + 1) * q
+    for t in range(len(y)):
+        kept = min(t, len(tape.S) - 1)
+        for k in range(y.shape[1]):
+            site, row = divmod(k, H.shape[2])
+            g = tape.g[kept, k]
+            _load_row(h, H[t, site, row], P)
+            local_product(g, h, H_REACH, site, P)
+            spread, least = inner(h, g), least_variance(g, g_reach, site, P)
+            S = R[k] + (least if least > spread else spread)
+            e = y[t, k] - local_dot(h, H_REACH, site, centre, mean)
+            add_local(mean, e / S, g, g_reach, site, centre)
+            add_outer(P, mean.dtype.type(-1) / S, g, g_reach, g, site, window)
+            tape.S[kept, k], tape.e[kept, k], tape.guarded[kept, k] = S, e, least > spread
+        if len(tape.S) == len(y):
+            copy_band(tape.covariances[t], P.values, width)
+            for site in range(sites):
+                for i in range(q):
+                    tape.means[t, site, i] = mean[site, i]
+
+        transition = Band(A[t], A_REACH)
+        transpose_into(work.A_t, transition)
+        sandwich(P, transition, P, work.A_t, work.AP)
+        _move_mean(means[t], A[t], mean)
+        for site in range(sites):
+            own = P.values[site, :, P.reach * q :]
+            for i in range(q):
+                own[i, i] = abs(own[i, i]) + Q[site, i]  # A cut P can give a negative variance.
+                means[t, site, i] += b[t, site, i]
+                mean[site, i] = means[t, site, i]
+        if len(covariances):
+            copy_band(covariances[t], P.values, width)
+
+
+@kernel
+def _predict_adjoint(
+    A: Array, mean: Array, dmean: Array, dP: Band, dA: Array, work: Workspace
+) -> None:
+    """dA = 2 dP A P + dμ μᵀ on its band. Then dP ← cut(Aᵀ dP A) and dμ ← Aᵀ dμ."""
+    sites, q = mean.shape
+    copy_band(work.A.values, A, A.shape[2])
+    transpose_into(work.A_t, work.A)
+    multiply_bands(work.AP, work.A, work.P)
+    multiply_bands(work.dA, dP, work.AP)
+    for site in range(sites):
+        for d in range(-A_REACH, A_REACH + 1):
+            start, other = (A_REACH + d) * q, mean[round_ring(site + d, sites)]
+            out, half = dA[site, :, start:], work.dA.values[site, :, start:]
+            for i in range(q):
+                for j in range(q):
+                    out[i, j] = half[i, j] + half[i, j] + dmean[site, i] * other[j]
+    sandwich(dP, work.A_t, dP, work.A, work.AP)
+    _move_mean(work.mean, work.A_t.values, dmean)
+    for site in range(sites):
+        for i in range(q):
+            dmean[site, i] = work.mean[site, i]
+
+
+@kernel
+def _update_adjoint(
+    site: int,
+    g: Array,
+    S: float,
+    e: float,
+    guarded: bool,
+    mean: Array,
+    dmean: Array,
+    dP: Band,
+    dh: Array,
+    work: Workspace,
+) -> tuple[float, float]:
+    """Undo one update of `mean` and `work.P`, and take dμ and dP back through it.
+
+    With w = dP g and a = g · dμ:  de = a / S,  dS = (g · w − a e) / S²,
+    dg = (dμ e − 2 w) / S + dS h  and  dh = dS g − de μ + P dg.  Returns de and dS.
+    """
+    (sites, q), P, number = mean.shape, work.P, mean.dtype.type
+    centre, g_reach = centre_of(P), P.reach + H_REACH
+    h, window, w, dg = work.vectors[0], work.vectors[1], work.vectors[2], work.vectors[3]
+    add_local(mean, -e / S, g, g_reach, site, centre)
+    add_outer(P, number(1) / S, g, g_reach, g, site, window)
+
+    local_product(w, g, g_reach, site, dP)
+    de = local_dot(g, g_reach, site, centre, dmean) / S
+    dS = (inner(g, w) / S - de * e) / S
+    dspread = number(0) if guarded else dS
+    for d in range(-g_reach, g_reach + 1):
+        start, other = centre + d * q, dmean[round_ring(site + d, sites)]
+        for i in range(q):
+            j = np.uintp(start + i)
+            dg[0, j] = (other[i] * e - w[0, j] - w[0, j]) / S + dspread * h[0, j]
+
+    P_dg = work.vectors[4]
+    local_product(P_dg, dg, g_reach, site, P)
+    for d in range(-H_REACH, H_REACH + 1):
+        start, other = centre + d * q, mean[round_ring(site + d, sites)]
+        for i in range(q):
+            j = np.uintp(start + i)
+            dh[(H_REACH + d) * q + i] = dspread * g[0, j] - de * other[i] + P_dg[0, j]
+    add_local(dmean, -de, h, H_REACH, site, centre)
+    add_outer(dP, number(0.5), dg, g_reach, h, site, window)
+    add_outer(dP, number(0.5), h, H_REACH, dg, site, window)
+    return de, dS
+
+
+@kernel
+def adjoint(
+    H: Array,
+    A: Array,
+    tape: Tape,
+    dmeans: Array,
+    dy: Array,
+    dH: Array,
+    dA: Array,
+    db: Array,
+    dR: Array,
+    dQ: Array,
+    dmean: Array,
+    dP: Band,
+    work: Workspace,
+) -> None:
+    """Reverse-mode derivative of `forward`. It adds to dR and dQ, and uses up the tape's means.
+
+    `dmean` and dP start at zero, and end as the gradients of the initial state.
+    """
+    sites, q = dmean.shape
+    for t in range(len(dy) - 1, -1, -1):
+        for site in range(sites):
+            for i in range(q):
+                dmean[site, i] += dmeans[t, site, i]
+                db[t, site, i] = dmean[site, i]
+                dQ[site, i] += dP.values[site, i, dP.reach * q + i]
+        mean = tape.means[t]
+        copy_band(work.P.values, tape.covariances[t], tape.covariances.shape[3])
+        _predict_adjoint(A[t], mean, dmean, dP, dA[t], work)
+        for k in range(dy.shape[1] - 1, -1, -1):
+            site, row = divmod(k, H.shape[2])
+            _load_row(work.vectors[0], H[t, site, row], dP)
+            g, S, e, guarded = tape.g[t, k], tape.S[t, k], tape.e[t, k], tape.guarded[t, k]
+            dh = dH[t, site, row]
+            dy[t, k], dS = _update_adjoint(site, g, S, e, guarded, mean, dmean, dP, dh, work)
+            dR[k] += dS

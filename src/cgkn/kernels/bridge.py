@@ -1,0 +1,118 @@
+"""Filtering a dense model through gaps, with its network inside the loop.
+
+In a gap the coefficients depend on the filter's own estimate, so they cannot be computed ahead.
+`cgkn.inference.linearisation` is the plain twin, and has the equations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cgkn.kernels import joint, network
+from cgkn.kernels.bands import Band, copy_band
+from cgkn.kernels.jit import kernel
+from cgkn.kernels.matrices import Array
+
+SMALLEST_SPREAD = 0.01
+
+
+class Drift(NamedTuple):
+    """dz/dt = z @ slope + offset + a network's terms.
+
+    `summed` wires the network to give those terms, and `bare` to give its f and g.
+    """
+
+    slope: Array
+    offset: Array
+    weights: Array
+    summed: network.Wiring
+    summed_work: network.Workspace
+    bare: network.Wiring
+    bare_work: network.Workspace
+
+
+class Workspace(NamedTuple):
+    """Where the network is evaluated, and what it gives there."""
+
+    points: Array
+    terms: Array
+    coefficients: Array
+    predicted: Array
+
+    @classmethod
+    def sized_for(cls, drift: Drift) -> "Workspace":
+        sizes, k, dtype = drift.summed.sizes, len(drift.offset), drift.weights.dtype
+        points, terms = np.zeros((2, max(1, 2 * sizes[0]), k), dtype)
+        return cls(points, terms, np.zeros((1, sizes[-1]), dtype), np.zeros(k))
+
+
+@kernel
+def _linearise(z: Array, drift: Drift, dt: float, F: Array, work: Workspace) -> None:
+    """The Euler step from z, and its slope F but for the network's dependence on x."""
+    for i in range(len(z)):
+        rate = drift.offset[i]
+        for j in range(len(z)):
+            rate += z[j] * drift.slope[j, i]
+            F[i, j] = dt * drift.slope[j, i]
+        F[i, i] += 1
+        work.predicted[i], work.points[0, i] = z[i] + dt * rate, z[i]
+
+    rows, factors = drift.summed.outputs[0], drift.summed.factors[0]
+    work.coefficients.fill(0)
+    network.forward(work.points[:1], drift.weights, drift.bare, work.coefficients, drift.bare_work)
+    for i in range(len(rows)):
+        g = work.coefficients[0, len(rows) + i * len(factors) :]
+        work.predicted[rows[i]] += dt * work.coefficients[0, i]
+        for j in range(len(factors)):
+            work.predicted[rows[i]] += dt * g[j] * z[factors[j]]
+            F[rows[i], factors[j]] += dt * g[j]
+
+
+@kernel
+def _add_secants(z: Array, P: Array, drift: Drift, dt: float, F: Array, work: Workspace) -> None:
+    """Add the network's central differences in each of its inputs that is uncertain."""
+    points, terms, count = work.points, work.terms, 0
+    for j in drift.summed.inputs[0]:
+        if P[j, j] > 0:
+            spread = max(np.sqrt(3 * P[j, j]), SMALLEST_SPREAD)
+            for i in range(len(z)):
+                points[count, i] = points[count + 1, i] = z[i]
+            points[count, j], points[count + 1, j] = z[j] + spread, z[j] - spread
+            count += 2
+    terms[:count].fill(0)
+    network.forward(points[:count], drift.weights, drift.summed, terms[:count], drift.summed_work)
+    count = 0
+    for j in drift.summed.inputs[0]:
+        if P[j, j] > 0:
+            spread = max(np.sqrt(3 * P[j, j]), SMALLEST_SPREAD)
+            for i in range(len(z)):
+                F[i, j] += dt * (terms[count, i] - terms[count + 1, i]) / (2 * spread)
+            count += 2
+
+
+@kernel
+def forward(
+    u1: Array,
+    inputs: Array,
+    mean: Array,
+    P: Band,
+    drift: Drift,
+    dt: float,
+    system: joint.System,
+    means: Array,
+    covariances: Array,
+    work: Workspace,
+    joint_work: joint.Workspace,
+) -> None:
+    """Advance `mean` (1, k) and P through u₁ (T, 1, m) and the inputs (T, ·), keeping both."""
+    z, F, m = mean[0], joint_work.F.values[0], u1.shape[2]
+    for t in range(len(u1)):
+        _linearise(z, drift, dt, F, work)
+        _add_secants(z, P.values[0], drift, dt, F, work)
+        for i in range(len(z)):
+            z[i] = inputs[t, i - m] if m <= i < m + inputs.shape[1] else work.predicted[i]
+        joint.predict(mean, P, m, system, joint_work)
+        joint.observe(mean, P, u1[t], system, joint_work)
+        for i in range(len(z)):
+            means[t, i] = z[i]
+        copy_band(covariances[t], P.values, len(z))

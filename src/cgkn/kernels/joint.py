@@ -1,0 +1,247 @@
+"""Filtering through gaps, and smoothing, on the joint state z = [x, v], dense or banded.
+
+At each site the state has q entries: the observed variables, any others that are known without
+gaps, and then the latent ones. A step is
+
+    z ← N(predicted, F P Fᵀ + Q),   then the observed entries that are not NaN become exact.
+
+Means are (sites, q), and `bands` describes F, P and the local vectors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cgkn.kernels.bands import (
+    TINY_VARIANCE,
+    Band,
+    add_local,
+    add_outer,
+    centre_of,
+    copy_band,
+    inner,
+    least_variance,
+    local_dot,
+    local_product,
+    round_ring,
+    sandwich,
+    transpose_into,
+    zero_band,
+    zero_locals,
+)
+from cgkn.kernels.jit import kernel
+from cgkn.kernels.matrices import Array
+
+
+class System(NamedTuple):
+    """What every site and step share: Q (q, q), and the climate's `centre` and `ceiling` (q,).
+
+    The first `known` entries of a site are x.
+    """
+
+    Q: Array
+    centre: Array
+    ceiling: Array
+    known: int
+
+
+class Workspace(NamedTuple):
+    """The step's F, and g = P eⱼ, S and the innovation e of each of its updates."""
+
+    F: Band
+    F_t: Band
+    half: Band
+    spare: Band
+    damping: Array
+    g: Array
+    S: Array
+    e: Array
+    vectors: Array
+
+    @classmethod
+    def sized_for(cls, P: Band, F_reach: int, observed: int) -> "Workspace":
+        sites, q, _ = P.values.shape
+        reaches = F_reach, F_reach, P.reach + max(P.reach, F_reach), P.reach
+        return cls(
+            *(zero_band(sites, q, reach, float) for reach in reaches),
+            np.empty((sites, q)),
+            zero_locals(observed, q, P.reach, float),
+            *np.empty((2, observed)),
+            zero_locals(3, q, P.reach, float),
+        )  # type: ignore
+
+
+@kernel
+def _scale_rows(band: Band, factors: Array) -> None:
+    for site in range(len(factors)):
+        for i in range(factors.shape[1]):
+            for j in range(band.values.shape[2]):
+                band.values[site, i, j] *= factors[site, i]
+
+
+@kernel
+def _saturate(mean: Array, P: Band, system: System, work: Workspace) -> None:
+    """Damp towards the climate whatever has grown more uncertain than the climate allows.
+
+    With d = min(1, √(allowed / variance)):  P ← d P d,  F ← d F,  μ ← centre + d² (μ − centre).
+    Damping the mean twice makes it decay, where damping it once would only stop its growth.
+    `work.damping` comes with the variances from before the step.
+    """
+    (sites, q), d, damped = mean.shape, work.damping, False
+    for site in range(sites):
+        for i in range(q):
+            allowed, variance = (
+                max(system.ceiling[i], d[site, i]),
+                P.values[site, i, P.reach * q + i],
+            )
+            d[site, i] = 1.0
+            if variance > allowed:
+                d[site, i], damped = np.sqrt(allowed / variance), True
+                anomaly = mean[site, i] - system.centre[i]
+                mean[site, i] = system.centre[i] + d[site, i] ** 2 * anomaly
+    if damped:
+        _scale_rows(work.F, d)
+        _scale_rows(P, d)
+        transpose_into(work.spare, P)
+        _scale_rows(work.spare, d)
+        copy_band(P.values, work.spare.values, P.values.shape[2])
+
+
+@kernel
+def predict(mean: Array, P: Band, observed: int, system: System, work: Workspace) -> None:
+    """P ← F P Fᵀ + Q, with `work.F`. `mean` is the predicted one already."""
+    (sites, q), in_a_gap = mean.shape, False
+    for site in range(sites):
+        for i in range(q):
+            work.damping[site, i] = P.values[site, i, P.reach * q + i]
+            in_a_gap |= i < observed and work.damping[site, i] > 0
+    transpose_into(work.F_t, work.F)
+    sandwich(P, work.F, P, work.F_t, work.half)
+    for site in range(sites):
+        own = P.values[site, :, P.reach * q :]
+        for i in range(q):
+            own[i, i] = abs(own[i, i])  # A cut P can give a negative variance.
+            for j in range(q):
+                own[i, j] += system.Q[i, j]
+    if in_a_gap:
+        _saturate(mean, P, system, work)
+
+
+@kernel
+def _make_exact(P: Band, site: int, entry: int) -> None:
+    sites, q, _ = P.values.shape
+    P.values[site, entry].fill(0)
+    for d in range(-P.reach, P.reach + 1):
+        other = round_ring(site + d, sites)
+        for i in range(q):
+            P.values[other, i, (P.reach - d) * q + entry] = 0
+
+
+@kernel
+def observe(mean: Array, P: Band, u1: Array, system: System, work: Workspace) -> None:
+    """Condition on the entries of u₁ (sites, m) that are not NaN, one after another."""
+    (sites, q), centre, m = mean.shape, centre_of(P), u1.shape[1]
+    for k in range(sites * m):
+        site, entry = divmod(k, m)
+        work.e[k] = u1[site, entry] - mean[site, entry]
+        if np.isnan(u1[site, entry]):
+            continue
+        g = work.g[k]
+        for j in range((2 * P.reach + 1) * q):
+            g[0, centre - P.reach * q + j] = P.values[site, entry, j]
+        work.S[k] = S = max(g[0, centre + entry], least_variance(g, P.reach, site, P))
+        add_local(mean, work.e[k] / S, g, P.reach, site, centre)
+        add_outer(P, -1 / S, g, P.reach, g, site, work.vectors[0])
+        mean[site, entry] = u1[site, entry]
+        _make_exact(P, site, entry)
+
+    # A gap's trace in the memory only fades. Once it is negligible, x counts as known again.
+    for site in range(sites):
+        largest = 0.0
+        for i in range(system.known):
+            largest = max(largest, abs(P.values[site, i, P.reach * q + i]))
+        for i in range(system.known if 0 < largest < TINY_VARIANCE else 0):
+            _make_exact(P, site, i)
+
+
+@kernel
+def _observe_backwards(slope: Array, curvature: Band, m: int, work: Workspace) -> None:
+    """Take λ and Λ back through the updates that `observe` has just made.
+
+    For entry j and w = Λ g / S:  λ ← λ + eⱼ (e − g · λ) / S,
+    Λ ← Λ − eⱼ wᵀ − w eⱼᵀ + eⱼ eⱼᵀ (1 + g · w) / S.
+    """
+    centre, reach = centre_of(curvature), curvature.reach
+    window, w, unit = work.vectors[0], work.vectors[1], work.vectors[2]
+    for k in range(len(work.e) - 1, -1, -1):
+        if np.isnan(work.e[k]):
+            continue
+        (site, entry), g, S = divmod(k, m), work.g[k], work.S[k]
+        slope[site, entry] += (work.e[k] - local_dot(g, reach, site, centre, slope)) / S
+        local_product(w, g, reach, site, curvature)
+        w[0, centre + entry] -= (1 + inner(g, w) / S) / 2
+        unit[0, centre + entry] = 1
+        add_outer(curvature, -1 / S, unit, np.intp(0), w, site, window)
+        add_outer(curvature, -1 / S, w, reach, unit, site, window)
+        unit[0, centre + entry] = 0
+
+
+@kernel
+def _add_product(out: Array, band: Band, vector: Array) -> None:
+    """out += band @ vector."""
+    sites, q = vector.shape
+    for site in range(sites):
+        for d in range(-band.reach, band.reach + 1):
+            block = band.values[site, :, (band.reach + d) * q :]
+            other = vector[round_ring(site + d, sites)]
+            for i in range(q):
+                total = 0.0
+                for j in range(q):
+                    total += block[i, j] * other[j]
+                out[site, i] += total
+
+
+@kernel
+def smooth(
+    means: Array,
+    covariances: Array,
+    F: Array,
+    predicted: Array,
+    u1: Array,
+    slope: Array,
+    curvature: Band,
+    P: Band,
+    system: System,
+    work: Workspace,
+) -> None:
+    """Turn T filtered states into smoothed ones, μ + P λ and P − P Λ P, from last to first.
+
+    This is the modified Bryson–Frazier smoother, which inverts nothing and so stays banded.
+    `F[t]`, `predicted[t]` and `u1[t]` lead on from state t. λ (`slope`) and Λ (`curvature`) come
+    for the state after the last, and are left for the first. `predicted` is used up.
+    """
+    (sites, q), width = slope.shape, covariances.shape[3]
+    for t in range(len(means) - 1, -1, -1):
+        copy_band(P.values, covariances[t], width)
+        copy_band(work.F.values, F[t], F.shape[3])
+        predict(predicted[t], P, u1.shape[2], system, work)
+        observe(predicted[t], P, u1[t], system, work)
+        _observe_backwards(slope, curvature, u1.shape[2], work)
+
+        # λ ← Fᵀ λ and Λ ← Fᵀ Λ F.
+        transpose_into(work.F_t, work.F)
+        sandwich(curvature, work.F_t, curvature, work.F, work.half)
+        pulled = predicted[t]
+        pulled.fill(0)
+        _add_product(pulled, work.F_t, slope)
+        for site in range(sites):
+            for i in range(q):
+                slope[site, i] = pulled[site, i]
+
+        copy_band(P.values, covariances[t], width)
+        _add_product(means[t], P, slope)
+        sandwich(work.spare, P, curvature, P, work.half)
+        for site in range(sites):
+            for i in range(q):
+                for j in range(width):
+                    covariances[t, site, i, j] -= work.spare.values[site, i, j]

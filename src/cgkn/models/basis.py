@@ -1,0 +1,95 @@
+"""A few patterns that stand for many hidden columns, so the model's cost ignores the grid."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+BLOCK_VALUES = 2**22
+# A row with fewer of its cells than this, and fewer than two for each mode, counts as missing.
+LEAST_SHARE = 0.5
+# Keeps the modes that a row's cells say nothing about near zero.
+DAMPING = 1e-3
+
+
+def column_blocks(rows: int, columns: int) -> list[slice]:
+    """Ranges of columns small enough to copy freely."""
+    width = max(1, BLOCK_VALUES // max(rows, 1))
+    return [slice(first, first + width) for first in range(0, columns, width)]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """cell = centre + scale × (modes @ patterns) / weight, for orthonormal patterns.
+
+    `patterns` is (modes, cells), and the other arrays are (cells,). A constant cell has no scale,
+    and one that never had a value, such as land, has a NaN centre. `gain`, `usual` and `floor`
+    calibrate `std`.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    weight: np.ndarray
+    patterns: np.ndarray
+    gain: np.ndarray
+    usual: np.ndarray
+    floor: np.ndarray
+
+    def at(self, cells: slice | np.ndarray) -> "Basis":
+        """The part that gives some of the cells."""
+        return replace(self, **{f.name: getattr(self, f.name)[..., cells] for f in fields(self)})
+
+    def anomalies(self, values: np.ndarray) -> np.ndarray:
+        """What the patterns approximate: (T, cells), with zero for a cell that never varies."""
+        varies = self.scale > 0
+        anomalies = (values - self.centre) * (self.weight / np.where(varies, self.scale, 1))
+        anomalies[:, ~varies] = 0
+        return anomalies
+
+    def modes(self, values: np.ndarray) -> np.ndarray:
+        """The least-squares modes (T, modes) of `values` (T, cells), from the cells present."""
+        count, cells = len(self.patterns), np.count_nonzero(self.scale)
+        modes, lacking = np.zeros((len(values), count)), np.zeros(len(values), int)
+        for block in column_blocks(*values.shape):
+            anomalies = self.at(block).anomalies(values[:, block])
+            missing = np.isnan(anomalies)
+            anomalies[missing] = 0
+            modes += anomalies @ self.patterns[:, block].T
+            lacking += missing.sum(1)
+        enough = cells - lacking >= min(LEAST_SHARE * cells, 2 * count)
+        for row in np.flatnonzero(enough & (lacking > 0)):
+            absent = self.patterns[:, np.isnan(values[row])]
+            gram = (1 + DAMPING) * np.eye(count) - absent @ absent.T
+            modes[row] = np.linalg.solve(gram, modes[row])
+        modes[~enough] = np.nan
+        return modes
+
+    def mean(self, modes: np.ndarray) -> np.ndarray:
+        """(..., modes) to (..., cells)."""
+        cells = modes @ (self.patterns * (self.scale / self.weight))
+        cells += self.centre
+        return cells
+
+    def spread(self, std: np.ndarray) -> np.ndarray:
+        """Each standardised cell's variance, if the modes' errors were independent."""
+        return std**2 @ (self.patterns / self.weight) ** 2
+
+    def std(self, std: np.ndarray) -> np.ndarray:
+        """From the modes' standard deviations to the cells'. With s their `spread`,
+
+            variance = floor + gain × min(s, usual) + max(gain, 1) × max(s − usual, 0).
+
+        The gain is small beside a sensor. That holds only while the sensor reports, so it does
+        not apply to a spread beyond the `usual` one, as in a gap or a forecast.
+        """
+        spread = self.spread(std)
+        within = np.minimum(spread, self.usual)
+        variance = self.floor + self.gain * within + np.maximum(self.gain, 1) * (spread - within)
+        return np.sqrt(variance) * np.where(np.isnan(self.centre), np.nan, self.scale)
+
+
+def reduced(values: np.ndarray, basis: Basis | None) -> np.ndarray:
+    """`values` (T, ·), with the hidden columns at their end replaced by any basis's modes."""
+    if basis is None:
+        return values
+    given, hidden = np.split(values, [values.shape[1] - len(basis.centre)], 1)
+    return np.hstack([given, basis.modes(hidden)])

@@ -1,0 +1,28 @@
+"""A model together with all that it knows of its data."""
+
+from dataclasses import dataclass
+
+from cgkn.io.record import Schema
+from cgkn.io.timeline import TimeStep
+from cgkn.models.base import DynamicalModel
+from cgkn.models.basis import Basis
+from cgkn.models.ridge import LaggedRidge
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """With a `basis`, the model's hidden variables are its modes, and the schema's its cells.
+
+    `climatology` has the training mean of each of the model's variables, and `ranges` the least
+    and the greatest value of the schema's. `linear` and `ridge` are the baselines of `score`.
+    """
+
+    model: DynamicalModel
+    schema: Schema
+    step: TimeStep
+    climatology: list[float]
+    ranges: dict[str, list[float]]
+    seed: int
+    basis: Basis | None = None
+    linear: DynamicalModel | None = None
+    ridge: LaggedRidge | None = None

@@ -1,0 +1,80 @@
+"""Bringing a model file of format 1 to format 2, without changing what the model computes."""
+
+from typing import Any
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+# Format 1 did not keep the range of the training data. This many deviations stand in for it.
+RANGE_DEVIATIONS = 4
+
+
+def _subtract_slope(arrays: Arrays, prefix: str, slope: np.ndarray, layers: int) -> None:
+    """Make a ReLU network's first outputs smaller by x @ `slope`, for its inputs x (m,).
+
+    Each hidden layer gets 2m more units, which carry the positive and the negative part of x.
+    """
+    m = len(slope)
+    read = np.eye(m)  # Gives x from the last units of the layer before.
+    for layer in range(layers + 1):
+        name = f"{prefix}.layers.{layer}"
+        weight = np.pad(arrays[f"{name}.weight"], [(0, 0), (0, 2 * m * (layer > 0))])
+        read = np.pad(read, [(0, 0), (weight.shape[1] - read.shape[1], 0)]).astype(weight.dtype)
+        if layer < layers:
+            arrays[f"{name}.weight"] = np.vstack([weight, read, -read])
+            arrays[f"{name}.bias"] = np.pad(arrays[f"{name}.bias"], (0, 2 * m))
+            read = np.hstack([np.eye(m), -np.eye(m)])
+        else:
+            weight[: slope.shape[1]] -= slope.T @ read
+            arrays[f"{name}.weight"] = weight
+
+
+def _add_linear_path(arrays: Arrays, name: str, slope: np.ndarray) -> None:
+    arrays[f"{name}.slope"], arrays[f"{name}.offset"] = (
+        slope.astype(float),
+        np.zeros(slope.shape[1]),
+    )
+
+
+def _anchor(spec: dict[str, Any], arrays: Arrays) -> None:
+    """Format 1's drift was η(clamped z) + (z − clamped z) @ slope, with no other linear path."""
+    m, hidden = len(spec["observed"]), len(spec["hidden"])
+    slope, bounds = arrays.pop("model/outer_slope"), arrays.pop("model/seen_range")
+    size, koopnet = len(slope), spec["kind"] == "koopnet"
+    _subtract_slope(
+        arrays, "model/eta.0", slope[:m, : m if koopnet else size], len(spec["recipe"]["eta"])
+    )
+    spec["carried_units"] = 2 * m
+    _add_linear_path(arrays, "model/drift_path", slope)
+    _add_linear_path(arrays, "model/read_path", np.zeros((size, hidden)))
+    arrays["model/projection"], arrays["model/eta.0.bounds"] = (
+        np.zeros((hidden, size - m)),
+        bounds[:, :m],
+    )
+    if koopnet:
+        arrays["model/eta.1.bounds"] = bounds[:, :0]
+    for network in ("model/encoder", "model/decoder"):
+        first = np.pad(arrays[f"{network}.layers.0.weight"], [(0, 0), (m, 0)])
+        arrays[f"{network}.layers.0.weight"] = first
+        arrays[f"{network}.bounds"] = np.tile(np.array([[-np.inf], [np.inf]], "f4"), first.shape[1])
+
+
+def _ranges(spec: dict[str, Any], arrays: Arrays) -> dict[str, list[float]]:
+    names = spec["observed"] + spec["hidden"]
+    if not spec["recipe"]["standardise"]:
+        return {}
+    centre, scale = (arrays[f"model/{key}"] for key in ("centre", "scale"))
+    limits = np.stack([centre - RANGE_DEVIATIONS * scale, centre + RANGE_DEVIATIONS * scale], 1)
+    return dict(zip(names, limits.repeat(len(names) // len(centre), 0).tolist(), strict=True))
+
+
+def from_format_1(header: dict[str, Any], arrays: Arrays) -> None:
+    """In place."""
+    spec = header["models"]["model"]
+    names = {role: spec[role] for role in ("observed", "hidden")}
+    header["schema"] = names | {"inputs": [], "cycles": [], "units": header["units"], "labels": {}}
+    header["fields"], header["ranges"] = [], _ranges(spec, arrays)
+    if spec["recipe"]["linear_start"] and spec["kind"] in ("cgkn", "koopnet"):
+        _anchor(spec, arrays)
+    elif spec["recipe"]["linear_start"] and spec["kind"] == "dnn":
+        _add_linear_path(arrays, "model/drift_path", np.zeros((len(arrays["model/centre"]),) * 2))

@@ -1,0 +1,100 @@
+"""Runs of values (T, observed, inputs, hidden) as training wants them: split, mended and joined."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from cgkn.models.base import DynamicalModel
+from cgkn.recipe import Recipe
+
+Runs = Sequence[np.ndarray]
+LONGEST_FILLED = 12
+# Rows that were filled in are left out of the losses, as long as this share of rows remains.
+LEAST_MEASURED = 0.25
+LEAD_IN_DELAYS = 3
+
+
+def gapless_starts(complete: np.ndarray, length: int) -> np.ndarray:
+    """The rows that begin `length` complete rows in a row."""
+    gaps = np.concatenate([[0], np.cumsum(~complete)])
+    return np.flatnonzero(gaps[length:] == gaps[:-length])
+
+
+def joined(runs: Runs) -> np.ndarray:
+    """One array, with a row of NaN between runs so that nothing reaches across."""
+    between = np.full((1, runs[0].shape[1]), np.nan)
+    return runs[0] if len(runs) == 1 else np.vstack([a for r in runs for a in (between, r)][1:])
+
+
+def split_runs(runs: Runs, recipe: Recipe, given: int) -> tuple[Runs, Runs]:
+    """The rows that the optimiser sees, and the later ones that validate it.
+
+    A run that is cut in two lends its later part some earlier rows, without their hidden values,
+    so that the memory is full when the scoring begins.
+    """
+    total = sum(map(len, runs))
+    left, training, validation = total - round(total * recipe.validation), [], []
+    for run in runs:
+        if left >= len(run):
+            training.append(run)
+        elif left <= 0:
+            validation.append(run)
+        else:
+            lead_in = min(left, LEAD_IN_DELAYS * sum(recipe.memory))
+            later = run[left - lead_in :].copy()
+            later[:lead_in, given:] = np.nan
+            training.append(run[:left])
+            validation.append(later)
+        left -= len(run)
+    return training, validation
+
+
+def fill_short_gaps(run: np.ndarray, observed: int) -> np.ndarray:
+    """Interpolate the observations across gaps of up to `LONGEST_FILLED` rows."""
+    missing = np.isnan(run[:, :observed])
+    if not missing.any():
+        return run
+    filled, rows = run.copy(), np.arange(len(run))
+    for column in np.flatnonzero(missing.any(0) & ~missing.all(0)):
+        present = pd.Series(np.where(missing[:, column], np.nan, rows))
+        short = (present.bfill() - present.ffill() - 1 <= LONGEST_FILLED).to_numpy()
+        measured = ~missing[:, column]
+        filled[short, column] = np.interp(rows[short], rows[measured], run[measured, column])
+    return filled
+
+
+def observed_rows(runs: Runs, observed: int) -> np.ndarray:
+    """Which rows of the joined runs a training window may cover."""
+    filled = [fill_short_gaps(run[:, :observed], observed) for run in runs]
+    return ~np.isnan(joined(filled)).any(1)
+
+
+class Examples(NamedTuple):
+    """The scaled record u (T, known + hidden) of joined runs, with its short gaps filled.
+
+    `observed` marks the rows that have all of x, `measured` those where x can be trusted, and
+    `labelled` those with any hidden value. `sparse` says whether an observed row lacks one.
+    """
+
+    u: Tensor
+    observed: np.ndarray
+    measured: np.ndarray
+    labelled: np.ndarray
+    sparse: bool
+
+    @classmethod
+    def of(cls, model: DynamicalModel, runs: Runs) -> "Examples":
+        m, p = model.observed, model.known
+        u = joined([model.record(fill_short_gaps(run, m)).cpu().numpy() for run in runs])
+        observed = ~np.isnan(u[:, :p]).any(1)
+        measured = ~np.isnan(joined([run[:, :m] for run in runs])).any(1)
+        if measured.sum() < LEAST_MEASURED * observed.sum():
+            measured = observed
+        u[~measured, p:] = np.nan
+        missing = np.isnan(u[:, p:])
+        tensor = torch.as_tensor(u, dtype=model.dtype, device=model.centre.device)
+        return cls(tensor, observed, measured, ~missing.all(1), bool(missing[observed].any()))

@@ -1,0 +1,11 @@
+from pathlib import Path
+
+from job import begin
+
+from cgkn.io.netcdf import write_netcdf
+from cgkn.replication.comparisons.cases import make_case
+
+begin(snakemake)
+parts = make_case(snakemake.wildcards.case, [*map(Path, snakemake.input)], *snakemake.params.rows)
+for part, path in zip(parts, snakemake.output, strict=True):
+    write_netcdf(part, path)
