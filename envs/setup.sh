@@ -1,5 +1,6 @@
 # Sourced by ./replicate and ./check: creates .venv from the pins, and activates it.
 # install_pins NAME installs envs/NAME.txt, unless that very file is installed already.
+unset CDPATH  # With it, cd would print the folder, or go to another of that name.
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv="$checkout/.venv"
 
@@ -11,13 +12,22 @@ install_pins() {
     cp "$checkout/envs/$1.txt" "$venv/$1.txt"
 }
 
-if [ ! -f "$venv/requirements.txt" ]; then
-    python=${PYTHON:-python3}
-    if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
-        echo "cgkn needs Python 3.11 or newer. Name one with PYTHON=python3.11." >&2
+base_of() {
+    "$1" -c 'import sys; print(sys.base_prefix, sys.version)' 2>/dev/null
+}
+
+# Start afresh if the last attempt did not finish, or if PYTHON names another interpreter.
+python=${PYTHON:-python3}
+if [ ! -f "$venv/requirements.txt" ] ||
+    { [ -n "${PYTHON:-}" ] && [ "$(base_of "$python")" != "$(base_of "$venv/bin/python")" ]; }; then
+    if ! command -v "$python" >/dev/null; then
+        echo "There is no $python. Name Python 3.11, 3.12 or 3.13, as in PYTHON=python3.12." >&2
         exit 1
     fi
-    "$python" -m venv "$venv"
+    "$python" "$checkout/envs/supported.py"
+    # The interpreter may be the old environment's own, so take the one that it was made from.
+    python=$("$python" -c 'import sys; print(getattr(sys, "_base_executable", sys.executable))')
+    "$python" -m venv --clear "$venv"
 fi
 install_pins requirements
 export VIRTUAL_ENV="$venv" PATH="$venv/bin:$PATH"

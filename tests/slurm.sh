@@ -3,6 +3,7 @@
 # Needs root, and Debian's slurm-wlm, munge and iproute2. The cluster lives in new network,
 # mount and process namespaces: it sees only loopback, and ends when this script does.
 set -euo pipefail
+unset CDPATH
 cd "$(dirname "$0")/.."
 source envs/setup.sh
 

@@ -39,3 +39,14 @@ def test_notebooks_are_stored_without_outputs():
     ]
     assert cells
     assert not any(cell.get("outputs") for cell in cells)
+
+
+def test_each_notebook_explains_its_figure_and_every_parameter():
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        about, _, parameters, _ = (
+            "".join(c["source"]) for c in json.loads(path.read_text())["cells"]
+        )
+        wanted = [f"- `{name}`: " for name in re.findall(r"^(\w+) =", parameters, re.M)]
+        assert [
+            text for text in ("What it shows", "What to look for", *wanted) if text not in about
+        ] == []

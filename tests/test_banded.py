@@ -29,7 +29,7 @@ def gradients(form, steps, start):
 
 
 @pytest.mark.parametrize(
-    ("size", "reach"), [((11, 1, 6, 25), 2), ((8, 2, 3, 12), 1), ((15, 1, 1, 9), 3)]
+    ("size", "reach"), [((11, 1, 6, 25), 2), ((8, 2, 2, 12), 1), ((15, 1, 2, 9), 3)]
 )
 def test_the_kernel_and_its_adjoint_equal_plain_autograd(size, reach):
     problem = cut(*random_problem(*size), reach)

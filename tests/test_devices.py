@@ -59,7 +59,7 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
         for part in Objective(model, model.recipe, examples, [0])(0):
             part.backward()
         Optimiser(list(model.parameters()), "soap").step(0.01)
-        if kind != "dnn":
+        if not model.layout.ring:
             prior = model.prior(2)
             variance = model.decoded_variance(Gaussian(*prior))
             assert model.calibration.variance(

@@ -171,7 +171,7 @@ def test_a_banded_ring_nears_the_dense_one_through_gaps_and_smoothing(smooth):
 
 def test_a_large_banded_ring_never_forms_a_dense_matrix():
     names = [tuple(f"{kind}{i}" for i in range(600)) for kind in "oh"]
-    recipe = Recipe(layout="ring", latent=1, autoencoder=[4], eta=[4], reach=2, filter_bits=32)
+    recipe = Recipe(layout="ring", latent=2, autoencoder=[4], eta=[4], reach=2, filter_bits=32)
     model = build_model(Spec("cgkn", *names, recipe))
     given = with_gaps(model, 24)
     given[13:15] = np.nan

@@ -45,7 +45,9 @@ def test_compiled_networks_equal_plain_pytorch(system, kind):
         for ours, plain in zip(*results, strict=True):
             assert (ours - plain).norm() <= 1e-4 * plain.norm()
         if not network.factors.numel():
-            assert_close(network.jacobian(x[0]), network.plain_jacobian(x[0]), rtol=1e-3, atol=1e-5)
+            assert_close(
+                network.linearised(x[0])[1], network.plain_jacobian(x[0]), rtol=1e-3, atol=1e-5
+            )
 
 
 @pytest.mark.parametrize("system", SYSTEMS)

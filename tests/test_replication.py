@@ -53,6 +53,13 @@ def test_a_ranking_within_the_noise_is_too_close_to_call(published):
     assert statement.startswith("psbse_y, DA error")
 
 
+@pytest.mark.parametrize(("seconds", "verdict"), [(1.0, HOLDS), (2.1, TOO_CLOSE), (3.0, FAILS)])
+def test_the_efficiency_claim_comes_from_the_measured_times(published, seconds, verdict):
+    scaling = pd.DataFrame({"case": "ring", "method": ["cgkn", "enkbf"], "seconds": [seconds, 2.0]})
+    claims = check_claims(as_scores(published), published, scaling).set_index("statement")
+    assert claims["verdict"].filter(like="EnKBF").tolist() == [verdict]
+
+
 def test_the_correlation_score_is_pearsons():
     x, noise = np.random.default_rng(0).standard_normal((2, 500))
     assert correlation_score(x + 3, x + noise).value == pytest.approx(

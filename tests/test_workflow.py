@@ -14,8 +14,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 import yaml
-from examples import ROOT, linear_series
+from examples import ROOT, linear_series, ocean
 
+from cgkn.replication.comparisons.table import read_comparisons
 from cgkn.replication.published import PUBLISHED
 from cgkn.replication.scores import read_scores
 
@@ -119,6 +120,15 @@ def test_a_second_run_does_nothing_even_on_another_device(built):
 
 
 @after_the_run
+def test_only_a_change_of_content_reruns_a_script_or_a_notebook(built):
+    for path in (*built.path.glob("workflow/scripts/*.py"), *built.path.glob("notebooks/*")):
+        path.touch()
+    assert built.planned() == {}
+    with built.edited("workflow/scripts/gather_scores.py"):
+        assert "gather_scores" in built.planned()
+
+
+@after_the_run
 def test_editing_a_notebook_or_plotting_code_rebuilds_only_figures(built):
     with built.edited("notebooks/fig3_1.ipynb", "lags=500", "lags=400"):
         assert built.planned() == {"draw": {"notebooks/fig3_1"}, "report": {"report"}}
@@ -152,6 +162,22 @@ def test_a_deleted_figure_comes_back_alone(built):
     assert figure.read_bytes() == before
 
 
+@after_the_run
+def test_the_comparisons_leave_out_absent_cases_and_reach_the_report(built):
+    cases = ["ks_8", "ks_4_noisy", "lorenz63_dapper"]
+    settings = [
+        "external_data=nowhere",
+        f"comparisons={{cases: {{{', '.join(f'{c}: {{file: f}}' for c in cases)}}}}}",
+    ]
+    assert "The case buoy is left out" in built.run("comparisons", "all", config=settings)
+    results = read_comparisons(built.results / "comparisons.csv")
+    assert [*results["method"]] == ["cgkn", "ridge", "lstm", "true"]
+    assert results["da"].between(0, 2).all()
+    page = (built.results / "report.html").read_text()
+    assert "buoy (observations/ndbc_stdmet_2020.txt)" in page
+    assert page.count('src="data:image/png') == len(FIGURES) + 1
+
+
 def test_a_figure_needs_only_its_own_experiment(checkout, tmp_path):
     jobs = checkout.planned("fig3_8", "--directory", str(tmp_path))
     assert jobs["train"] == {"train/enso/cgkn_seed0"}
@@ -172,9 +198,10 @@ def test_seeds_fan_out_and_tables_show_the_spread(built):
 
 
 def test_own_data_in_another_directory_survives_a_kill(checkout, tmp_path):
-    series = linear_series(400)
+    series, field = linear_series(400), ocean(400)
+    field.assign_coords(time=series.index).to_netcdf(tmp_path / "field.nc")
     series.drop(series.index[318:323]).to_csv(tmp_path / "my data.csv")
-    experiment = {"data": "my data.csv", "observed": ["a", "b"]}
+    experiment = {"data": ["my data.csv", "field.nc"], "observed": ["a", "b"], "fields": ["temp"]}
     (tmp_path / "mine.yaml").write_text(yaml.safe_dump({"experiments": {"mine": experiment}}))
     arguments = [
         "experiment_mine",
@@ -208,6 +235,21 @@ def test_own_data_in_another_directory_survives_a_kill(checkout, tmp_path):
 def test_bad_config_stops_before_any_job(checkout, tmp_path, setting, cause):
     assert cause in checkout.run("--directory", str(tmp_path), config=[setting], succeeds=False)
     assert not (tmp_path / "results").exists()
+
+
+def test_a_long_temporary_folder_does_not_stop_a_notebook(checkout, tmp_path, monkeypatch):
+    (tmp_path / ("t" * 100)).mkdir()
+    monkeypatch.setenv("TMPDIR", str(tmp_path / ("t" * 100)))
+    checkout.run("fig2_1", "--directory", str(tmp_path))
+    assert (tmp_path / "results/quick/figures/fig2_1.png").exists()
+
+
+def test_on_a_cluster_every_local_job_takes_one_of_a_few_slots(checkout, tmp_path):
+    profile = ["--profile", str(checkout.path / "workflow/profiles/slurm")]
+    plan = checkout.run(*profile, "--directory", str(tmp_path), "--dry-run")
+    slots = dict(re.findall(r"rule (\w+):\n(?:    .*\n)*?    resources: (.*)", plan))
+    assert {rule for rule, text in slots.items() if "local_jobs=1" in text} >= {"draw", "tabulate"}
+    assert "local_jobs" not in slots["train"]
 
 
 def test_lint_passes_and_the_other_presets_resolve(checkout):

@@ -13,6 +13,8 @@ rule benchmark_filters:
         f"{OUT}/logs/benchmark_filters.log",
     threads: os.cpu_count()
     priority: 2
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -32,6 +34,8 @@ rule benchmark_scaling:
     log:
         f"{OUT}/logs/benchmark_scaling.log",
     threads: os.cpu_count()
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -53,6 +57,8 @@ rule project_cost:
     log:
         f"{OUT}/logs/project_cost/{{experiment}}.log",
     threads: os.cpu_count()
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:

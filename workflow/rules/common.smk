@@ -39,6 +39,11 @@ SNAPSHOTS = {
 }
 CONDA = str(CHECKOUT / "envs" / "environment.yaml")
 
+# On a cluster Snakemake ignores `local-cores`, and would fill the login node. So each local rule
+# takes one of these slots, which the profile or --resources may number otherwise.
+if workflow.non_local_exec and "local_jobs" not in workflow.global_resources:
+    workflow.register_resource("local_jobs", workflow.resource_settings.local_cores or 1)
+
 
 def any_of(names):
     return "|".join(names) or "(?!)"
@@ -85,14 +90,6 @@ def optional_result(target, path):
     """Its `path` if it is there or on its way, with a digest that reruns its users if it changes."""
     digest = os.path.exists(path) and hashlib.sha256(Path(path).read_bytes()).hexdigest()
     return {"path": path if digest or when_asked(target, path) else "", "digest": digest}
-
-
-def limit_local_jobs():
-    """On a cluster Snakemake ignores `local-cores`, and would fill the login node."""
-    if workflow.non_local_exec:
-        workflow.register_resource("local_jobs", workflow.resource_settings.local_cores or 1)
-        for rule in filter(workflow.is_local, workflow.rules):
-            rule.resources["local_jobs"] = 1
 
 
 def needs(stage):

@@ -27,6 +27,8 @@ rule split:
         code=script_hash("split"),
     log:
         f"{OUT}/logs/split/{{system}}.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -81,6 +83,8 @@ rule split_own_data:
         code=script_hash("split_own_data"),
     log:
         f"{OUT}/logs/split/{{own}}.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:

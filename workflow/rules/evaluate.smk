@@ -59,6 +59,8 @@ rule evaluate_baselines:
         code=script_hash("evaluate_baselines"),
     log:
         f"{OUT}/logs/evaluate/{{experiment}}/baselines.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -76,6 +78,8 @@ rule reconstruct_fields:
         code=script_hash("reconstruct_fields"),
     log:
         f"{OUT}/logs/reconstruct_fields.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -92,6 +96,8 @@ rule gather_scores:
         code=script_hash("gather_scores"),
     log:
         f"{OUT}/logs/gather_scores.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -116,6 +122,8 @@ rule judge_claims:
         code=script_hash("judge_claims"),
     log:
         f"{OUT}/logs/judge_claims.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:

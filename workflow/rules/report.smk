@@ -18,6 +18,8 @@ rule draw:
     log:
         f"{OUT}/logs/notebooks/{{figure}}.log",
         notebook=f"{OUT}/notebooks/{{figure}}.ipynb",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -39,6 +41,8 @@ rule tabulate:
     log:
         f"{OUT}/logs/notebooks/{{table}}.log",
         notebook=f"{OUT}/notebooks/{{table}}.ipynb",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -58,6 +62,8 @@ rule tabulate_ablations:
     log:
         f"{OUT}/logs/notebooks/ablations.log",
         notebook=f"{OUT}/notebooks/ablations.ipynb",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -87,6 +93,8 @@ rule report:
         ),
     log:
         f"{OUT}/logs/report.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -106,6 +114,8 @@ rule record_rerun:
         code=script_hash("record_rerun"),
     log:
         f"{OUT}/logs/record_rerun.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:
@@ -122,6 +132,8 @@ rule snapshot:
         code=script_hash("snapshot"),
     log:
         f"{OUT}/logs/snapshot.log",
+    resources:
+        local_jobs=1,
     conda:
         CONDA
     script:

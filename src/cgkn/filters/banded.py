@@ -31,7 +31,7 @@ class _BandedFilter(torch.autograd.Function):
         reach, b = width // q // 2, b.reshape(batch, T, sites, q)
         means, final = np.empty_like(b), np.empty_like(covariance)
         covariances = np.empty((batch, T if keep_covariances else 0, sites, q, width), y.dtype)
-        P, tapes = zero_band(sites, q, reach, y.dtype), []
+        P, tapes = zero_band(sites, q, reach, y.dtype, fixed=True), []
         work = banded.Workspace.sized_for(sites, q, reach, y.dtype)
         for i in range(batch):
             P.values[..., :width] = covariance[i]
@@ -57,7 +57,10 @@ class _BandedFilter(torch.autograd.Function):
         dmean = np.zeros((batch, sites, q), dtype)
         dcovariance = np.empty((batch, sites, q, width), dtype)
         for i, tape in enumerate(tapes):
-            dP, tape = zero_band(sites, q, reach, dtype), tape._replace(means=tape.means.copy())
+            dP, tape = (
+                zero_band(sites, q, reach, dtype, fixed=True),
+                tape._replace(means=tape.means.copy()),
+            )
             outputs = dy[i], dH[i], dA[i], db[i], dR, dQ, dmean[i], dP
             banded.adjoint(H[i], A[i], tape, dmeans[i], *outputs, work)
             dcovariance[i] = dP.values[..., :width]

@@ -76,7 +76,7 @@ class JointFilter:
         """
         curvature = zero_band(len(self.mean), self.mean.shape[1], self._P.reach, float)
         curvature.values[..., : self._width] = news[1]
-        F, predicted = (np.array(array, order="C") for array in transitions)
+        F, predicted = (np.ascontiguousarray(array) for array in transitions)
         arrays = means, covariances, F, predicted, self._by_site(u1), news[0], curvature
         joint.smooth(*arrays, self._P, self._system, self._work)
         news[1][:] = curvature.values[..., : self._width]

@@ -41,13 +41,13 @@ class Moments(NamedTuple):
 @torch.no_grad()
 def decode_chunk(model: ConditionalGaussianModel, chunk: Chunk) -> Moments:
     z, covariance, m, blocks = chunk.mean, chunk.covariance, model.observed, model.blocks
-    mean = torch.cat([z[:, :m], model.read_out(z)], -1)
-    variance = torch.zeros_like(mean)
-    if covariance is not None:
-        variance[:, m:] = model.hidden_variance(z, covariance)
-        if covariance.shape[-2] > blocks.latent:
-            variance[:, :m] = blocks.as_state(blocks.variances(covariance))[:, :m]
-    return Moments(mean, variance.clamp_(min=0))
+    variance = z.new_zeros(len(z), m + model.hidden)
+    if covariance is None:
+        return Moments(torch.cat([z[:, :m], model.read_out(z)], -1), variance)
+    hidden, variance[:, m:] = model.hidden_moments(z, covariance)
+    if covariance.shape[-2] > blocks.latent:
+        variance[:, :m] = blocks.as_state(blocks.variances(covariance))[:, :m]
+    return Moments(torch.cat([z[:, :m], hidden], -1), variance.clamp_(min=0))
 
 
 def _blank(model: ConditionalGaussianModel, length: int) -> Moments:
@@ -87,7 +87,7 @@ class Assimilation:
         model, m, calibration = self.model, self.model.observed, self.model.calibration
         signals, calibrated = model.standardised(given), self.band == "calibrated"
         self.filter.pieces = [] if smooth else None
-        (mean, variance), widened = filtered = self._filter(signals, progress)
+        (mean, variance), widened = filtered = self._filter(signals, smooth, progress)
         if smooth and filtered[0].in_range():
             chunks = smoother_chunks(self.filter, signals)
             smoothed, variance = decode_chunks(model, chunks, len(signals), progress)
@@ -99,17 +99,19 @@ class Assimilation:
         return self._in_data_units(Moments(mean, variance), given[:, :m])
 
     def _filter(
-        self, signals: np.ndarray, progress: bool
+        self, signals: np.ndarray, smooth: bool, progress: bool
     ) -> tuple[Moments, list[tuple[slice, Tensor]]]:
         """The filter's moments, and the factors by which blackouts widen some rows."""
         model, whole, widened = self.model, _blank(self.model, len(signals)), []
         dark, before = np.isnan(signals[:, : model.observed]).all(1), self.filter.state
+        # The smoother has its own band, and needs the filter's only to judge blackouts by.
+        band = None if smooth and not dark.any() else self.band
         with progress_bar("assimilating", len(signals), progress, unit="row") as bar:
             for chunk in self.filter.chunks(signals, covariances=self.band is not None):
                 rows = chunk.rows
-                part = decode_chunk(model, chunk if self.band else chunk._replace(covariance=None))
+                part = decode_chunk(model, chunk if band else chunk._replace(covariance=None))
                 whole.mean[rows], whole.variance[rows] = part
-                if self.band == "calibrated":
+                if band == "calibrated":
                     whole.variance[rows] = variance = model.calibration.variance(part.variance)
                     if before is not None:
                         where = chunk, before, self.rows + rows.start, dark[rows]

@@ -55,16 +55,16 @@ class Linearisation:
         return System(Q, centre.cpu().numpy(), ceiling.cpu().numpy(), self.known)
 
     def arrays(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-        """Means (..., k) and their covariances, as new arrays for `JointFilter`."""
+        """Means (..., k) and covariances for `JointFilter`, perhaps without a copy."""
         covariance = self.model.blocks.resized(states.covariance, self.q)
         mean, P = (a.cpu().numpy() for a in (states.mean[..., self.entries], covariance))
-        return np.array(mean, float, order="C"), np.array(P, float, order="C")
+        return np.ascontiguousarray(mean, float), np.ascontiguousarray(P, float)
 
     def states(self, means: np.ndarray, covariances: np.ndarray, rest: Tensor) -> Gaussian:
         """The inverse of `arrays`. Entries that the steps do not cover come from `rest`."""
         mean = rest.clone()
         mean[..., self.entries] = torch.as_tensor(means).to(mean)
-        return Gaussian(mean, torch.tensor(covariances).to(mean))
+        return Gaussian(mean, torch.as_tensor(covariances).to(mean))
 
     def filter_from(self, state: Gaussian) -> JointFilter:
         return JointFilter(*self.arrays(state), self._system, self.observed)

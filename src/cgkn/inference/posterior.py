@@ -20,7 +20,7 @@ from cgkn.kernels.bridge import Drift
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.memory import carried_forward
 
-CHUNK_BYTES = 2**22
+CHUNK_BYTES, KEPT_CHUNKS = 2**23, 12
 MIN_CHUNK_ROWS = 4
 # A shorter stretch between two gaps is not worth leaving the compiled bridge for.
 LONG_STRETCH = 100
@@ -39,11 +39,15 @@ class Chunk(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """How to filter some rows again: from the state `before` them, and whether they are `exact`."""
+    """How to filter some rows again: from the state `before` them, and whether they are `exact`.
+
+    While memory allows, their `chunk` is kept, so that there is no need.
+    """
 
     rows: slice
     before: Gaussian
     exact: bool
+    chunk: Chunk | None = None
 
 
 class Filter:
@@ -81,7 +85,8 @@ class Filter:
             piece = self._next_piece(self.state, at, gaps[gaps.searchsorted(at) :])
             chunk, self.state = self.advance(piece, signals, covariances)
             if self.pieces is not None:
-                self.pieces.append(piece)
+                kept = covariances and len(self.pieces) < KEPT_CHUNKS
+                self.pieces.append(piece._replace(chunk=chunk) if kept else piece)
             at = piece.rows.stop
             yield chunk
 

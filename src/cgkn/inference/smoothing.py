@@ -40,7 +40,7 @@ def _moved(
 def smoother_chunks(finished: Filter, signals: np.ndarray) -> Iterator[Chunk]:
     """Last chunk first, from a filter that has been through all of `signals`, keeping `pieces`.
 
-    Each piece is filtered again on the way back, so only one chunk's covariances exist at a time.
+    A long record is filtered again on the way back, so memory does not grow with its covariances.
     """
     model, after, m = finished.model, finished.state, finished.model.observed
     assert after is not None
@@ -52,7 +52,7 @@ def smoother_chunks(finished: Filter, signals: np.ndarray) -> Iterator[Chunk]:
     last = forms[False].arrays(after)
     news = np.zeros_like(last[0]), np.zeros_like(last[1])
     for piece in reversed(finished.pieces):
-        joint, (chunk, _) = forms[piece.exact], finished.advance(piece, signals, True)
+        joint, chunk = forms[piece.exact], piece.chunk or finished.advance(piece, signals, True)[0]
         filtered = _states_before_each_row(model, piece, chunk)
         transitions = joint.transitions(filtered, chunk.mean[:, m : model.given])
         smoother, arrays = joint.filter_from(piece.before), joint.arrays(filtered)

@@ -9,7 +9,7 @@ import pandas as pd
 from cgkn.errors import CGKNError
 
 _NINES = re.compile(r"-?9{2,}(\.9+)?|-?9\.99+|-?3276[78]|-?99+0{1,2}|-8{3,}|-7{4,}")
-HUGE, EXTREMES, SAMPLED = 1e20, 3, 2**21
+HUGE, EXTREMES, SAMPLED = 1e20, 3, 2**16
 _log = logging.getLogger("cgkn")
 
 
@@ -39,13 +39,16 @@ def without(values: np.ndarray, codes: list[float]) -> np.ndarray:
 
 
 def _distinct(values: np.ndarray) -> np.ndarray:
-    """In order. Of a large field, only a sample and the extremes."""
-    flat = values.reshape(len(values), -1)
-    sample = flat[:: 1 + flat.size // SAMPLED] if flat.shape[1] > 1 else flat
-    distinct = np.unique(
-        np.append(sample, [np.fmin.reduce(flat, None), np.fmax.reduce(flat, None)])
-    )
-    return distinct[~np.isnan(distinct)].astype(float)
+    """In order. Sorting many values is slow, so of those it has a sample and all the extremes."""
+    sample = np.unique(values[:: 1 + values.size // SAMPLED])
+    sample = sample[~np.isnan(sample)]
+    if values.size >= SAMPLED:
+        few = len(sample) <= 4 * EXTREMES
+        low, high = (np.inf, np.inf) if few else sample[[2 * EXTREMES, -2 * EXTREMES]]
+        parts = np.array_split(values, 1 + values.size // 2**22)
+        beyond = [pd.unique(part[(part < low) | (part > high)]) for part in parts]
+        sample = np.unique(np.concatenate([sample, *beyond]))
+    return sample.astype(float)
 
 
 def _judge_code(code: float, rest: np.ndarray, rows: int) -> str:

@@ -15,7 +15,7 @@ from cgkn.errors import CGKNError
 from cgkn.io.cells import BLANK_SPELLINGS, clean
 from cgkn.io.dates import MONTH_NAMES
 from cgkn.io.decoding import UNDECODED, read_text
-from cgkn.io.layout import RUN_TOGETHER, Layout, Row, find_layout, split_rows
+from cgkn.io.layout import RUN_TOGETHER, Layout, Row, find_layout, is_value, split_rows
 from cgkn.io.options import ReadOptions
 
 _COMMENT_MARKS = "#%!/"
@@ -52,14 +52,15 @@ def _words(row: Row, layout: Layout) -> list[str]:
     return [cell for i in layout.valued if (cell := clean(row.cells[i])) not in BLANK_SPELLINGS]
 
 
-def _looks_regular(body: str, layout: Layout) -> bool:
+def _looks_regular(body: str, lines: int, layout: Layout) -> bool:
     """Whether each line is surely one row of the right length, so that none needs a look."""
     marks = [mark for mark in _COMMENT_MARKS if mark in body]
     if any(re.search(rf'\n[ "]*{mark}', body) for mark in marks):
         return False
-    if layout.header and (last := layout.header.cells[layout.header.width - 1]) and last in body:
+    words = [cell for cell in layout.header.cells if not is_value(cell)] if layout.header else []
+    if (word := max(words, key=len, default="")) and word in body:
         return False
-    delimiters = (body.count("\n") + 1) * (layout.cells - 1)
+    delimiters = lines * (layout.cells - 1)
     return layout.delimiter == " " or body.count(layout.delimiter) == delimiters
 
 
@@ -125,12 +126,13 @@ def _cells(body: str, layout: Layout) -> pd.DataFrame:
     """The cells by position, indexed by line number."""
     if layout.delimiter == " ":
         body = RUN_TOGETHER.sub(" -", body)
+    lines = body.count("\n") + 1
     try:
-        if _looks_regular(body, layout):
+        if _looks_regular(body, lines, layout):
             with suppress(pd.errors.ParserError):
                 table = _parse(body, layout)
                 maybe_short = layout.delimiter == " " and table.iloc[:, -1].hasnans
-                if len(table) == body.count("\n") + 1 and not maybe_short:
+                if len(table) == lines and not maybe_short:
                     return table.set_axis(table.index + layout.first_line)
         body, numbers = _checked_rows(body, layout)
         return _parse(body, layout).set_axis(numbers)

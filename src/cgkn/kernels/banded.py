@@ -27,6 +27,7 @@ from cgkn.kernels.bands import (
     multiply_bands,
     round_ring,
     sandwich,
+    shape_of,
     transpose_into,
     zero_band,
     zero_locals,
@@ -76,7 +77,7 @@ class Workspace(NamedTuple):
     @classmethod
     def sized_for(cls, sites: int, q: int, reach: int, dtype: DTypeLike) -> "Workspace":
         reaches = [A_REACH] * 3 + [reach + A_REACH, reach]
-        bands = [zero_band(sites, q, own, dtype) for own in reaches]
+        bands = [zero_band(sites, q, own, dtype, fixed=True) for own in reaches]
         spare = zero_locals(5, q, reach, dtype), np.empty((sites, q), dtype)
         return cls._make([*bands, *spare])
 
@@ -84,21 +85,28 @@ class Workspace(NamedTuple):
 @kernel
 def _load_row(h: Array, row: Array, P: Band) -> None:
     start = h[0, centre_of(P) - H_REACH * P.values.shape[1] :]
-    for j in range(len(row)):
+    for j in range((2 * H_REACH + 1) * shape_of(P)[1]):
         start[j] = row[j]
 
 
 @kernel
-def _move_mean(out: Array, A: Array, mean: Array) -> None:
-    """out = A @ mean."""
-    sites, q = mean.shape
-    out.fill(0)
+def _move_mean(out: Array, A_t: Band, mean: Array) -> None:
+    """out = A @ mean, from A's transpose, whose rows lie as the sums need them."""
+    sites, q = shape_of(A_t)
+    for site in range(sites):
+        for i in range(q):
+            out[site, i] = 0
     for site in range(sites):
         for d in range(-A_REACH, A_REACH + 1):
-            block, other = A[site, :, (A_REACH + d) * q :], mean[round_ring(site + d, sites)]
-            for j in range(q):
-                for i in range(q):
-                    out[site, i] += block[i, j] * other[j]
+            block, target = (
+                A_t.values[site, :, (A_REACH + d) * q :],
+                out[round_ring(site + d, sites)],
+            )
+            for i in range(q):
+                total = target[i]
+                for j in range(q):
+                    total += block[j, i] * mean[site, j]
+                target[i] = total
 
 
 @kernel
@@ -120,7 +128,7 @@ def forward(
 
     A tape of one step is only scratch space.
     """
-    (sites, q), centre, g_reach = mean.shape, centre_of(P), P.reach + H_REACH
+    (sites, q), g_reach = shape_of(P), P.reach + H_REACH
     h, window, width = work.vectors[0], work.vectors[1], (2 * P.reach + 1) * q
     for t in range(len(y)):
         kept = min(t, len(tape.S) - 1)
@@ -131,8 +139,8 @@ def forward(
             local_product(g, h, H_REACH, site, P)
             spread, least = inner(h, g), least_variance(g, g_reach, site, P)
             S = R[k] + (least if least > spread else spread)
-            e = y[t, k] - local_dot(h, H_REACH, site, centre, mean)
-            add_local(mean, e / S, g, g_reach, site, centre)
+            e = y[t, k] - local_dot(h, H_REACH, site, P, mean)
+            add_local(mean, e / S, g, g_reach, site, P)
             add_outer(P, mean.dtype.type(-1) / S, g, g_reach, g, site, window)
             tape.S[kept, k], tape.e[kept, k], tape.guarded[kept, k] = S, e, least > spread
         if len(tape.S) == len(y):
@@ -141,10 +149,10 @@ def forward(
                 for i in range(q):
                     tape.means[t, site, i] = mean[site, i]
 
-        transition = Band(A[t], A_REACH)
+        transition = Band(A[t], A_REACH, P.fixed)
         transpose_into(work.A_t, transition)
         sandwich(P, transition, P, work.A_t, work.AP)
-        _move_mean(means[t], A[t], mean)
+        _move_mean(means[t], work.A_t, mean)
         for site in range(sites):
             own = P.values[site, :, P.reach * q :]
             for i in range(q):
@@ -160,11 +168,11 @@ def _predict_adjoint(
     A: Array, mean: Array, dmean: Array, dP: Band, dA: Array, work: Workspace
 ) -> None:
     """dA = 2 dP A P + dμ μᵀ on its band. Then dP ← cut(Aᵀ dP A) and dμ ← Aᵀ dμ."""
-    sites, q = mean.shape
+    sites, q = shape_of(dP)
     copy_band(work.A.values, A, A.shape[2])
     transpose_into(work.A_t, work.A)
-    multiply_bands(work.AP, work.A, work.P)
-    multiply_bands(work.dA, dP, work.AP)
+    multiply_bands(work.AP, work.A, work.P, work.AP.reach)
+    multiply_bands(work.dA, dP, work.AP, work.dA.reach)
     for site in range(sites):
         for d in range(-A_REACH, A_REACH + 1):
             start, other = (A_REACH + d) * q, mean[round_ring(site + d, sites)]
@@ -173,7 +181,7 @@ def _predict_adjoint(
                 for j in range(q):
                     out[i, j] = half[i, j] + half[i, j] + dmean[site, i] * other[j]
     sandwich(dP, work.A_t, dP, work.A, work.AP)
-    _move_mean(work.mean, work.A_t.values, dmean)
+    _move_mean(work.mean, work.A, dmean)
     for site in range(sites):
         for i in range(q):
             dmean[site, i] = work.mean[site, i]
@@ -197,14 +205,14 @@ def _update_adjoint(
     With w = dP g and a = g · dμ:  de = a / S,  dS = (g · w − a e) / S²,
     dg = (dμ e − 2 w) / S + dS h  and  dh = dS g − de μ + P dg.  Returns de and dS.
     """
-    (sites, q), P, number = mean.shape, work.P, mean.dtype.type
+    (sites, q), P, number = shape_of(dP), work.P, mean.dtype.type
     centre, g_reach = centre_of(P), P.reach + H_REACH
     h, window, w, dg = work.vectors[0], work.vectors[1], work.vectors[2], work.vectors[3]
-    add_local(mean, -e / S, g, g_reach, site, centre)
+    add_local(mean, -e / S, g, g_reach, site, P)
     add_outer(P, number(1) / S, g, g_reach, g, site, window)
 
     local_product(w, g, g_reach, site, dP)
-    de = local_dot(g, g_reach, site, centre, dmean) / S
+    de = local_dot(g, g_reach, site, P, dmean) / S
     dS = (inner(g, w) / S - de * e) / S
     dspread = number(0) if guarded else dS
     for d in range(-g_reach, g_reach + 1):
@@ -220,7 +228,7 @@ def _update_adjoint(
         for i in range(q):
             j = np.uintp(start + i)
             dh[(H_REACH + d) * q + i] = dspread * g[0, j] - de * other[i] + P_dg[0, j]
-    add_local(dmean, -de, h, H_REACH, site, centre)
+    add_local(dmean, -de, h, H_REACH, site, P)
     add_outer(dP, number(0.5), dg, g_reach, h, site, window)
     add_outer(dP, number(0.5), h, H_REACH, dg, site, window)
     return de, dS
@@ -246,7 +254,7 @@ def adjoint(
 
     `dmean` and dP start at zero, and end as the gradients of the initial state.
     """
-    sites, q = dmean.shape
+    sites, q = shape_of(dP)
     for t in range(len(dy) - 1, -1, -1):
         for site in range(sites):
             for i in range(q):

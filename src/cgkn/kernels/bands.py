@@ -12,16 +12,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cgkn.kernels.jit import kernel
-from cgkn.kernels.matrices import Array, multiply, padded
+from cgkn.kernels.jit import inlined, kernel
+from cgkn.kernels.matrices import Array, add_product, padded
 from cgkn.kernels.tiles import TILE_BYTES
 
 TINY_VARIANCE = 1e-12
 
 
 class Band(NamedTuple):
+    """A `fixed` tuple of q items makes q part of the type, so that loops over it are unrolled.
+
+    That halves the time for small blocks, but each q is then compiled anew. It may be empty.
+    """
+
     values: Array
     reach: int
+    fixed: tuple[int, ...]
+
+
+@inlined
+def shape_of(band: Band) -> tuple[int, int]:
+    """The number of sites, and q."""
+    return len(band.values), len(band.fixed) if len(band.fixed) else band.values.shape[1]
 
 
 def zero_rows(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -30,8 +42,8 @@ def zero_rows(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return padded((rows, shape[-1] + spare), dtype)[:rows].reshape(*shape[:-1], -1)
 
 
-def zero_band(sites: int, q: int, reach: int, dtype: DTypeLike) -> Band:
-    return Band(zero_rows((sites, q, (2 * reach + 1) * q), dtype), reach)
+def zero_band(sites: int, q: int, reach: int, dtype: DTypeLike, fixed: bool = False) -> Band:
+    return Band(zero_rows((sites, q, (2 * reach + 1) * q), dtype), reach, (0,) * q if fixed else ())
 
 
 def zero_locals(count: int, q: int, reach: int, dtype: DTypeLike) -> Array:
@@ -39,13 +51,13 @@ def zero_locals(count: int, q: int, reach: int, dtype: DTypeLike) -> Array:
     return zero_rows((count, 1, (4 * reach + 3) * q), dtype)
 
 
-@kernel
+@inlined
 def centre_of(band: Band) -> int:
     """Where a local vector's own site begins."""
-    return (2 * band.reach + 1) * band.values.shape[1]
+    return (2 * band.reach + 1) * shape_of(band)[1]
 
 
-@kernel
+@inlined
 def round_ring(site: int, sites: int) -> int:
     return site + sites if site < 0 else site - sites if site >= sites else site
 
@@ -60,7 +72,7 @@ def copy_band(out: Array, source: Array, width: int) -> None:
 
 @kernel
 def transpose_into(out: Band, source: Band) -> None:
-    (sites, q, _), reach = out.values.shape, out.reach
+    (sites, q), reach = shape_of(out), out.reach
     for site in range(sites):
         for d in range(-reach, reach + 1):
             block = source.values[round_ring(site + d, sites), :, (reach - d) * q :]
@@ -73,7 +85,7 @@ def transpose_into(out: Band, source: Band) -> None:
 @kernel
 def mirror(band: Band) -> None:
     """Copy the lower triangle onto the upper one."""
-    (sites, q, _), reach = band.values.shape, band.reach
+    (sites, q), reach = shape_of(band), band.reach
     for site in range(sites):
         for d in range(reach + 1):
             lower = band.values[round_ring(site + d, sites), :, (reach - d) * q :]
@@ -84,44 +96,50 @@ def mirror(band: Band) -> None:
 
 
 @kernel
-def multiply_bands(out: Band, left: Band, right: Band) -> None:
-    """out = left @ right, cut off at out's reach. `left` needs no zeros after its rows."""
-    sites, q, _ = out.values.shape
+def multiply_bands(out: Band, left: Band, right: Band, furthest: int) -> None:
+    """out = left @ right, from out's reach on the left to `furthest` sites on the right.
+
+    `left` needs no zeros after its rows.
+    """
+    sites, q = shape_of(out)
     width, spare = (2 * out.reach + 1) * q, TILE_BYTES // out.values.itemsize - 1
+    out.values.fill(0)
+    for d in range(-left.reach, left.reach + 1):
+        first, last = max(-out.reach, d - right.reach), min(furthest, d + right.reach)
+        start = (left.reach + d) * q
+        blocks, targets = (
+            left.values[:, :, start : start + q],
+            out.values[:, :, (out.reach + first) * q :],
+        )
+        factors = right.values[:, :, (right.reach + first - d) * q :]
+        for site in range(sites):
+            factor = factors[round_ring(site + d, sites)]
+            add_product(targets[site], 1.0, blocks[site], factor, q, (last - first + 1) * q)
+    overruns = out.values[:, :, width:]
     for site in range(sites):
-        rows = out.values[site]
-        rows.fill(0)
-        for d in range(-left.reach, left.reach + 1):
-            first, last = max(-out.reach, d - right.reach), min(out.reach, d + right.reach)
-            start = (left.reach + d) * q
-            block = left.values[site, :, start : start + q]
-            factor = right.values[round_ring(site + d, sites), :, (right.reach + first - d) * q :]
-            target = rows[:, (out.reach + first) * q :]
-            multiply(target, target, 1.0, block, factor, (last - first + 1) * q, 0)
         for i in range(q):
-            overrun = rows[i, width:]
             for j in range(spare):
-                overrun[j] = 0
+                overruns[site, i, j] = 0
 
 
 @kernel
 def sandwich(out: Band, left: Band, middle: Band, right: Band, half: Band) -> None:
-    """out = left @ middle @ right, for right = leftᵀ. It leaves left @ middle in `half`."""
-    multiply_bands(half, left, middle)
-    multiply_bands(out, half, right)
+    """out = left @ middle @ right, for right = leftᵀ. Only the lower half is computed."""
+    multiply_bands(half, left, middle, right.reach)
+    multiply_bands(out, half, right, np.intp(0))
     mirror(out)
 
 
 @kernel
 def local_product(out: Array, vector: Array, reach: int, site: int, band: Band) -> None:
     """out = vector @ band, for a local vector of that `reach`."""
-    (sites, q, _), centre = band.values.shape, centre_of(band)
+    (sites, q), centre = shape_of(band), centre_of(band)
     out.fill(0)
     for d in range(-reach, reach + 1):
         block = vector[:, centre + d * q : centre + (d + 1) * q]
         factor = band.values[round_ring(site + d, sites), :, 0:]
         target = out[:, centre + (d - band.reach) * q :]
-        multiply(target, target, 1.0, block, factor, (2 * band.reach + 1) * q, 0)
+        add_product(target, 1.0, block, factor, 1, (2 * band.reach + 1) * q)
 
 
 @kernel
@@ -129,21 +147,21 @@ def add_outer(
     band: Band, scale: float, left: Array, reach: int, right: Array, site: int, window: Array
 ) -> None:
     """band += scale * leftᵀ right on the band, for local vectors. `reach` is left's."""
-    (sites, q, _), centre = band.values.shape, centre_of(band)
+    (sites, q), centre = shape_of(band), centre_of(band)
     width = (2 * band.reach + 1) * q
     for d in range(-reach, reach + 1):
         in_reach = right[0, centre + (d - band.reach) * q :]
-        for j in range(width):
-            window[0, j] = in_reach[j]
+        for block in range(2 * band.reach + 1):
+            for j in range(q):
+                window[0, np.uintp(block * q + j)] = in_reach[np.uintp(block * q + j)]
         column = left[:, centre + d * q : centre + (d + 1) * q].T
-        rows = band.values[round_ring(site + d, sites), :, 0:]
-        multiply(rows, rows, scale, column, window[:, 0:], width, 0)
+        add_product(band.values[round_ring(site + d, sites)], scale, column, window, q, width)
 
 
-@kernel
-def local_dot(vector: Array, reach: int, site: int, centre: int, whole: Array) -> float:
-    """The product of a local vector and one for the whole ring, (sites, q)."""
-    (sites, q), total = whole.shape, whole.dtype.type(0)
+@inlined
+def local_dot(vector: Array, reach: int, site: int, band: Band, whole: Array) -> float:
+    """The product of a local vector and one for the whole ring of a `band`, (sites, q)."""
+    (sites, q), centre, total = shape_of(band), centre_of(band), whole.dtype.type(0)
     for d in range(-reach, reach + 1):
         part, other = vector[0, centre + d * q :], whole[round_ring(site + d, sites)]
         for i in range(q):
@@ -151,19 +169,17 @@ def local_dot(vector: Array, reach: int, site: int, centre: int, whole: Array) -
     return total
 
 
-@kernel
-def add_local(
-    whole: Array, scale: float, vector: Array, reach: int, site: int, centre: int
-) -> None:
+@inlined
+def add_local(whole: Array, scale: float, vector: Array, reach: int, site: int, band: Band) -> None:
     """whole += scale * vector."""
-    sites, q = whole.shape
+    (sites, q), centre = shape_of(band), centre_of(band)
     for d in range(-reach, reach + 1):
         part, other = vector[0, centre + d * q :], whole[round_ring(site + d, sites)]
         for i in range(q):
             other[i] += scale * part[i]
 
 
-@kernel
+@inlined
 def inner(first: Array, second: Array) -> float:
     total = first.dtype.type(0)
     for j in range(first.shape[1]):
@@ -178,7 +194,7 @@ def least_variance(g: Array, reach: int, site: int, P: Band) -> float:
     For a positive P, h P hᵀ is at least this. A cut P need not be positive, and an update that
     divides by no less than this still leaves every variance positive.
     """
-    (sites, q, _), centre = P.values.shape, centre_of(P)
+    (sites, q), centre = shape_of(P), centre_of(P)
     largest, tiny = g.dtype.type(0), g.dtype.type(TINY_VARIANCE)
     for d in range(-reach, reach + 1):
         part, own = g[0, centre + d * q :], P.values[round_ring(site + d, sites), :, P.reach * q :]

@@ -11,24 +11,19 @@ import numpy as np
 from cgkn.kernels import joint, network
 from cgkn.kernels.bands import Band, copy_band
 from cgkn.kernels.jit import kernel
-from cgkn.kernels.matrices import Array
+from cgkn.kernels.matrices import Array, padded
 
 SMALLEST_SPREAD = 0.01
 
 
 class Drift(NamedTuple):
-    """dz/dt = z @ slope + offset + a network's terms.
-
-    `summed` wires the network to give those terms, and `bare` to give its f and g.
-    """
+    """dz/dt = z @ slope + offset + a network's terms."""
 
     slope: Array
     offset: Array
     weights: Array
-    summed: network.Wiring
-    summed_work: network.Workspace
-    bare: network.Wiring
-    bare_work: network.Workspace
+    wiring: network.Wiring
+    work: network.Workspace
 
 
 class Workspace(NamedTuple):
@@ -41,9 +36,9 @@ class Workspace(NamedTuple):
 
     @classmethod
     def sized_for(cls, drift: Drift) -> "Workspace":
-        sizes, k, dtype = drift.summed.sizes, len(drift.offset), drift.weights.dtype
+        sizes, k, dtype = drift.wiring.sizes, len(drift.offset), drift.weights.dtype
         points, terms = np.zeros((2, max(1, 2 * sizes[0]), k), dtype)
-        return cls(points, terms, np.zeros((1, sizes[-1]), dtype), np.zeros(k))
+        return cls(points, terms, padded((1, sizes[-1]), dtype), np.zeros(k))
 
 
 @kernel
@@ -57,9 +52,8 @@ def _linearise(z: Array, drift: Drift, dt: float, F: Array, work: Workspace) -> 
         F[i, i] += 1
         work.predicted[i], work.points[0, i] = z[i] + dt * rate, z[i]
 
-    rows, factors = drift.summed.outputs[0], drift.summed.factors[0]
-    work.coefficients.fill(0)
-    network.forward(work.points[:1], drift.weights, drift.bare, work.coefficients, drift.bare_work)
+    rows, factors = drift.wiring.outputs[0], drift.wiring.factors[0]
+    network.bare(work.points[:1], drift.weights, drift.wiring, work.coefficients, drift.work)
     for i in range(len(rows)):
         g = work.coefficients[0, len(rows) + i * len(factors) :]
         work.predicted[rows[i]] += dt * work.coefficients[0, i]
@@ -72,17 +66,19 @@ def _linearise(z: Array, drift: Drift, dt: float, F: Array, work: Workspace) -> 
 def _add_secants(z: Array, P: Array, drift: Drift, dt: float, F: Array, work: Workspace) -> None:
     """Add the network's central differences in each of its inputs that is uncertain."""
     points, terms, count = work.points, work.terms, 0
-    for j in drift.summed.inputs[0]:
+    for j in drift.wiring.inputs[0]:
         if P[j, j] > 0:
             spread = max(np.sqrt(3 * P[j, j]), SMALLEST_SPREAD)
             for i in range(len(z)):
                 points[count, i] = points[count + 1, i] = z[i]
             points[count, j], points[count + 1, j] = z[j] + spread, z[j] - spread
             count += 2
+    if not count:
+        return
     terms[:count].fill(0)
-    network.forward(points[:count], drift.weights, drift.summed, terms[:count], drift.summed_work)
+    network.forward(points[:count], drift.weights, drift.wiring, terms[:count], drift.work)
     count = 0
-    for j in drift.summed.inputs[0]:
+    for j in drift.wiring.inputs[0]:
         if P[j, j] > 0:
             spread = max(np.sqrt(3 * P[j, j]), SMALLEST_SPREAD)
             for i in range(len(z)):

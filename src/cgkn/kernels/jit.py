@@ -49,3 +49,5 @@ def jit(signature: Any = None, **options: Any) -> Callable[[Callable[..., Any]],
 # For loops that allocate nothing. Counting references to array views would cost more than
 # the arithmetic of a 10 x 10 filter step.
 kernel = jit(fastmath=VECTORISE, _nrt=False)
+# For the innermost of those, where even passing the arrays to a function would cost too much.
+inlined = jit(fastmath=VECTORISE, _nrt=False, forceinline=True)

@@ -150,7 +150,7 @@ def observe(mean: Array, P: Band, u1: Array, system: System, work: Workspace) ->
         for j in range((2 * P.reach + 1) * q):
             g[0, centre - P.reach * q + j] = P.values[site, entry, j]
         work.S[k] = S = max(g[0, centre + entry], least_variance(g, P.reach, site, P))
-        add_local(mean, work.e[k] / S, g, P.reach, site, centre)
+        add_local(mean, work.e[k] / S, g, P.reach, site, P)
         add_outer(P, -1 / S, g, P.reach, g, site, work.vectors[0])
         mean[site, entry] = u1[site, entry]
         _make_exact(P, site, entry)
@@ -177,7 +177,7 @@ def _observe_backwards(slope: Array, curvature: Band, m: int, work: Workspace) -
         if np.isnan(work.e[k]):
             continue
         (site, entry), g, S = divmod(k, m), work.g[k], work.S[k]
-        slope[site, entry] += (work.e[k] - local_dot(g, reach, site, centre, slope)) / S
+        slope[site, entry] += (work.e[k] - local_dot(g, reach, site, curvature, slope)) / S
         local_product(w, g, reach, site, curvature)
         w[0, centre + entry] -= (1 + inner(g, w) / S) / 2
         unit[0, centre + entry] = 1

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cgkn.kernels.jit import kernel
+from cgkn.kernels.jit import inlined, kernel
 from cgkn.kernels.tiles import TILE_BYTES, TRANSPOSE_TILE, product_tile, transpose_tile
 
 Array = np.ndarray
@@ -49,6 +49,20 @@ def multiply(
         while i < rows:
             _one_row(out, base, scale, a, b, first, i, j)
             i += 1
+
+
+@inlined
+def add_product(out: Array, scale: float, a: Array, b: Array, rows: int, columns: int) -> None:
+    """out += scale * a @ b, for products so small that a call to `multiply` would take longer."""
+    for j in range(0, columns, TILE_BYTES // out.itemsize):
+        for i in range(0, rows - 5, 6):
+            _six_rows(out, out, scale, a, b, 0, i, j)
+        done = rows - rows % 6
+        if rows - done >= 4:
+            _four_rows(out, out, scale, a, b, 0, done, j)
+            done += 4
+        for i in range(done, rows):
+            _one_row(out, out, scale, a, b, 0, i, j)
 
 
 @kernel

@@ -140,6 +140,16 @@ def forward(state: Array, weights: Array, wiring: Wiring, out: Array, work: Work
 
 
 @kernel
+def bare(state: Array, weights: Array, wiring: Wiring, out: Array, work: Workspace) -> None:
+    """Fill `out` (batch x sites, ·) with each case's f and g. Its rows must be `padded`."""
+    top, cases = work.units[wiring.sizes[:-1].sum() :], len(state) * len(wiring.inputs)
+    for first in range(0, cases, BLOCK):
+        count = min(BLOCK, cases - first)
+        _run_layers(state, weights, wiring, first, count, work)
+        transpose(out[first:], top, wiring.sizes[-1], count)
+
+
+@kernel
 def _pull_back(weights: Array, wiring: Wiring, count: int, work: Workspace) -> None:
     """Take `dunits` from the last layer to the inputs."""
     sizes, zero = wiring.sizes, weights.dtype.type(0)
@@ -185,13 +195,19 @@ def _add_weight_gradients(sizes: Array, count: int, dweights: Array, work: Works
 
 
 @kernel
-def jacobian(state: Array, weights: Array, wiring: Wiring, out: Array, work: Workspace) -> None:
-    """Fill `out` (batch x sites, r, inputs) with ∂f/∂inputs, for a network without factors."""
+def jacobian(
+    state: Array, weights: Array, wiring: Wiring, values: Array, out: Array, work: Workspace
+) -> None:
+    """For a network without factors, add f to `values`, and fill `out` with ∂f/∂inputs.
+
+    `out` is (batch x sites, r, inputs).
+    """
     cases, r, inputs = out.shape
     dtop = work.dunits[wiring.sizes[:-1].sum() :]
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
         _run_layers(state, weights, wiring, first, count, work)
+        _scatter_add(values, work.units[wiring.sizes[:-1].sum() :], wiring.outputs, first, count)
         dtop[:r].fill(0)
         for i in range(r):
             dtop[i].fill(1)

@@ -58,8 +58,9 @@ class AnchoredCGKN(CGKN):
     def read_out(self, z: Tensor) -> Tensor:
         return self.read_path(z) + super().read_out(z)
 
-    def read_out_slope(self, z: Tensor) -> Tensor:
-        return self.read_path.slope.T + super().read_out_slope(z)
+    def linearised_read_out(self, z: Tensor, last: int) -> tuple[Tensor, Tensor]:
+        u2, J = super().linearised_read_out(z, last)
+        return u2 + self.read_path(z), J.add_(self.read_path.slope[-last:].T)
 
     def drift(self) -> Map:
         return bind(*self.eta_parts, linear=self.drift_path)

@@ -182,10 +182,10 @@ class ConditionalGaussianModel(DynamicalModel):
         """u₂ from the whole state, in its precision. A model may use x for it too."""
         return self.decode_hidden(z[..., self.known :].to(self.dtype)).to(z)
 
-    def hidden_variance(self, z: Tensor, covariance: Tensor) -> Tensor:
-        """The variance of `read_out` at means (T, ·). The covariances are as `blocks` says."""
+    def hidden_moments(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """`read_out` at means (T, ·), and its variance. The covariances are as `blocks` says."""
         P = self.blocks.latent_part(covariance)[:, 0]
-        return self.decoded_variance(Gaussian(z[:, self.known :], P))
+        return self.read_out(z), self.decoded_variance(Gaussian(z[:, self.known :], P))
 
     def residual_std(self, u1: Tensor) -> Tensor | None:
         """The paper's uncertainty for the hidden variables, if the model has a residual net."""

@@ -21,6 +21,13 @@ class Term(NamedTuple):
     work: network.Workspace
 
 
+def as_input(x: Tensor, weight: Tensor, reads: int) -> np.ndarray:
+    """The kernel checks no bounds, so a wrong shape or precision must stop here."""
+    if x.dtype != weight.dtype or x.shape[-1] < reads:
+        raise ValueError(f"The network cannot take {x.dtype} of shape {tuple(x.shape)}.")
+    return x.detach().contiguous().numpy()
+
+
 class Plan(NamedTuple):
     """`intervals` of `substeps` steps, each z + Σᵢ shareᵢ kᵢ with kᵢ = drift(z + reachᵢ kᵢ₋₁).
 
@@ -62,10 +69,7 @@ class CompiledMap:
         return _RollOut.apply(self, plan, z, *self.parameters)
 
     def as_input(self, x: Tensor) -> np.ndarray:
-        """The kernel checks no bounds, so a wrong shape must stop here."""
-        if x.dtype != self.parameters[0].dtype or x.shape[-1] < self.reads:
-            raise ValueError(f"The network cannot take {x.dtype} of shape {tuple(x.shape)}.")
-        return x.detach().contiguous().numpy()
+        return as_input(x, self.parameters[0], self.reads)
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         out = np.zeros((len(x), self.size), x.dtype)

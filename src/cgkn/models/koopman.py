@@ -8,13 +8,9 @@ from torch import Tensor, nn
 
 from cgkn.filters.steps import Coefficients, Gaussian, to_band
 from cgkn.kernels import bridge
+from cgkn.kernels.variances import ring_variance
 from cgkn.models.base import ConditionalGaussianModel, Spec
 from cgkn.models.networks import Map, Network, bind
-
-
-def _quadratic(left: Tensor, matrix: Tensor, right: Tensor) -> Tensor:
-    """leftᵀ matrix right, over any leading axes."""
-    return torch.einsum("...i,...ij,...j->...", left, matrix, right)
 
 
 class CGKN(ConditionalGaussianModel):
@@ -91,39 +87,34 @@ class CGKN(ConditionalGaussianModel):
         size = self.known + self.latent
         return self.eta_parts[0].for_bridging(np.zeros((size, size)), np.zeros(size))
 
-    def read_out_slope(self, z: Tensor) -> Tensor:
-        """J = ∂u₂/∂z for a dense model: (T, hidden, known + latent)."""
-        J = z.new_zeros(len(z), self.hidden, z.shape[-1])
-        J[..., self.decoder.inputs[0]] = self.decoder.jacobian(z.to(self.dtype))[:, 0].to(z)
-        return J
+    def linearised_read_out(self, z: Tensor, last: int) -> tuple[Tensor, Tensor]:
+        """For a dense model, u₂ and its slope J (T, hidden, last) in the `last` entries of z."""
+        u2, slopes = self.decoder.linearised(z.to(self.dtype))
+        J = slopes[:, 0, :, -self.latent :].to(z)
+        if last > self.latent:
+            direct = slopes[:, 0, :, : -self.latent].to(z)
+            J = torch.cat([nn.functional.pad(direct, (0, self.known - direct.shape[-1])), J], -1)
+        return u2.to(z), J
 
-    def hidden_variance(self, z: Tensor, covariance: Tensor) -> Tensor:
-        """diag(J P Jᵀ), with J the decoder's Jacobian at the mean."""
-        if self.layout.ring:
-            return self._ring_variance(z, self.blocks.latent_part(covariance))
-        P = covariance[:, 0]
-        J = self.read_out_slope(z)[..., -P.shape[-1] :]
-        return ((J @ P) * J).sum(-1)
-
-    def _ring_variance(self, z: Tensor, P: Tensor) -> Tensor:
-        """Hidden variable s is the mean of what sites s and s + 1 decode, with slopes a and b:
-
-        variance = (aᵀ P[s, s] a + 2 aᵀ P[s, s + 1] b + bᵀ P[s + 1, s + 1] b) / 4
-        """
-        sites, per_site = self.layout.sites, self.recipe.latent
+    def hidden_moments(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The variance is diag(J P Jᵀ), with J the slope of the read-out at the mean."""
+        if not self.layout.ring:
+            P = covariance[:, 0]
+            u2, J = self.linearised_read_out(z, P.shape[-1])
+            return u2, ((J @ P) * J).sum(-1)
+        P, (sums, slopes) = (
+            self.blocks.latent_part(covariance),
+            self.decoder.linearised(z.to(self.dtype)),
+        )
         if self.blocks.sites == 1:
-            P = to_band(P[:, 0], sites, 3 * per_site)
-        blocks = P.split(per_site, -1)
-        own, with_next = blocks[len(blocks) // 2], blocks[len(blocks) // 2 + 1]
-        # Each site decodes the hidden variable before it, and then the one after it.
-        before, a = self.decoder.jacobian(z.to(self.dtype)).to(P).unbind(2)
-        b, b_alone = before.roll(-1, 1), _quadratic(before, own, before).roll(-1, 1)
-        return (_quadratic(a, own, a) + 2 * _quadratic(a, with_next, b) + b_alone).to(z) / 4
+            P = to_band(P[:, 0], self.layout.sites, 3 * self.recipe.latent)
+        variance = np.empty(sums.shape)
+        ring_variance(slopes.cpu().numpy(), P.cpu().contiguous().numpy(), variance)
+        return sums.to(z) / self.copies, torch.as_tensor(variance).to(z) / self.copies**2
 
     def decoded_variance(self, v: Gaussian) -> Tensor:
-        z = nn.functional.pad(v.mean.double(), (self.known, 0))
-        blocks = self.blocks
-        return self.hidden_variance(z, to_band(v.covariance, blocks.sites, blocks.latent_width))
+        z, blocks = nn.functional.pad(v.mean.double(), (self.known, 0)), self.blocks
+        return self.hidden_moments(z, to_band(v.covariance, blocks.sites, blocks.latent_width))[1]
 
     def residual_std(self, u1: Tensor) -> Tensor:
         return self.residual_net(u1) / self.copies

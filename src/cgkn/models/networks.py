@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from cgkn.kernels import bridge, network
-from cgkn.models.compiled import CompiledMap, Term
+from cgkn.kernels.matrices import padded
+from cgkn.models.compiled import CompiledMap, Term, as_input
 
 Map = Callable[[Tensor], Tensor]
 _workspace = lru_cache(maxsize=64)(network.Workspace.sized_for)
@@ -100,11 +101,13 @@ class Network(nn.Module):
         """
         (sites, r), w = self.outputs.shape, self.factors.shape[1]
         if x.is_cpu and not torch.is_grad_enabled():
-            reads = 1 + self._tables[0].max(initial=-1)
-            bare = CompiledMap(
-                [self.term(bare=True)], self.weights(), reads, sites * self.sizes[-1]
+            state, (weights, wiring, work) = self._as_input(x, self._tables[0]), self.term()
+            rows = padded((len(state) * sites, self.sizes[-1]), state.dtype, zeroed=False)
+            network.bare(
+                state, weights, wiring._replace(factors=np.empty((sites, 0), np.int64)), rows, work
             )
-            both = bare(x).unflatten(-1, (sites, -1))
+            both = torch.from_numpy(rows[: len(state) * sites, : self.sizes[-1]])
+            both = both.unflatten(0, (*x.shape[:-1], sites))
         else:
             both = self.evaluate(x[..., self.inputs])
         f, g = both.split([r, r * w], -1)
@@ -117,16 +120,22 @@ class Network(nn.Module):
         out = x.new_zeros(*x.shape[:-1], self.size)
         return out.index_add(-1, self.outputs.flatten(), terms.flatten(-2))
 
-    def jacobian(self, x: Tensor) -> Tensor:
-        """∂f/∂x[inputs] at x (T, ·), for a network without factors: (T, sites, r, inputs)."""
+    def linearised(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For a network without factors, its map at x (T, ·) and ∂f/∂x[inputs].
+
+        The second is (T, sites, r, inputs). Neither has a gradient.
+        """
         if not x.is_cpu:
-            return self.plain_jacobian(x)
-        compiled, (sites, r) = bind(self), self.outputs.shape
-        assert isinstance(compiled, CompiledMap)
-        (weights, wiring, work), state = compiled.terms[0], compiled.as_input(x)
+            return self.plain(x).detach(), self.plain_jacobian(x)
+        (sites, r), state = self.outputs.shape, self._as_input(x, self._tables[0])
+        values = np.zeros((len(x), self.size), state.dtype)
         slopes = np.empty((len(x) * sites, r, self.sizes[0]), state.dtype)
-        network.jacobian(state, weights, wiring, slopes, work)
-        return torch.from_numpy(slopes).unflatten(0, (len(x), sites))
+        weights, wiring, work = self.term()
+        network.jacobian(state, weights, wiring, values, slopes, work)
+        return torch.from_numpy(values), torch.from_numpy(slopes).unflatten(0, (len(x), sites))
+
+    def _as_input(self, x: Tensor, read: np.ndarray) -> np.ndarray:
+        return as_input(x.reshape(-1, x.shape[-1]), self.layers[0].weight, 1 + read.max(initial=-1))
 
     @torch.enable_grad()
     def plain_jacobian(self, x: Tensor) -> Tensor:
@@ -138,13 +147,10 @@ class Network(nn.Module):
         """Each layer's matrix and then its bias. It is quicker than `parameters`."""
         return [weight for layer in self.layers for weight in layer._parameters.values()]
 
-    def term(self, bare: bool = False) -> Term:
-        """The network as the kernel wants it. A `bare` one gives each site's f and g in a row."""
+    def term(self) -> Term:
+        """The network as the kernel wants it."""
         flat = np.concatenate([w.detach().cpu().numpy() for w in self.weights()], axis=None)
         inputs, factors, outputs = self._tables
-        if bare:
-            factors = np.empty((len(inputs), 0), np.int64)
-            outputs = np.arange(len(inputs) * self.sizes[-1]).reshape(len(inputs), -1)
         sizes, bounds = np.array(self.sizes, np.int64), self.bounds.cpu().numpy()
         wiring = network.Wiring(sizes, inputs, factors, outputs, bounds, self.smooth)
         work = _workspace(self.sizes, outputs.shape[1], factors.shape[1], flat.dtype)
@@ -152,7 +158,7 @@ class Network(nn.Module):
 
     def for_bridging(self, slope: np.ndarray, offset: np.ndarray) -> bridge.Drift:
         """The drift z @ slope + offset plus this network, which must have one site."""
-        return bridge.Drift(slope, offset, *self.term(), *self.term(bare=True)[1:])
+        return bridge.Drift(slope, offset, *self.term())
 
     def forward(self, x: Tensor) -> Tensor:
         return bind(self)(x)

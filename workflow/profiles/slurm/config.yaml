@@ -3,6 +3,7 @@
 # Memory, time and GPUs come from the preset. `--config device=cpu` asks for no GPU.
 executor: slurm
 jobs: 50
+resources: [local_jobs=2]  # How many small jobs may run on the login node at once.
 local-cores: 2
 retries: 2
 keep-going: true
