@@ -17,6 +17,8 @@ from cgkn.io.timeline import JITTER, TimeStep, ordinals
 from cgkn.models.fitted import Fitted
 
 COUNTED = TimeStep("number", 1)
+# So few rows may all be gaps, as when a scheduled job meets a dead sensor.
+LONGEST_OUTAGE = 3
 _log = logging.getLogger("cgkn")
 
 
@@ -62,7 +64,7 @@ def read_observations(fitted: Fitted, data: Data, runs: RunsOption) -> dict[Any,
     each = read_runs(data, runs, fitted.step, for_model=True)
     found = {label: as_observations(fitted, series) for label, series in each.items()}
     missing = [np.isnan(one.given[:, : fitted.model.observed]) for one in found.values()]
-    if all(run.all() for run in missing):
+    if all(run.all() for run in missing) and sum(map(len, missing)) > LONGEST_OUTAGE:
         raise CGKNError("Every observation is missing. Check the columns and the period.")
     if gaps := sum(run.any(1).sum() for run in missing):
         rows = sum(map(len, missing))

@@ -14,7 +14,7 @@ _log = logging.getLogger("cgkn")
 
 
 def _is_usual_code(value: float) -> bool:
-    return abs(value) >= HUGE or _NINES.fullmatch(f"{value:.7g}") is not None
+    return abs(value) >= HUGE or any(_NINES.fullmatch(f"{value:.{n}g}") for n in (7, 12))
 
 
 def named_codes(missing: str | None) -> tuple[list[float], list[str]]:
@@ -69,7 +69,9 @@ def _far_apart(values: np.ndarray) -> list[float]:
         for ends, rest in ((values[:count], values[count:]), (values[-count:], values[:-count])):
             distance = max(rest[0] - ends[-1], ends[0] - rest[-1])
             round_negative = ends[-1] <= -1 and rest[0] >= 0 and ends[-1] % 10 == 0
-            if len(rest) > 1 and (distance > np.ptp(rest) * (1 + 8 / len(rest)) or round_negative):
+            # A few values say little about the width of their column.
+            widths = 1 + 8 / len(rest) + 100 / len(rest) ** 2
+            if len(rest) > 1 and (distance > widths * np.ptp(rest) or round_negative):
                 return ends.tolist()
     return []
 
@@ -86,12 +88,14 @@ def mask_codes(name: str, values: np.ndarray, missing: str | None) -> np.ndarray
     for code in sorted(suspects):
         verdict = _judge_code(code, rest, len(values))
         if verdict == "code":
-            _log.warning("Column %r: %g is taken as missing (--missing=none keeps it).", name, code)
+            _log.warning(
+                "Column %r: %.9g is taken as missing (--missing=none keeps it).", name, code
+            )
             found.append(code)
         elif verdict == "doubtful" and not numbers:
             raise CGKNError(
-                f"In column {name!r}, {code:g} may be a missing-value code or a real value. "
-                f"Say which with --missing={code:g} or --missing=none."
+                f"In column {name!r}, {code:.9g} may be a missing-value code or a real value. "
+                f"Say which with --missing={code:.9g} or --missing=none."
             )
         elif verdict != "real":
             _note_far_value(name, code)
@@ -102,7 +106,7 @@ def mask_codes(name: str, values: np.ndarray, missing: str | None) -> np.ndarray
 
 def _note_far_value(name: str, value: float) -> None:
     _log.warning(
-        "Column %r: %g stands apart, and is kept. If it marks a gap, give --missing=%.12g.",
+        "Column %r: %.9g stands apart, and is kept. If it marks a gap, give --missing=%.12g.",
         name, value, value,
     )  # fmt: skip
 
@@ -122,7 +126,7 @@ def mask_by_range(
     suspects = _distinct(values[outside])
     codes = [v for v in {*suspects[:EXTREMES], *suspects[-EXTREMES:]} if _is_usual_code(v)]
     for code in [] if "none" in words else codes:
-        _log.warning("Column %r: %g is taken as missing (--missing=none keeps it).", name, code)
+        _log.warning("Column %r: %.9g is taken as missing (--missing=none keeps it).", name, code)
         values = without(values, [code])
     far = values[(values < low - width) | (values > high + width)]
     if len(far):

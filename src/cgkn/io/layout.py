@@ -183,7 +183,13 @@ def _find_header(above: list[Row], layout: Layout, data: Row) -> tuple[Row | Non
         timed = any(map(is_time_name, cells))
         return not above[i].marked, timed, not bracketed, len({*cells}), -abs(i - adjacent)
 
-    eligible = [i for i in fitting if i >= adjacent or any(rank(i)[:2])]
+    def is_eligible(i: int) -> bool:
+        unmarked, timed = rank(i)[:2]
+        # Split at spaces, any title has about the right number of cells.
+        exact = layout.delimiter != " " or fitting[i].width == layout.cells
+        return i >= adjacent or timed or (unmarked and exact)
+
+    eligible = [*filter(is_eligible, fitting)]
     if not eligible:
         return None, None
     best = max(eligible, key=rank)

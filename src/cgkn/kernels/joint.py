@@ -63,12 +63,12 @@ class Workspace(NamedTuple):
         sites, q, _ = P.values.shape
         reaches = F_reach, F_reach, P.reach + max(P.reach, F_reach), P.reach
         return cls(
-            *(zero_band(sites, q, reach, float) for reach in reaches),
+            *(zero_band(sites, q, reach, float) for reach in reaches),  # type: ignore
             np.empty((sites, q)),
             zero_locals(observed, q, P.reach, float),
             *np.empty((2, observed)),
             zero_locals(3, q, P.reach, float),
-        )  # type: ignore
+        )
 
 
 @kernel
