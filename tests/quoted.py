@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from cgkn.recipe import Recipe
+from cgkn.recipe import GROUPS, Recipe
+from cgkn.replication.comparisons.table import comparison_table, read_comparisons
 from cgkn.replication.published import EXPERIMENTS
 from cgkn.replication.report import band_table
 from cgkn.replication.scores import read_scores
@@ -16,6 +17,7 @@ from cgkn.replication.tables import Table, digits, recipe_table, score_table
 ROOT = Path(__file__).parents[1]
 SNAPSHOT = ROOT / "results/reference"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PEERS = ("torch_loop", "dynamax")
 BLOCK = re.compile(r"(?<=<!-- quoted: )(\w+) -->\n.*?(?=<!-- end -->)", re.S)
 
 
@@ -30,32 +32,58 @@ def _with_notes(table: Table):
 
 def _settings():
     defaults = json.loads(json.dumps(dataclasses.asdict(Recipe())))
-    rows = []
-    for field in dataclasses.fields(Recipe):
+
+    def row(field):
         choices = ", ".join(f"`{choice}`" for choice in field.metadata["choices"])
         meaning = field.metadata["meaning"] + (f": {choices}" if choices else "")
-        rows.append(
-            [f"`{field.name}`", f"`{json.dumps(defaults[field.name])}`".replace('"', ""), meaning]
-        )
-    return _plain(["Setting", "Base value", "Meaning"], rows)
+        value = f"`{json.dumps(defaults[field.name])}`".replace('"', "")
+        return [f"`{field.name}`", value, meaning]
+
+    return "\n\n".join(
+        f"### {group.__doc__.rstrip('.')}\n\n"
+        + _plain(["Setting", "Base value", "Meaning"], map(row, dataclasses.fields(group)))
+        for group in GROUPS
+    )
 
 
 def _benchmark():
     rows = []
     for case, peers in pd.read_csv(SNAPSHOT / "benchmark.csv").groupby("case", sort=False):
-        peers = peers.set_index("peer")
-        speedups = [f"{digits(peers.loc[peer, 'speedup'])}×" for peer in ("torch_loop", "dynamax")]
-        compiling = peers.loc["dynamax", ["cgkn_compile_s", "peer_compile_s"]].round(1)
-        rows.append([f"`{case}`", digits(peers["cgkn_us_per_step"].iloc[0]), *speedups, *compiling])
-    header = [
-        "Case",
-        "µs a step",
-        "Over `torch_loop`",
-        "Over `dynamax`",
-        "First call, s: cgkn",
-        "dynamax",
+        speedup = dict(zip(peers["peer"], peers["speedup"], strict=True))
+        cells = [f"{digits(speedup[p])}×" if p in speedup else "–" for p in PEERS]
+        rows.append([f"`{case}`", digits(peers["cgkn_us_per_step"].iloc[0]), *cells])
+    return _plain(["Case", "µs a step", *(f"Over `{peer}`" for peer in PEERS)], rows)
+
+
+def _peers(results):
+    errors = results.set_index(["case", "method"])["da"]
+    rows = [
+        [f"`{case}`", *(digits(errors[case, method]) for method in ("cgkn", "lstm", "ridge"))]
+        for case in ("enso_field", "ks_8", "pacific_sst", "air_quality", "buoy")
     ]
-    return _plain(header, rows)
+    return _plain(["Case", "CGKN", "LSTM", "Ridge on lags"], rows)
+
+
+def _demonstrations():
+    def error(value):
+        return "–" if pd.isna(value) else digits(value)
+
+    rows = [
+        [f"`{r.system}`", r.rows, r.given, *map(error, (r.da, r.linear, r.ridge, r.forecast))]
+        + [f"{r.coverage:.0%}", f"{r.seconds:.0f}"]
+        for r in pd.read_csv(SNAPSHOT / "demonstrations.csv").fillna({"given": ""}).itertuples()
+    ]
+    header = ["System", "Rows", "With", "DA error", "Linear", "Ridge", "Forecast error"]
+    return _plain([*header, "Coverage", "Seconds"], rows)
+
+
+def _paper_cost():
+    rows = []
+    for name in ("psbse_x", "lorenz96", "enso"):
+        cost = pd.read_csv(SNAPSHOT / f"paper_cost/{name}.csv").iloc[0]
+        figures = cost["seconds_a_step"], cost["peak_mb"] / 1024, cost["hours"]
+        rows.append([f"`{name}`", *(f"{figure:.2g}" for figure in figures)])
+    return _plain(["Experiment", "Seconds a step", "Peak memory, GB", "Projected hours"], rows)
 
 
 def _scaling():
@@ -82,6 +110,7 @@ def blocks():
     )
     claims = pd.read_csv(SNAPSHOT / "claims.csv").iloc[:, :3].to_numpy().tolist()
     stages = [[f"`{rule}`", *stage.values()] for rule, stage in run["stages"].items()]
+    comparisons = read_comparisons(SNAPSHOT / "comparisons.csv")
     minutes = run["first_start_to_last_end_seconds"] / 60
     return {
         "headline": score_table(scores[scores["model"] == "cgkn"], EXPERIMENTS).markdown(),
@@ -97,6 +126,10 @@ def blocks():
         "benchmark": _benchmark(),
         "scaling": _scaling(),
         "settings": _settings(),
+        "comparisons": _with_notes(comparison_table(comparisons)),
+        "peers": _peers(comparisons),
+        "demonstrations": _demonstrations(),
+        "paper_cost": _paper_cost(),
     }
 
 

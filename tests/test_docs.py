@@ -40,12 +40,21 @@ def test_links_and_named_functions_exist(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page.name != "tutorial.md"], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if page.name not in ("README.md", "tutorial.md")],
+    ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ran = len(run_examples(page)) + len(list(tmp_path.iterdir()))
     assert bool(ran) == bool(re.search(r"```python|```sh\n(.+\n)*?cgkn ", page.read_text()))
+
+
+def test_the_networks_clearly_beat_the_linear_models_in_the_readme(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    errors = run_examples(ROOT / "README.md")["scores"]["da"]
+    assert errors["cgkn"] < errors[["linear", "ridge"]].min() / 5
+    assert (tmp_path / "waves.png").exists()
 
 
 def test_the_tutorial_meets_its_target_and_quotes_it(external, tmp_path, monkeypatch):

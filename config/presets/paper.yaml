@@ -1,4 +1,4 @@
-# The published recipe: days of computing. docs/performance.md has its projected cost.
+# The published recipe. docs/performance.md has its projected cost for each experiment.
 remark: Trained by the published recipe. The columns marked "paper" are the paper's own values.
 departures:
   training: >-
