@@ -215,7 +215,8 @@ def _check_value(name: str, value: Any, kind: type, rules: Mapping[str, Any]) ->
     valid = type(value) is kind
     wanted = {bool: "true or false", str: "a name", int: "a whole number", float: "a number"}[kind]
     if choices:
-        valid, wanted = valid and value in choices, "one of " + ", ".join(map(str, choices))
+        valid = valid and value in choices
+        wanted = "one of " + ", ".join(map(str, choices))
     elif kind in (int, float):
         valid = valid and low <= value <= high and math.isfinite(value)
         wanted += " above 0" if low == _TINY else f" of at least {low}"

@@ -137,7 +137,8 @@ def _extra_outputs(config: Config) -> Iterator[tuple[str, Config, Config]]:
 
 def recipe(config: Config, experiment: str, model: str) -> Config:
     """One model's settings: its system's, then its experiment's, then any ablation's."""
-    entry, (kind, _, variant) = config["experiments"][experiment], model.partition("-")
+    entry = config["experiments"][experiment]
+    kind, _, variant = model.partition("-")
     shared = (
         config["systems"][entry["system"]]["recipes"] if "system" in entry else config["own_data"]
     )

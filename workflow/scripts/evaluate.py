@@ -6,7 +6,8 @@ from cgkn.replication.learned import evaluate_model
 from cgkn.replication.outcome import write_outcomes
 
 begin(snakemake)
-fitted, params = load_model(snakemake.input.model), snakemake.params
+fitted = load_model(snakemake.input.model)
+params = snakemake.params
 test = load_record(snakemake.input.test, params.observed)
 outcome = evaluate_model(fitted.model, fitted.basis, test, params.leads)
 outcomes = {snakemake.wildcards.model: outcome}

@@ -9,7 +9,8 @@ from cgkn.systems.datasets import SDES
 
 begin(snakemake)
 params, truth = snakemake.params, snakemake.params.truth
-test, recipe = load_record(snakemake.input.test, params.observed), Recipe(**params.protocol)
+test = load_record(snakemake.input.test, params.observed)
+recipe = Recipe(**params.protocol)
 if params.system in SDES:
     system = SDES[params.system]()
     outcome = evaluate_true_sde(system, test, recipe, truth["members"], truth["enkbf_runs"])

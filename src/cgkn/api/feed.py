@@ -47,7 +47,8 @@ class Feed:
     """An assimilation in progress, and the last times that it has seen, as `past`."""
 
     def __init__(self, fitted: Fitted, state: str | os.PathLike[str] | None = None) -> None:
-        self._fitted, self._model = fitted, operations.filtering(fitted)
+        self._fitted = fitted
+        self._model = operations.filtering(fitted)
         self._assimilation = Assimilation(self._model)
         self.past: Observations | None = None
         if state is not None:
@@ -107,7 +108,8 @@ class Feed:
         return skipped
 
     def advance(self, new: Observations, progress: bool = False) -> Result:
-        skipped, before = self._skipped(new), to_arrays(self._assimilation)
+        skipped = self._skipped(new)
+        before = to_arrays(self._assimilation)
         try:
             estimate = self._assimilation.update(np.vstack([skipped, new.given]), progress=progress)
             if estimate.diverged_at is not None:

@@ -191,10 +191,8 @@ class Model:
         """
         fitted, recipe = self._fitted, self._spec.recipe
         records = read_records(fitted, data, runs)
-        needed, longest = (
-            max(recipe.horizon, recipe.warm_up + 2),
-            max(len(r.times) for r in records),
-        )
+        needed = max(recipe.horizon, recipe.warm_up + 2)
+        longest = max(len(r.times) for r in records)
         if longest < needed:
             raise CGKNError(f"Too few rows: scoring needs {needed}, not {longest}.")
         trial = Trial(self._spec, [record.values for record in records], fitted.basis)
@@ -233,10 +231,8 @@ class Model:
         >>> model.latent(data["x"])["covariance"].dims
         ('time', 'latent', 'latent_column')
         """
-        model, one = (
-            operations.filtering(self._fitted),
-            read_observations(self._fitted, obs, None)[0],
-        )
+        model = operations.filtering(self._fitted)
+        one = read_observations(self._fitted, obs, None)[0]
         check_memory(8 * len(one.times) * model.latent**2, "Give fewer rows.")
         mean, covariance = latent_posterior(model, one.given, smooth)
         return to_dataset(one.times, one.time_units, {}).assign(
@@ -267,16 +263,12 @@ class Model:
         >>> model.coefficients(data["x"])["g1"].dims
         ('time', 'observed', 'latent_column')
         """
-        model, one = (
-            operations.filtering(self._fitted),
-            read_observations(self._fitted, obs, None)[0],
-        )
+        model = operations.filtering(self._fitted)
+        one = read_observations(self._fitted, obs, None)[0]
         check_memory(16 * len(one.times) * (model.observed + model.latent) ** 2, "Give fewer rows.")
         f1, g1, f2, g2 = coefficients_along(model, one.given)
-        (centre, scale), factor = (
-            model.units(slice(model.observed)),
-            model.noise().factor().detach(),
-        )
+        centre, scale = model.units(slice(model.observed))
+        factor = model.noise().factor().detach()
         found = to_dataset(one.times, one.time_units, {}).assign(
             f1=(("time", "observed"), f1),
             g1=(("time", "observed", "latent_column"), g1),
@@ -329,7 +321,8 @@ class Model:
         """
         if self._spec.recipe.layout != "ring" or self._spec.kind == "cgreg":
             raise CGKNError("Only a neural model fitted with layout='ring' can change its ring.")
-        fitted, schema = self._fitted, Schema(tuple(observed), tuple(hidden))
+        fitted = self._fitted
+        schema = Schema(tuple(observed), tuple(hidden))
         model = on_ring(fitted.model, schema.observed, schema.hidden)
         means = np.reshape(fitted.climatology, (2, -1)).mean(1).repeat(len(observed)).tolist()
         schema = replace(schema, units=fitted.schema.units)

@@ -104,7 +104,8 @@ def _rows_at(series: Series, times: pd.Index, step: TimeStep) -> np.ndarray | No
 
 def future_inputs(fitted: Fitted, data: Data | None, times: pd.Index, step: TimeStep) -> np.ndarray:
     """The inputs and the cycles at the `times` of a forecast: (steps, ·)."""
-    names, cycles = fitted.schema.inputs, cycle_columns(times, fitted.schema.cycles)
+    names = fitted.schema.inputs
+    cycles = cycle_columns(times, fitted.schema.cycles)
     if not names:
         if data is not None:
             raise CGKNError("This model was fitted without inputs. Leave them out.")

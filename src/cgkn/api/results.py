@@ -123,7 +123,8 @@ class Result:
         cells = np.empty((2, len(mean), len(basis.centre)), dtype)
         for block in column_blocks(*cells.shape[1:]):
             part = basis.at(block)
-            cells[0, :, block], cells[1, :, block] = part.mean(mean[:, m:]), part.std(std[:, m:])
+            cells[0, :, block] = part.mean(mean[:, m:])
+            cells[1, :, block] = part.std(std[:, m:])
         return cells[0], cells[1]
 
 

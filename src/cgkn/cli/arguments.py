@@ -23,7 +23,8 @@ def _add_data(sub: Parser, name: str, count: str = "+") -> None:
     )
     reading = sub.add_argument_group("reading files")
     for option in dataclasses.fields(ReadOptions):
-        flag, meaning = "--" + option.name.replace("_", "-"), option.metadata["meaning"]
+        flag = "--" + option.name.replace("_", "-")
+        meaning = option.metadata["meaning"]
         kind = int if option.name == "header_line" else str
         reading.add_argument(flag, type=kind, help=meaning.replace("%", "%%"))
 

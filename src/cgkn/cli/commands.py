@@ -104,7 +104,8 @@ def forecast(args: Namespace) -> None:
     from cgkn.api.observations import read_observations
 
     operations.check_forecast(args.steps, args.members, args.seed)
-    fitted, options = _fitted(args), arguments.read_options(args)
+    fitted = _fitted(args)
+    options = arguments.read_options(args)
     inputs = args.inputs and WithOptions(args.inputs, replace(options, start=None, end=None))
     plan = args.steps, args.members, args.seed, inputs
     if args.state:

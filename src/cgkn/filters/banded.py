@@ -28,10 +28,12 @@ class _BandedFilter(torch.autograd.Function):
     def forward(ctx: Any, keep_covariances: bool, taped: bool, *tensors: Tensor) -> Any:
         y, H, A, b, R, Q, mean, covariance = (t.detach().contiguous().numpy() for t in tensors)
         (batch, T, m), (sites, q, width) = y.shape, covariance.shape[1:]
-        reach, b = width // q // 2, b.reshape(batch, T, sites, q)
+        reach = width // q // 2
+        b = b.reshape(batch, T, sites, q)
         means, final = np.empty_like(b), np.empty_like(covariance)
         covariances = np.empty((batch, T if keep_covariances else 0, sites, q, width), y.dtype)
-        P, tapes = zero_band(sites, q, reach, y.dtype, fixed=True), []
+        P = zero_band(sites, q, reach, y.dtype, fixed=True)
+        tapes = []
         work = banded.Workspace.sized_for(sites, q, reach, y.dtype)
         for i in range(batch):
             P.values[..., :width] = covariance[i]
@@ -57,10 +59,8 @@ class _BandedFilter(torch.autograd.Function):
         dmean = np.zeros((batch, sites, q), dtype)
         dcovariance = np.empty((batch, sites, q, width), dtype)
         for i, tape in enumerate(tapes):
-            dP, tape = (
-                zero_band(sites, q, reach, dtype, fixed=True),
-                tape._replace(means=tape.means.copy()),
-            )
+            dP = zero_band(sites, q, reach, dtype, fixed=True)
+            tape = tape._replace(means=tape.means.copy())
             outputs = dy[i], dH[i], dA[i], db[i], dR, dQ, dmean[i], dP
             banded.adjoint(H[i], A[i], tape, dmeans[i], *outputs, work)
             dcovariance[i] = dP.values[..., :width]
@@ -72,7 +72,9 @@ class _BandedFilter(torch.autograd.Function):
 def _check_shapes(steps: Steps, start: Gaussian) -> None:
     """The kernel checks no bounds, so a wrong shape must stop here."""
     *batch, sites, q, width = start.covariance.shape
-    times, m, n = (*batch, steps.y.shape[-2]), steps.y.shape[-1], sites * q
+    times = (*batch, steps.y.shape[-2])
+    m = steps.y.shape[-1]
+    n = sites * q
     expected = [(*times, m), (*times, sites, m // sites, 3 * q), (*times, sites, q, 5 * q)]
     expected += [(*times, n), (m,), (n,), (*batch, n), (*batch, sites, q, width)]
     shapes = [tuple(array.shape) for array in (*steps, *start)]

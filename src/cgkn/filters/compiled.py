@@ -45,7 +45,9 @@ class _CompiledFilter(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Any:
         kernel, H, A, states, gains = ctx.tape
         dmeans = gradient.contiguous().numpy()
-        (batch, T, n), m, dtype = dmeans.shape, H.shape[2] * H.shape[3], H.dtype
+        batch, T, n = dmeans.shape
+        m = H.shape[2] * H.shape[3]
+        dtype = H.dtype
         series = (np.empty((batch, T, m), dtype), *map(np.empty_like, (H, A, dmeans)))
         dR, dQ = np.zeros(m, dtype), padded((n, n + 1), dtype)
         dX = padded((batch, n + 1, n + 1), dtype)
@@ -61,7 +63,9 @@ def _check_shapes(steps: Steps, start: Gaussian) -> None:
     """The kernel checks no bounds, so a wrong shape must stop here."""
     *times, sites, observed, H_width = steps.H.shape
     latent, A_width = steps.A.shape[-2:]
-    m, n, batch = sites * observed, sites * latent, times[:-1]
+    m = sites * observed
+    n = sites * latent
+    batch = times[:-1]
     expected = [(*times, m), steps.H.shape, (*times, sites, latent, A_width), (*times, n)]
     expected += [(m,), (n, n), (*batch, n), (*batch, n, n)]
     centred = all(width <= n and width % (2 * latent) == latent for width in (H_width, A_width))

@@ -29,7 +29,9 @@ class JointFilter:
         self, mean: np.ndarray, covariance: np.ndarray, system: System, observed: int
     ) -> None:
         sites, q, self._width = covariance.shape
-        self.mean, self._system, self._observed = mean.copy(), system, observed
+        self.mean = mean.copy()
+        self._system = system
+        self._observed = observed
         self._P = zero_band(sites, q, self._width // q // 2, float)
         self.covariance[:] = covariance
         self._work = joint.Workspace.sized_for(self._P, 2 if sites > 1 else 0, sites * observed)

@@ -44,7 +44,9 @@ def loop_filter(
     """Apply the scheme's step along the time axis."""
     n, step = steps.b.shape[-1], STEPS[scheme]
     series = (steps.y[..., None], to_dense(steps.H, n), to_dense(steps.A, n), steps.b[..., None])
-    mean, P, R = start.mean[..., None], start.covariance, torch.diag(steps.R)
+    mean = start.mean[..., None]
+    P = start.covariance
+    R = torch.diag(steps.R)
     means, covariances = [], []
     for y, H, A, b in zip(*(array.unbind(-3) for array in series), strict=True):
         mean, P = step(mean, P, y, H, A, b, R, steps.Q)

@@ -107,7 +107,10 @@ def discretise(
     f1, g1, f2, g2 = coefficients
     per_site, width = g2.shape[-2:]
     own = torch.eye(width, dtype=g2.dtype, device=g2.device)[(width - per_site) // 2 :][:per_site]
-    y, H, A, b = increments - f1 * dt, g1 * dt, torch.add(own, g2, alpha=dt), f2 * dt
+    y = increments - f1 * dt
+    H = g1 * dt
+    A = torch.add(own, g2, alpha=dt)
+    b = f2 * dt
     R = noise.sigma1**2 * dt
     if noise.mixing is None:
         variances = noise.sigma2**2 * dt
@@ -117,6 +120,7 @@ def discretise(
     m = y.shape[-1]
     identity = torch.eye(m, dtype=y.dtype, device=y.device)
     whiten = torch.linalg.solve_triangular(noise.mixing[:m, :m], identity, upper=False)
-    revealed, rest = noise.mixing[m:, :m], noise.mixing[m:, m:] * noise.sigma2
+    revealed = noise.mixing[m:, :m]
+    rest = noise.mixing[m:, m:] * noise.sigma2
     y, H = y @ whiten.T, (H.mT @ whiten.T).mT
     return Steps(y, H, A - (H.mT @ revealed.T).mT, b + y @ revealed.T, R, rest @ rest.T * dt)

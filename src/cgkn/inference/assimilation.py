@@ -77,7 +77,8 @@ class Assimilation:
 
     def __init__(self, model: ConditionalGaussianModel, band: str | None = "calibrated") -> None:
         self.model, self.band, self.rows = model, band, 0
-        self.filter, self.blackouts = Filter(model), Blackouts(model)
+        self.filter = Filter(model)
+        self.blackouts = Blackouts(model)
 
     def update(self, given: np.ndarray, smooth: bool = False, progress: bool = False) -> Estimate:
         """Go on through `given` (T, observed then inputs), in which NaN marks a gap.
@@ -85,7 +86,8 @@ class Assimilation:
         Only a record that comes whole can be smoothed.
         """
         model, m, calibration = self.model, self.model.observed, self.model.calibration
-        signals, calibrated = model.standardised(given), self.band == "calibrated"
+        signals = model.standardised(given)
+        calibrated = self.band == "calibrated"
         self.filter.pieces = [] if smooth else None
         (mean, variance), widened = filtered = self._filter(signals, smooth, progress)
         if smooth and filtered[0].in_range():
@@ -102,8 +104,11 @@ class Assimilation:
         self, signals: np.ndarray, smooth: bool, progress: bool
     ) -> tuple[Moments, list[tuple[slice, Tensor]]]:
         """The filter's moments, and the factors by which blackouts widen some rows."""
-        model, whole, widened = self.model, _blank(self.model, len(signals)), []
-        dark, before = np.isnan(signals[:, : model.observed]).all(1), self.filter.state
+        model = self.model
+        whole = _blank(self.model, len(signals))
+        widened = []
+        dark = np.isnan(signals[:, : model.observed]).all(1)
+        before = self.filter.state
         # The smoother has its own band, and needs the filter's only to judge blackouts by.
         band = None if smooth and not dark.any() else self.band
         with progress_bar("assimilating", len(signals), progress, unit="row") as bar:

@@ -111,7 +111,8 @@ class Blackouts:
         factors = torch.ones_like(variance)
         doubted = range(max(leads.start, TRUSTED_ROWS + 1), leads.stop)
         if doubted and all(moment.isfinite().all() for moment in blackout.start):
-            least, own = blackout.least_std(self.model, doubted) ** 2, variance[-len(doubted) :]
+            least = blackout.least_std(self.model, doubted) ** 2
+            own = variance[-len(doubted) :]
             factors[-len(doubted) :] = (least / own.clamp(min=1e-30)).clamp(min=1)
         blackout.factor = factors[-1]
         return factors

@@ -59,7 +59,8 @@ class Ensemble:
         z = take_step(self._drift, self._z, dt, model.recipe.forecast_method)
         kicks = self._noise.colour(self._white(len(model.noisy))) * (self._amplitude * dt**0.5)
         z[:, 1:, model.noisy] += kicks.to(z)
-        self._z, self.lead = z.clamp(*self._limits), self.lead + 1
+        self._z = z.clamp(*self._limits)
+        self.lead = self.lead + 1
         self._z[..., model.observed : model.given] = inputs[:, None]
         u = model.variables(model.decode(self._z)).double()
         return u[:, 0], (u[:, 1:] - u[:, :1]).square().mean(1).sqrt()

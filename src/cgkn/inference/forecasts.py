@@ -20,7 +20,9 @@ def forecast_paths(
 
     Their samples are `every` rows apart, and sample 0 is the model's reconstruction of the start.
     """
-    drift, u, method = model.drift(), model.record(values), model.recipe.forecast_method
+    drift = model.drift()
+    u = model.record(values)
+    method = model.recipe.forecast_method
     offsets, paths = every * torch.arange(1 + count), []
     for rows in torch.as_tensor(starts).split(BATCH_ROWS):
         z = model.encode(u[rows])

@@ -38,17 +38,21 @@ class Linearisation:
         self.model, blocks, device = model, model.blocks, model.centre.device
         everything = torch.arange(model.known + model.latent, device=device)
         self.entries = blocks.by_site(model.noisy if exact else everything)
-        self.q, self.observed = self.entries.shape[1], model.observed // blocks.sites
+        self.q = self.entries.shape[1]
+        self.observed = model.observed // blocks.sites
         self.known = self.q - blocks.latent
         self._noisy = [*range(self.observed), *range(self.known, self.q)]
         self._system = self._shared()
 
     def _shared(self) -> System:
-        model, noise, first_site = self.model, self.model.noise(), self.entries[0]
+        model = self.model
+        noise = self.model.noise()
+        first_site = self.entries[0]
         one_site = noise._replace(
             sigma1=noise.sigma1[: self.observed], sigma2=noise.sigma2[: model.blocks.latent]
         )
-        factor, Q = one_site.factor().detach().cpu().numpy(), np.zeros((self.q, self.q))
+        factor = one_site.factor().detach().cpu().numpy()
+        Q = np.zeros((self.q, self.q))
         Q[np.ix_(self._noisy, self._noisy)] = model.recipe.dt * factor @ factor.T
         centre, variance = (moment[first_site] for moment in model.calibration.climate())
         ceiling = VARIANCE_CEILING * variance / model.calibration.innovation_gain

@@ -13,7 +13,9 @@ def latent_posterior(
     model: ConditionalGaussianModel, given: np.ndarray, smooth: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean (T, n) and covariance (T, n, n) of v, filtered or smoothed."""
-    n, signals, moving = model.latent, model.standardised(given), Filter(model)
+    n = model.latent
+    signals = model.standardised(given)
+    moving = Filter(model)
     mean, covariance = np.empty((len(given), n)), np.empty((len(given), n, n))
     chunks = moving.chunks(signals)
     if smooth:

@@ -173,7 +173,8 @@ class Filter:
         return means, kept
 
     def _bridge_one_row(self, state: Gaussian, signal: np.ndarray) -> Gaussian:
-        joint, (u1, inputs) = self._joint, np.split(signal, [self.model.observed])
+        joint = self._joint
+        u1, inputs = np.split(signal, [self.model.observed])
         one = Gaussian(state.mean[None], state.covariance[None])
         F, predicted = joint.transitions(one, torch.tensor(inputs).to(state.mean))
         moving = joint.filter_from(state)

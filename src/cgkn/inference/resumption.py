@@ -37,7 +37,8 @@ def from_arrays(model: ConditionalGaussianModel, arrays: Mapping[str, np.ndarray
         return Gaussian(mean, covariance)
 
     assimilation = Assimilation(model)
-    assimilation.rows, assimilation.blackouts.fading = int(arrays["rows"]), tensor("fading")
+    assimilation.rows = int(arrays["rows"])
+    assimilation.blackouts.fading = tensor("fading")
     if "mean" in arrays:
         assimilation.filter.state = state("")
     if "blackout_row" in arrays:

@@ -52,10 +52,12 @@ def smoother_chunks(finished: Filter, signals: np.ndarray) -> Iterator[Chunk]:
     last = forms[False].arrays(after)
     news = np.zeros_like(last[0]), np.zeros_like(last[1])
     for piece in reversed(finished.pieces):
-        joint, chunk = forms[piece.exact], piece.chunk or finished.advance(piece, signals, True)[0]
+        joint = forms[piece.exact]
+        chunk = piece.chunk or finished.advance(piece, signals, True)[0]
         filtered = _states_before_each_row(model, piece, chunk)
         transitions = joint.transitions(filtered, chunk.mean[:, m : model.given])
-        smoother, arrays = joint.filter_from(piece.before), joint.arrays(filtered)
+        smoother = joint.filter_from(piece.before)
+        arrays = joint.arrays(filtered)
         if model.scheme == "euler":
             smoother.smooth_plainly(*arrays, transitions, joint.arrays(after))
         else:

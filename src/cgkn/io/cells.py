@@ -103,7 +103,8 @@ def as_numbers(
         return column, no_faults
     codes, distinct = pd.factorize(column)
     values, wrong = read(distinct)
-    values, faulty = np.append(values, np.nan)[codes], np.append(wrong, False)[codes]
+    values = np.append(values, np.nan)[codes]
+    faulty = np.append(wrong, False)[codes]
     if wrong.sum() > MOST_STRAY_WORDS or (
         wrong.any() and faulty.sum() >= np.isfinite(values).sum()
     ):

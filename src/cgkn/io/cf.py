@@ -59,8 +59,10 @@ def valid_values(variable: xr.Variable) -> np.ndarray:
     values = variable.values if variable.dtype.kind == "f" else variable.values.astype(float)
     if not values.size:
         return values
-    (low, high), fill = _valid_limits(variable), _default_fill(variable)
-    least, most = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+    low, high = _valid_limits(variable)
+    fill = _default_fill(variable)
+    least = np.fmin.reduce(values, None)
+    most = np.fmax.reduce(values, None)
     if least < low or most > high:
         values = np.where((values < low) | (values > high), values.dtype.type(np.nan), values)
     if fill and least <= fill[1] and most >= fill[0]:
@@ -90,10 +92,8 @@ def period_starts(data: xr.Dataset, time: xr.DataArray) -> np.ndarray:
 
 def _decoded(time: xr.DataArray) -> np.ndarray:
     """Dates from CF units, and from "months since" or "years since". Other times are kept."""
-    units, calendar = (
-        str(time.attrs.get("units", "")),
-        calendar_name(time.attrs.get("calendar", "standard")),
-    )
+    units = str(time.attrs.get("units", ""))
+    calendar = calendar_name(time.attrs.get("calendar", "standard"))
     if " since " not in units or time.dtype.kind not in "iuf" or np.isnan(time.values).any():
         return time.values
     try:

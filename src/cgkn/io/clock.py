@@ -88,7 +88,8 @@ def _finer_columns(table: pd.DataFrame, words: list[str], taken: list[int]) -> l
     A column that is not named as the time counts only if it tells repeated days apart.
     """
     columns = [table.iloc[:, i] for i in range(len(words))]
-    others, first = [i for i in range(len(words)) if i not in taken], _first(columns[taken[0]])
+    others = [i for i in range(len(words)) if i not in taken]
+    first = _first(columns[taken[0]])
     zones = [i for i in others if _ZONE_NAME.fullmatch(words[i])][:1]
     if ":" in str(first) and not isinstance(first, datetime) and "00:00" not in str(first):
         return zones
@@ -207,7 +208,8 @@ def _of_year_and_day(columns: list[pd.Series]) -> tuple[Stamps, list[pd.Series]]
     if not _is_number(second):
         numbers = {name: i + 1 for i, name in enumerate(dates.MONTH_NAMES)}
         second = second.astype(str).str.lower().str[:3].map(numbers)
-    years, values = _full_years(year.to_numpy(float)), second.to_numpy(float)
+    years = _full_years(year.to_numpy(float))
+    values = second.to_numpy(float)
     has_day = bool(rest) and _is_number(rest[0]) and _word(rest[0].name) not in _CLOCK_PARTS[0]
     unnamed = _word(second.name) not in _MONTH
     no_month = np.fmax.reduce(values) > 12 or (has_day and rest[0].min() == 0)

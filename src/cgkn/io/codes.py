@@ -57,7 +57,8 @@ def _judge_code(code: float, rest: np.ndarray, rows: int) -> str:
         return "code" if code < 0 or abs(code) > 900 or rows > 12 else "doubtful, alone"
     if abs(code) >= HUGE and np.abs(rest).max() > abs(code) / 1e6:
         return "real"  # The whole column is that large.
-    spread, distance = np.ptp(rest), max(rest[0] - code, code - rest[-1])
+    spread = np.ptp(rest)
+    distance = max(rest[0] - code, code - rest[-1])
     if code < 0 <= rest[0] or distance > max(spread, 0.05 * abs(code)):
         return "code"
     return "doubtful" if distance > max(spread, 0.2 * abs(code)) / 4 else "real"
@@ -84,7 +85,8 @@ def mask_codes(name: str, values: np.ndarray, missing: str | None) -> np.ndarray
         return values
     distinct = _distinct(values)
     suspects = [v for v in {*distinct[:EXTREMES], *distinct[-EXTREMES:]} if _is_usual_code(v)]
-    rest, found = distinct[~np.isin(distinct, suspects)], []
+    rest = distinct[~np.isin(distinct, suspects)]
+    found = []
     for code in sorted(suspects):
         verdict = _judge_code(code, rest, len(values))
         if verdict == "code":

@@ -28,7 +28,8 @@ def check_cycles(cycles: object, step: TimeStep, time_units: str) -> tuple[str, 
                 raise CGKNError(f"There is no cycle {cycle!r}. Choose from {', '.join(_SECONDS)}.")
             rows = _SECONDS[cycle] / (step.size * _STEP_SECONDS[step.unit])
         else:
-            cycle, rows = "1" if cycle == time_units.removesuffix("s") else cycle, np.nan
+            cycle = "1" if cycle == time_units.removesuffix("s") else cycle
+            rows = np.nan
             with suppress(ValueError):
                 rows = float(cycle) / step.size
             if not np.isfinite(rows):

@@ -203,7 +203,8 @@ def from_compact(values: np.ndarray) -> pd.DatetimeIndex | None:
     """Dates, if all the numbers spell them as 197901 or 19790131, or on to the second."""
     if not len(values) or not 150_000 < values[0] < 1e14 or (values % 1 != 0).any():
         return None
-    pairs, stamps = (len(str(int(values[0]))) - 4) // 2, values.astype(np.int64)
+    pairs = (len(str(int(values[0]))) - 4) // 2
+    stamps = values.astype(np.int64)
     parts = [stamps // 100**power % 100 for power in reversed(range(pairs))]
     years = stamps // 100**pairs
     if years.min() <= 1500 or years.max() >= 2260:

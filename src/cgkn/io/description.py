@@ -26,7 +26,8 @@ def _row(name: str, variable: Variable) -> dict[str, str]:
 
 def describe(series: Series) -> str:
     """The time's source, step and period, and each variable's units, range and gaps."""
-    times, units = series.times, f" ({series.time_units})" if series.time_units else ""
+    times = series.times
+    units = f" ({series.time_units})" if series.time_units else ""
     lines = [
         f"time    {_printable(series.clock + units) or 'none: the rows are counted'}",
         f"step    {series.step or 'unknown, from one row'}",

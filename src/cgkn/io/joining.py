@@ -42,7 +42,8 @@ def _common_step(parts: list[Series]) -> TimeStep | None:
 
 
 def _rows_on_axis(parts: list[Series], step: TimeStep) -> list[np.ndarray]:
-    origin, placed = min(part.times[0] for part in parts), []
+    origin = min(part.times[0] for part in parts)
+    placed = []
     for part in parts:
         shift = ordinals(part.times[:1], step.unit, origin)[0] / step.size
         if abs(shift - round(shift)) > 2 * JITTER or shift > 10**7:
@@ -95,7 +96,8 @@ def _merged(name: str, pieces: list[tuple[Variable, np.ndarray]], times: pd.Inde
             _log.warning(
                 "%r is in %s in one file, and %s in another.", name, whole.units, piece.units
             )
-        earlier, later = values[rows], on_grid(name, piece, whole.grid)
+        earlier = values[rows]
+        later = on_grid(name, piece, whole.grid)
         clash = ((earlier != later) & ~np.isnan(earlier) & ~np.isnan(later)).any(1)
         if clash.any():
             raise CGKNError(

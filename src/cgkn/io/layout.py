@@ -49,7 +49,8 @@ def split_rows(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator
             if cells := _WORD.findall(line) if '"' in line else line.split():
                 yield Row(number, cells)
         return
-    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), first
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number = first
     try:
         for cells in reader:
             if len(cells) > 1 or (cells and cells[0].strip()):
@@ -161,7 +162,8 @@ def _as_names(row: Row, layout: Layout, data: Row) -> Row | None:
             cells.insert(i, "time of day")
     if len(cells) == layout.cells - 1 == data.width - 1 and data.cells[0] == "1":
         cells = ["", *cells]  # R leaves out the name of its row numbers.
-    named, needed = Row(row.line, cells), max(layout.valued) + 1
+    named = Row(row.line, cells)
+    needed = max(layout.valued) + 1
     filled = sum(map(bool, cells))
     return named if needed <= named.width <= layout.cells and filled >= max(1, needed - 1) else None
 
@@ -227,7 +229,8 @@ def find_layout(text: str, options: ReadOptions) -> Layout:
     if options.header_line == 0:
         header = units = None
     elif above and above[0].line == options.header_line and header != above[0]:
-        header, units = _as_names(above[0], layout, rows[start]), None
+        header = _as_names(above[0], layout, rows[start])
+        units = None
     elif header is None and len(starts) > 1 and _names_by_number(rows[start]):
         header, start = rows[start], starts[1]
         _log.warning(
@@ -267,5 +270,6 @@ def _first_lines(text: str, first: int) -> list[str]:
     while start < len(text) and counted < first + SAMPLE_LINES:
         stop = text.find("\n", start) + 1 or len(text)
         lines.append(text[start:stop])
-        start, counted = stop, counted + (not COMMENT.match(lines[-1]))
+        start = stop
+        counted = counted + (not COMMENT.match(lines[-1]))
     return lines[first - 1 :]

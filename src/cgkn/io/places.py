@@ -23,7 +23,8 @@ def coordinates_of(grid: xr.DataArray) -> dict[str, np.ndarray]:
 def _distances(name: str, along: np.ndarray, wanted: Any) -> np.ndarray:
     """How far each cell is from `wanted` in one coordinate. Longitudes wrap round."""
     if along.dtype.kind == "U":
-        distances, reach = np.where(along == str(wanted), 0, np.inf), 0.0
+        distances = np.where(along == str(wanted), 0, np.inf)
+        reach = 0.0
     else:
         try:
             distances = np.abs(along - float(wanted))

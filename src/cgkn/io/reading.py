@@ -84,9 +84,11 @@ def _as_series(
 ) -> Series:
     """Oldest first. A model judges missing-value codes itself, by what it saw in training."""
     if isinstance(table, xr.Dataset):
-        series, settled = from_dataset(table, options, step), table.attrs.get(CODES)
+        series = from_dataset(table, options, step)
+        settled = table.attrs.get(CODES)
     else:
-        series, settled = from_frame(table, options, step), None
+        series = from_frame(table, options, step)
+        settled = None
     if len(series.times) > 1 and series.times.is_monotonic_decreasing:
         series = series.at(slice(None, None, -1))
     check_order(series.times)
@@ -128,7 +130,9 @@ def _split(table: Table, name: str) -> dict[Any, Table] | None:
         return {label: table.isel({name: i}, drop=True) for i, label in enumerate(labels)}
     if name not in table.variables or table[name].ndim != 1:
         return None
-    labels, along, rest = table[name].values, table[name].dims[0], table.drop_vars(name)
+    labels = table[name].values
+    along = table[name].dims[0]
+    rest = table.drop_vars(name)
     return {label: rest.isel({along: labels == label}) for label in pd.unique(labels).tolist()}
 
 

@@ -70,7 +70,8 @@ def label_kind(label: str) -> str:
 
 def on_grid(name: str, variable: Variable, wanted: xr.DataArray | None) -> np.ndarray:
     """The variable's values in the order of the `wanted` grid's cells, matched by label."""
-    given, size = variable.grid, 1 if wanted is None else wanted.size
+    given = variable.grid
+    size = 1 if wanted is None else wanted.size
     if given is not None and wanted is not None and not given.equals(wanted):
         have, need = cell_labels(given), cell_labels(wanted)
         if have and need and label_kind(have[0]) == label_kind(need[0]):
@@ -98,7 +99,9 @@ def cell_names(name: str, count: int) -> list[str]:
 def numbered(names: Iterable[object]) -> list[str]:
     """Repeated names become NAME_1, NAME_2, …"""
     texts = [normalize("NFC", str(name)) for name in names]
-    counts, seen, distinct = Counter(texts), Counter[str](), []
+    counts = Counter(texts)
+    seen = Counter[str]()
+    distinct = []
     for name in texts:
         seen[name] += 1
         distinct.append(f"{name}_{seen[name]}" if counts[name] > 1 else name)

@@ -63,7 +63,8 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None)
         raise CGKNError("The data have no rows.")
     in_file = "decimal" in frame.attrs
     table, base = (frame, None) if in_file else _with_index(frame, options)
-    decimal, words = frame.attrs.get("decimal", "."), named_codes(options.missing)[1]
+    decimal = frame.attrs.get("decimal", ".")
+    words = named_codes(options.missing)[1]
     typed = [as_numbers(table.iloc[:, i], decimal, words) for i in range(table.shape[1])]
     columns, faults = zip(*typed, strict=True)
     table = pd.DataFrame(
@@ -83,9 +84,12 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None)
     elif in_file:
         raise _no_time(table)
     else:
-        times, clock = assemble([frame.index.to_series()], options, step), "the index"
+        times = assemble([frame.index.to_series()], options, step)
+        clock = "the index"
 
-    rows, names, variables = rows_within(times, options.start, options.end), [], []
+    rows = rows_within(times, options.start, options.end)
+    names = []
+    variables = []
     others = {str(name): faults[i] for i, name in enumerate(table.columns) if i not in chosen}
     _refuse_faults(others, table.index[rows])
     units = frame.attrs.get("units")

@@ -66,7 +66,9 @@ def _looks_regular(body: str, lines: int, layout: Layout) -> bool:
 
 def _checked_rows(body: str, layout: Layout) -> tuple[str, list[int]]:
     """The body without comments and repeated headers, and the line number of each row."""
-    lines, first, numbers = io.StringIO(body).readlines(), layout.first_line, []
+    lines = io.StringIO(body).readlines()
+    first = layout.first_line
+    numbers = []
     headers = [[c for c in r.cells if c] for r in (layout.header, layout.units) if r]
     first_names = {"", *(header[0] for header in headers if header)}
     least = max(layout.valued[-1] + 1, layout.header.width if layout.header else layout.cells)
@@ -196,7 +198,8 @@ def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     `attrs` has the `decimal` mark, for cells that pandas left as text, and any `units`.
     """
     text = read_text(path, options.encoding)
-    layout, rows_are_counted = find_layout(text, options), options.time == "none"
+    layout = find_layout(text, options)
+    rows_are_counted = options.time == "none"
     table = _cells(_body(text, layout, rows_are_counted), layout).rename_axis("line")
     if not rows_are_counted and table[layout.valued[0]].hasnans:
         table = table.dropna(how="all", subset=layout.valued)

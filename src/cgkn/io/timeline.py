@@ -211,7 +211,9 @@ def _within_dates(times: pd.Index, start: str | None, end: str | None) -> np.nda
         if not (match := _PARTIAL_DATE.fullmatch(limit)):
             raise ValueError(limit)
         parts = [int(part) for part in match.groups() if part is not None]
-        dates, own, bound = dated(times), np.zeros(len(times), np.int64), 0
+        dates = dated(times)
+        own = np.zeros(len(times), np.int64)
+        bound = 0
         for name, part in zip(
             ("year", "month", "day", "hour", "minute", "second"), parts, strict=False
         ):

@@ -98,10 +98,8 @@ def _move_mean(out: Array, A_t: Band, mean: Array) -> None:
             out[site, i] = 0
     for site in range(sites):
         for d in range(-A_REACH, A_REACH + 1):
-            block, target = (
-                A_t.values[site, :, (A_REACH + d) * q :],
-                out[round_ring(site + d, sites)],
-            )
+            block = A_t.values[site, :, (A_REACH + d) * q :]
+            target = out[round_ring(site + d, sites)]
             for i in range(q):
                 total = target[i]
                 for j in range(q):
@@ -129,7 +127,9 @@ def forward(
     A tape of one step is only scratch space.
     """
     (sites, q), g_reach = shape_of(P), P.reach + H_REACH
-    h, window, width = work.vectors[0], work.vectors[1], (2 * P.reach + 1) * q
+    h = work.vectors[0]
+    window = work.vectors[1]
+    width = (2 * P.reach + 1) * q
     for t in range(len(y)):
         kept = min(t, len(tape.S) - 1)
         for k in range(y.shape[1]):
@@ -137,7 +137,8 @@ def forward(
             g = tape.g[kept, k]
             _load_row(h, H[t, site, row], P)
             local_product(g, h, H_REACH, site, P)
-            spread, least = inner(h, g), least_variance(g, g_reach, site, P)
+            spread = inner(h, g)
+            least = least_variance(g, g_reach, site, P)
             S = R[k] + (least if least > spread else spread)
             e = y[t, k] - local_dot(h, H_REACH, site, P, mean)
             add_local(mean, e / S, g, g_reach, site, P)
@@ -175,7 +176,8 @@ def _predict_adjoint(
     multiply_bands(work.dA, dP, work.AP, work.dA.reach)
     for site in range(sites):
         for d in range(-A_REACH, A_REACH + 1):
-            start, other = (A_REACH + d) * q, mean[round_ring(site + d, sites)]
+            start = (A_REACH + d) * q
+            other = mean[round_ring(site + d, sites)]
             out, half = dA[site, :, start:], work.dA.values[site, :, start:]
             for i in range(q):
                 for j in range(q):
@@ -205,7 +207,9 @@ def _update_adjoint(
     With w = dP g and a = g · dμ:  de = a / S,  dS = (g · w − a e) / S²,
     dg = (dμ e − 2 w) / S + dS h  and  dh = dS g − de μ + P dg.  Returns de and dS.
     """
-    (sites, q), P, number = shape_of(dP), work.P, mean.dtype.type
+    sites, q = shape_of(dP)
+    P = work.P
+    number = mean.dtype.type
     centre, g_reach = centre_of(P), P.reach + H_REACH
     h, window, w, dg = work.vectors[0], work.vectors[1], work.vectors[2], work.vectors[3]
     add_local(mean, -e / S, g, g_reach, site, P)
@@ -216,7 +220,8 @@ def _update_adjoint(
     dS = (inner(g, w) / S - de * e) / S
     dspread = number(0) if guarded else dS
     for d in range(-g_reach, g_reach + 1):
-        start, other = centre + d * q, dmean[round_ring(site + d, sites)]
+        start = centre + d * q
+        other = dmean[round_ring(site + d, sites)]
         for i in range(q):
             j = np.uintp(start + i)
             dg[0, j] = (other[i] * e - w[0, j] - w[0, j]) / S + dspread * h[0, j]
@@ -224,7 +229,8 @@ def _update_adjoint(
     P_dg = work.vectors[4]
     local_product(P_dg, dg, g_reach, site, P)
     for d in range(-H_REACH, H_REACH + 1):
-        start, other = centre + d * q, mean[round_ring(site + d, sites)]
+        start = centre + d * q
+        other = mean[round_ring(site + d, sites)]
         for i in range(q):
             j = np.uintp(start + i)
             dh[(H_REACH + d) * q + i] = dspread * g[0, j] - de * other[i] + P_dg[0, j]

@@ -38,7 +38,8 @@ def shape_of(band: Band) -> tuple[int, int]:
 
 def zero_rows(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Aligned zeros, with a spare tile after each row."""
-    rows, spare = int(np.prod(shape[:-1])), TILE_BYTES // np.dtype(dtype).itemsize - 1
+    rows = int(np.prod(shape[:-1]))
+    spare = TILE_BYTES // np.dtype(dtype).itemsize - 1
     return padded((rows, shape[-1] + spare), dtype)[:rows].reshape(*shape[:-1], -1)
 
 
@@ -105,12 +106,11 @@ def multiply_bands(out: Band, left: Band, right: Band, furthest: int) -> None:
     width, spare = (2 * out.reach + 1) * q, TILE_BYTES // out.values.itemsize - 1
     out.values.fill(0)
     for d in range(-left.reach, left.reach + 1):
-        first, last = max(-out.reach, d - right.reach), min(furthest, d + right.reach)
+        first = max(-out.reach, d - right.reach)
+        last = min(furthest, d + right.reach)
         start = (left.reach + d) * q
-        blocks, targets = (
-            left.values[:, :, start : start + q],
-            out.values[:, :, (out.reach + first) * q :],
-        )
+        blocks = left.values[:, :, start : start + q]
+        targets = out.values[:, :, (out.reach + first) * q :]
         factors = right.values[:, :, (right.reach + first - d) * q :]
         for site in range(sites):
             factor = factors[round_ring(site + d, sites)]
@@ -161,9 +161,12 @@ def add_outer(
 @inlined
 def local_dot(vector: Array, reach: int, site: int, band: Band, whole: Array) -> float:
     """The product of a local vector and one for the whole ring of a `band`, (sites, q)."""
-    (sites, q), centre, total = shape_of(band), centre_of(band), whole.dtype.type(0)
+    sites, q = shape_of(band)
+    centre = centre_of(band)
+    total = whole.dtype.type(0)
     for d in range(-reach, reach + 1):
-        part, other = vector[0, centre + d * q :], whole[round_ring(site + d, sites)]
+        part = vector[0, centre + d * q :]
+        other = whole[round_ring(site + d, sites)]
         for i in range(q):
             total += part[i] * other[i]
     return total
@@ -174,7 +177,8 @@ def add_local(whole: Array, scale: float, vector: Array, reach: int, site: int, 
     """whole += scale * vector."""
     (sites, q), centre = shape_of(band), centre_of(band)
     for d in range(-reach, reach + 1):
-        part, other = vector[0, centre + d * q :], whole[round_ring(site + d, sites)]
+        part = vector[0, centre + d * q :]
+        other = whole[round_ring(site + d, sites)]
         for i in range(q):
             other[i] += scale * part[i]
 
@@ -197,7 +201,8 @@ def least_variance(g: Array, reach: int, site: int, P: Band) -> float:
     (sites, q), centre = shape_of(P), centre_of(P)
     largest, tiny = g.dtype.type(0), g.dtype.type(TINY_VARIANCE)
     for d in range(-reach, reach + 1):
-        part, own = g[0, centre + d * q :], P.values[round_ring(site + d, sites), :, P.reach * q :]
+        part = g[0, centre + d * q :]
+        own = P.values[round_ring(site + d, sites), :, P.reach * q :]
         for i in range(q):
             variance = abs(own[i, i]) + tiny
             if part[i] * part[i] > largest * variance:

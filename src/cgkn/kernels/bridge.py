@@ -50,7 +50,8 @@ def _linearise(z: Array, drift: Drift, dt: float, F: Array, work: Workspace) -> 
             rate += z[j] * drift.slope[j, i]
             F[i, j] = dt * drift.slope[j, i]
         F[i, i] += 1
-        work.predicted[i], work.points[0, i] = z[i] + dt * rate, z[i]
+        work.predicted[i] = z[i] + dt * rate
+        work.points[0, i] = z[i]
 
     rows, factors = drift.wiring.outputs[0], drift.wiring.factors[0]
     network.bare(work.points[:1], drift.weights, drift.wiring, work.coefficients, drift.work)

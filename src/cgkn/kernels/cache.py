@@ -38,7 +38,9 @@ class _Files:
     """One function's compiled forms. Each file is a checksum and then a pickle."""
 
     def __init__(self, folder: str, function: str, source: str) -> None:
-        self.folder, self.function, self.source = Path(folder), function, source
+        self.folder = Path(folder)
+        self.function = function
+        self.source = source
 
     def _path(self, key: Any) -> Path:
         """Numba's key holds the argument types and the processor."""
@@ -55,7 +57,8 @@ class _Files:
         return pickle.loads(content) if hashlib.sha256(content).digest() == checksum else None
 
     def save(self, key: Any, data: Any) -> None:
-        content, partial = dumps(data), self.folder / f".{uuid.uuid4().hex}.partial"
+        content = dumps(data)
+        partial = self.folder / f".{uuid.uuid4().hex}.partial"
         with suppress(OSError):  # A full disk only means compiling again next time.
             try:
                 partial.write_bytes(hashlib.sha256(content).digest() + content)
@@ -80,5 +83,6 @@ class SharedCache(FunctionCache):
         super().__init__(function)
         module = function.__module__.rpartition(".")[2]
         python = self._impl.filename_base.rpartition(".")[2]
-        name, source = f"{module}.{function.__name__}.{python}", inspect.getfile(function)
+        name = f"{module}.{function.__name__}.{python}"
+        source = inspect.getfile(function)
         self._cache_file: Any = _Files(self.cache_path, name, _source_digest(source))

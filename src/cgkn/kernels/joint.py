@@ -90,10 +90,8 @@ def _saturate(mean: Array, P: Band, system: System, work: Workspace) -> None:
     (sites, q), d, damped = mean.shape, work.damping, False
     for site in range(sites):
         for i in range(q):
-            allowed, variance = (
-                max(system.ceiling[i], d[site, i]),
-                P.values[site, i, P.reach * q + i],
-            )
+            allowed = max(system.ceiling[i], d[site, i])
+            variance = P.values[site, i, P.reach * q + i]
             d[site, i] = 1.0
             if variance > allowed:
                 d[site, i], damped = np.sqrt(allowed / variance), True
@@ -140,7 +138,9 @@ def _make_exact(P: Band, site: int, entry: int) -> None:
 @kernel
 def observe(mean: Array, P: Band, u1: Array, system: System, work: Workspace) -> None:
     """Condition on the entries of u₁ (sites, m) that are not NaN, one after another."""
-    (sites, q), centre, m = mean.shape, centre_of(P), u1.shape[1]
+    sites, q = mean.shape
+    centre = centre_of(P)
+    m = u1.shape[1]
     for k in range(sites * m):
         site, entry = divmod(k, m)
         work.e[k] = u1[site, entry] - mean[site, entry]
@@ -176,7 +176,9 @@ def _observe_backwards(slope: Array, curvature: Band, m: int, work: Workspace) -
     for k in range(len(work.e) - 1, -1, -1):
         if np.isnan(work.e[k]):
             continue
-        (site, entry), g, S = divmod(k, m), work.g[k], work.S[k]
+        site, entry = divmod(k, m)
+        g = work.g[k]
+        S = work.S[k]
         slope[site, entry] += (work.e[k] - local_dot(g, reach, site, curvature, slope)) / S
         local_product(w, g, reach, site, curvature)
         w[0, centre + entry] -= (1 + inner(g, w) / S) / 2

@@ -91,7 +91,9 @@ def _silu(values: Array, slopes: Array, shift: float) -> None:
 def _run_layers(
     state: Array, weights: Array, wiring: Wiring, first: int, count: int, work: Workspace
 ) -> None:
-    sizes, units, zero = wiring.sizes, work.units, weights.dtype.type(0)
+    sizes = wiring.sizes
+    units = work.units
+    zero = weights.dtype.type(0)
     _gather(units, state, wiring.inputs, first, count)
     _gather(work.factors, state, wiring.factors, first, count)
     for i in range(sizes[0]):
@@ -103,8 +105,10 @@ def _run_layers(
     unit = weight = 0
     for layer in range(len(sizes) - 1):
         fan_in, fan_out = sizes[layer], sizes[layer + 1]
-        bias, hidden = weight + fan_in * fan_out, layer < len(sizes) - 2
-        out, slopes = units[unit + fan_in :], work.slopes[unit + fan_in :]
+        bias = weight + fan_in * fan_out
+        hidden = layer < len(sizes) - 2
+        out = units[unit + fan_in :]
+        slopes = work.slopes[unit + fan_in :]
         matrix = weights[weight:bias].reshape(fan_out, fan_in)
         multiply(out, None, 1.0, matrix, units[unit:], count, 0)
         floor = zero if hidden else weights.dtype.type(-np.inf)
@@ -142,7 +146,8 @@ def forward(state: Array, weights: Array, wiring: Wiring, out: Array, work: Work
 @kernel
 def bare(state: Array, weights: Array, wiring: Wiring, out: Array, work: Workspace) -> None:
     """Fill `out` (batch x sites, ·) with each case's f and g. Its rows must be `padded`."""
-    top, cases = work.units[wiring.sizes[:-1].sum() :], len(state) * len(wiring.inputs)
+    top = work.units[wiring.sizes[:-1].sum() :]
+    cases = len(state) * len(wiring.inputs)
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
         _run_layers(state, weights, wiring, first, count, work)
@@ -184,7 +189,8 @@ def _add_weight_gradients(sizes: Array, count: int, dweights: Array, work: Works
         fan_in, fan_out = sizes[layer], sizes[layer + 1]
         transpose(work.units_t, work.units[unit:], fan_in, count)
         unit, bias = unit + fan_in, weight + fan_in * fan_out
-        dout, dmatrix = work.dunits[unit : unit + fan_out], work.dmatrices[unit:]
+        dout = work.dunits[unit : unit + fan_out]
+        dmatrix = work.dmatrices[unit:]
         multiply(dmatrix, dmatrix, 1.0, dout[:, :count], work.units_t, fan_in, 0)
         for i in range(fan_out):
             total = zero
@@ -231,7 +237,8 @@ def adjoint(
 ) -> None:
     """Add the gradients for `dout` to `dstate` and `dweights`. Activations are recomputed."""
     sizes, r, w = wiring.sizes, wiring.outputs.shape[1], wiring.factors.shape[1]
-    top, dtop = work.units[sizes[:-1].sum() :], work.dunits[sizes[:-1].sum() :]
+    top = work.units[sizes[:-1].sum() :]
+    dtop = work.dunits[sizes[:-1].sum() :]
     factors, dfactors = work.factors, work.dfactors
     work.dmatrices.fill(0)
     cases = len(state) * len(wiring.inputs)
@@ -257,7 +264,8 @@ def adjoint(
         fan_in, fan_out = sizes[layer], sizes[layer + 1]
         unit += fan_in
         for i in range(fan_out):
-            row, dmatrix = dweights[weight + i * fan_in :], work.dmatrices[unit + i]
+            row = dweights[weight + i * fan_in :]
+            dmatrix = work.dmatrices[unit + i]
             for k in range(fan_in):
                 row[k] += dmatrix[k]
         weight += (fan_in + 1) * fan_out

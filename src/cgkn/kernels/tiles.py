@@ -20,7 +20,9 @@ class _Matrix:
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
         array = context.make_array(kind)(context, builder, value)
-        self.builder, self.data, self.item_bytes = builder, array.data, kind.dtype.bitwidth // 8
+        self.builder = builder
+        self.data = array.data
+        self.item_bytes = kind.dtype.bitwidth // 8
         self.shape = cgutils.unpack_tuple(builder, array.shape)
         self.strides = cgutils.unpack_tuple(builder, array.strides)
 

@@ -19,11 +19,9 @@ def ring_variance(slopes: Array, P: Array, out: Array) -> None:
         for site in range(sites):
             following = site + 1 if site + 1 < sites else 0
             a, b = slopes[t, site, 1], slopes[t, following, 0]
-            here, onward, there = (
-                P[t, site, :, own:],
-                P[t, site, :, own + q :],
-                P[t, following, :, own:],
-            )
+            here = P[t, site, :, own:]
+            onward = P[t, site, :, own + q :]
+            there = P[t, following, :, own:]
             total = 0.0
             for i in range(q):
                 for j in range(q):

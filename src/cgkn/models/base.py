@@ -149,7 +149,8 @@ class ConditionalGaussianModel(DynamicalModel):
         self.latent, sites, reach = latent, self.layout.sites, self.recipe.reach
         self.log_sigma1 = nn.Parameter(torch.zeros(self.observed // sites))
         self.log_sigma2 = nn.Parameter(torch.zeros(latent // sites))
-        size, correlated = self.observed + latent, self.recipe.correlated_noise
+        size = self.observed + latent
+        correlated = self.recipe.correlated_noise
         self.mixing = nn.Parameter(torch.zeros(size, size)) if correlated else None
         self.calibration = Calibration(self.layout, self.known, latent, self.recipe.horizon)
         noisy = torch.cat([torch.arange(self.observed), self.known + torch.arange(latent)])

@@ -47,7 +47,8 @@ class Basis:
 
     def modes(self, values: np.ndarray) -> np.ndarray:
         """The least-squares modes (T, modes) of `values` (T, cells), from the cells present."""
-        count, cells = len(self.patterns), np.count_nonzero(self.scale)
+        count = len(self.patterns)
+        cells = np.count_nonzero(self.scale)
         modes, lacking = np.zeros((len(values), count)), np.zeros(len(values), int)
         for block in column_blocks(*values.shape):
             anomalies = self.at(block).anomalies(values[:, block])

@@ -117,7 +117,9 @@ class _RollOut(torch.autograd.Function):
     def forward(ctx: Any, drift: CompiledMap, plan: Plan, start: Tensor, *_: Tensor) -> Tensor:
         reaches, shares, count, every, forcing = plan
         z = drift.as_input(start)
-        path, points, taped = [z], [], any(ctx.needs_input_grad)
+        path = [z]
+        points = []
+        taped = any(ctx.needs_input_grad)
         for step in range(1, count * every + 1):
             before = slope = z
             for reach, share in zip(reaches, shares, strict=True):
@@ -136,7 +138,9 @@ class _RollOut(torch.autograd.Function):
     @np.errstate(all="ignore")
     def backward(ctx: Any, gradient: Tensor) -> Any:
         drift, (reaches, shares, count, every, _), points = ctx.tape
-        dpath, dweights, earlier = gradient.numpy(), drift.zero_gradients(), reversed(points)
+        dpath = gradient.numpy()
+        dweights = drift.zero_gradients()
+        earlier = reversed(points)
         dz = np.zeros(dpath[:, 0].shape, dpath.dtype)
         for step in range(count * every, 0, -1):
             if step % every == 0:

@@ -100,7 +100,9 @@ def _least_numbers(spec: Spec) -> int:
     """About how many numbers a model holds, and never more."""
     recipe, sites = spec.recipe, spec.layout.sites
     known = spec.given + (len(spec.observed) + len(spec.inputs)) * len(recipe.memory)
-    m, hidden, n = len(spec.observed) // sites, len(spec.hidden) // sites, recipe.latent
+    m = len(spec.observed) // sites
+    hidden = len(spec.hidden) // sites
+    n = recipe.latent
 
     def chain(*sizes: int) -> int:
         return sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
@@ -120,7 +122,8 @@ def _least_numbers(spec: Spec) -> int:
 
 def _restore_model(role: str, stored: dict[str, Any], arrays: Arrays) -> DynamicalModel:
     observed, hidden, inputs, clock = (_texts(stored.get(key, []), key) for key in _NAME_LISTS)
-    recipe, carried = Recipe(**stored["recipe"]), stored.get("carried_units", 0)
+    recipe = Recipe(**stored["recipe"])
+    carried = stored.get("carried_units", 0)
     spec = Spec(stored["kind"], observed, hidden, recipe, inputs, clock, carried)
     own = {k.removeprefix(f"{role}/"): v for k, v in arrays.items() if k.startswith(f"{role}/")}
     _require(spec.kind in KINDS and observed and hidden and carried >= 0, "the kind of model")
@@ -173,7 +176,8 @@ def _restore_schema(header: dict[str, Any], arrays: Arrays, most_cells: int) -> 
 
 def _check_agreement(fitted: Fitted) -> None:
     spec, schema, basis, ridge = fitted.model.spec, fitted.schema, fitted.basis, fitted.ridge
-    cells, hidden = sum(map(schema.size, schema.hidden)), len(spec.hidden)
+    cells = sum(map(schema.size, schema.hidden))
+    hidden = len(spec.hidden)
     _require(schema.columns(schema.observed) == spec.observed, "the observed variables")
     _require(schema.columns(schema.inputs) == spec.inputs, "the inputs")
     _require(
@@ -201,7 +205,8 @@ def load_model(path: str | os.PathLike[str]) -> Fitted:
         if header["format_version"] == 1:
             from_format_1(header, arrays)
         models = {role: _restore_model(role, s, arrays) for role, s in header["models"].items()}
-        basis, spec = _restore_part(Basis, "basis", arrays), models["model"].spec
+        basis = _restore_part(Basis, "basis", arrays)
+        spec = models["model"].spec
         most_cells = max(spec.given, len(spec.hidden), len(basis.centre) if basis else 0)
         fitted = Fitted(
             models["model"],

@@ -27,7 +27,8 @@ class CGKN(ConditionalGaussianModel):
         super().__init__(spec, recipe.latent * layout.sites)
         m, p, n = self.observed, self.known, self.latent
         network = partial(Network, smooth=recipe.activation == "silu")
-        block, own_latent = layout.hidden_block(), layout.neighbours(n, 1)
+        block = layout.hidden_block()
+        own_latent = layout.neighbours(n, 1)
         self.copies = block.numel() // self.hidden
 
         def after_x(columns: Tensor) -> Tensor:
@@ -102,10 +103,8 @@ class CGKN(ConditionalGaussianModel):
             P = covariance[:, 0]
             u2, J = self.linearised_read_out(z, P.shape[-1])
             return u2, ((J @ P) * J).sum(-1)
-        P, (sums, slopes) = (
-            self.blocks.latent_part(covariance),
-            self.decoder.linearised(z.to(self.dtype)),
-        )
+        P = self.blocks.latent_part(covariance)
+        sums, slopes = self.decoder.linearised(z.to(self.dtype))
         if self.blocks.sites == 1:
             P = to_band(P[:, 0], self.layout.sites, 3 * self.recipe.latent)
         variance = np.empty(sums.shape)
@@ -113,7 +112,8 @@ class CGKN(ConditionalGaussianModel):
         return sums.to(z) / self.copies, torch.as_tensor(variance).to(z) / self.copies**2
 
     def decoded_variance(self, v: Gaussian) -> Tensor:
-        z, blocks = nn.functional.pad(v.mean.double(), (self.known, 0)), self.blocks
+        z = nn.functional.pad(v.mean.double(), (self.known, 0))
+        blocks = self.blocks
         return self.hidden_moments(z, to_band(v.covariance, blocks.sites, blocks.latent_width))[1]
 
     def residual_std(self, u1: Tensor) -> Tensor:

@@ -21,7 +21,8 @@ class Memory:
     def __init__(self, given: int, remembered: int, spans: Sequence[int]) -> None:
         self.given, self.remembered = given, remembered
         self.size = remembered * len(spans)
-        present, levels = np.arange(remembered), given + np.arange(self.size)
+        present = np.arange(remembered)
+        levels = given + np.arange(self.size)
         self._sources = np.concatenate([present, levels])[: self.size]
         self._rates = np.repeat(1 / np.array(spans, float), remembered)
 

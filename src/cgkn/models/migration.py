@@ -30,10 +30,8 @@ def _subtract_slope(arrays: Arrays, prefix: str, slope: np.ndarray, layers: int)
 
 
 def _add_linear_path(arrays: Arrays, name: str, slope: np.ndarray) -> None:
-    arrays[f"{name}.slope"], arrays[f"{name}.offset"] = (
-        slope.astype(float),
-        np.zeros(slope.shape[1]),
-    )
+    arrays[f"{name}.slope"] = slope.astype(float)
+    arrays[f"{name}.offset"] = np.zeros(slope.shape[1])
 
 
 def _anchor(spec: dict[str, Any], arrays: Arrays) -> None:
@@ -47,10 +45,8 @@ def _anchor(spec: dict[str, Any], arrays: Arrays) -> None:
     spec["carried_units"] = 2 * m
     _add_linear_path(arrays, "model/drift_path", slope)
     _add_linear_path(arrays, "model/read_path", np.zeros((size, hidden)))
-    arrays["model/projection"], arrays["model/eta.0.bounds"] = (
-        np.zeros((hidden, size - m)),
-        bounds[:, :m],
-    )
+    arrays["model/projection"] = np.zeros((hidden, size - m))
+    arrays["model/eta.0.bounds"] = bounds[:, :m]
     if koopnet:
         arrays["model/eta.1.bounds"] = bounds[:, :0]
     for network in ("model/encoder", "model/decoder"):
@@ -73,7 +69,8 @@ def from_format_1(header: dict[str, Any], arrays: Arrays) -> None:
     spec = header["models"]["model"]
     names = {role: spec[role] for role in ("observed", "hidden")}
     header["schema"] = names | {"inputs": [], "cycles": [], "units": header["units"], "labels": {}}
-    header["fields"], header["ranges"] = [], _ranges(spec, arrays)
+    header["fields"] = []
+    header["ranges"] = _ranges(spec, arrays)
     if spec["recipe"]["linear_start"] and spec["kind"] in ("cgkn", "koopnet"):
         _anchor(spec, arrays)
     elif spec["recipe"]["linear_start"] and spec["kind"] == "dnn":

@@ -101,7 +101,8 @@ class Network(nn.Module):
         """
         (sites, r), w = self.outputs.shape, self.factors.shape[1]
         if x.is_cpu and not torch.is_grad_enabled():
-            state, (weights, wiring, work) = self._as_input(x, self._tables[0]), self.term()
+            state = self._as_input(x, self._tables[0])
+            weights, wiring, work = self.term()
             rows = padded((len(state) * sites, self.sizes[-1]), state.dtype, zeroed=False)
             network.bare(
                 state, weights, wiring._replace(factors=np.empty((sites, 0), np.int64)), rows, work
@@ -127,7 +128,8 @@ class Network(nn.Module):
         """
         if not x.is_cpu:
             return self.plain(x).detach(), self.plain_jacobian(x)
-        (sites, r), state = self.outputs.shape, self._as_input(x, self._tables[0])
+        sites, r = self.outputs.shape
+        state = self._as_input(x, self._tables[0])
         values = np.zeros((len(x), self.size), state.dtype)
         slopes = np.empty((len(x) * sites, r, self.sizes[0]), state.dtype)
         weights, wiring, work = self.term()
@@ -151,7 +153,8 @@ class Network(nn.Module):
         """The network as the kernel wants it."""
         flat = np.concatenate([w.detach().cpu().numpy() for w in self.weights()], axis=None)
         inputs, factors, outputs = self._tables
-        sizes, bounds = np.array(self.sizes, np.int64), self.bounds.cpu().numpy()
+        sizes = np.array(self.sizes, np.int64)
+        bounds = self.bounds.cpu().numpy()
         wiring = network.Wiring(sizes, inputs, factors, outputs, bounds, self.smooth)
         work = _workspace(self.sizes, outputs.shape[1], factors.shape[1], flat.dtype)
         return Term(flat, wiring, work)

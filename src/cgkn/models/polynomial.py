@@ -39,7 +39,8 @@ class Polynomial(ConditionalGaussianModel):
     def compiled_drift(self) -> bridge.Drift | None:
         if len(self.xi) > 1:
             return None
-        xi, nothing = self.xi[0].detach().cpu().numpy(), torch.zeros(1, 0, dtype=torch.int64)
+        xi = self.xi[0].detach().cpu().numpy()
+        nothing = torch.zeros(1, 0, dtype=torch.int64)
         return Network((), nothing, nothing, len(xi)).for_bridging(
             xi[:, 1:].T.copy(), xi[:, 0].copy()
         )

@@ -57,7 +57,8 @@ def _truth_like(field: xr.DataArray, data: Series | None) -> xr.DataArray | None
     name = str(field.name)
     if data is None or name not in data.variables:
         return None
-    times, field = field.indexes["time"], field.transpose("time", ...)
+    times = field.indexes["time"]
+    field = field.transpose("time", ...)
     numeric = times.dtype.kind in "iuf" and data.step is not None
     near: dict[str, Any] = (
         {"method": "nearest", "tolerance": data.step.size / 8} if numeric and data.step else {}

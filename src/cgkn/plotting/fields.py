@@ -14,7 +14,8 @@ LAND = "#b5b5b5"
 
 def _axis(array: xr.DataArray, dimension: str) -> tuple[np.ndarray, str]:
     """Positions along a dimension, and their label. Names are drawn in their order."""
-    values, units = array[dimension].values, array[dimension].attrs.get("units", "")
+    values = array[dimension].values
+    units = array[dimension].attrs.get("units", "")
     if dimension == "time":
         return time_axis(values), symbol("time", units)
     ordered = values.dtype.kind in "iuf" and abs(np.sign(np.diff(values)).sum()) == len(values) - 1

@@ -20,10 +20,8 @@ def evaluate_baselines(
     """With `derive`, what `protocol` leaves open comes from the data, as for the models."""
     spec, _, basis = problem = pose([train], "cgkn", protocol, derive)
     scores = score_baselines(Trial(spec, [test.values], basis), climatology(problem))
-    outcomes, shown = (
-        {name: Outcome(row) for name, row in scores.items()},
-        Shown.of(test, spec, basis),
-    )
+    outcomes = {name: Outcome(row) for name, row in scores.items()}
+    shown = Shown.of(test, spec, basis)
     still = persistence(shown.trial.truths[0])
     outcomes["persistence"].add_leads(shown, leads, lambda starts, count, _: still(starts, count))
     return outcomes

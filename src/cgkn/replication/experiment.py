@@ -31,10 +31,8 @@ def split_own_data(
     schema = choose_schema(series, observed, hidden, fields)
     columns = series.columns(schema.fields)
     used = {name: columns[name] for name in schema.observed + schema.hidden}
-    data, values = (
-        to_dataset(series.times, series.time_units, used),
-        stack(schema, used, series.times),
-    )
+    data = to_dataset(series.times, series.time_units, used)
+    values = stack(schema, used, series.times)
     if schema.fields:
         data.attrs[FIELDS] = ",".join(map(legal_name, schema.fields))
     # Both parts begin and end as a record does, so that their rows and the results' agree.
@@ -54,7 +52,8 @@ def load_record(path: str | os.PathLike[str], observed: Names) -> Record:
     """A train or test file. Its variables that are not observed are hidden."""
     data = read_netcdf(path)
     names = [legal_name(name) if legal_name(name) in data else name for name in as_list(observed)]
-    series, fields = read_series(as_read(data)), as_list(data.attrs.get(FIELDS))
+    series = read_series(as_read(data))
+    fields = as_list(data.attrs.get(FIELDS))
     seen = choose_schema(series, names, None, fields).observed
     return select(
         series, seen, [name for name in series.columns(fields) if name not in seen], fields

@@ -37,7 +37,8 @@ def reconstruct_fields(train: xr.Dataset, test: xr.Dataset, cgkn: xr.Dataset) ->
         coords={"source": ["truth", "means", "cgkn"], "time": test["time"], "x": test["x"]}
     )
     for name, estimate in estimates.items():
-        patterns, truth = regression_patterns(train[name].values), test[name].values
+        patterns = regression_patterns(train[name].values)
+        truth = test[name].values
         versions = [truth, regional_means(truth) @ patterns, estimate @ patterns]
         result[name] = ("source", "time", "x"), np.stack(versions), test[name].attrs
         result[f"{name}_nrmse"] = "source", [nrmse(truth, version) for version in versions]

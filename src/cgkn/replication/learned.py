@@ -32,11 +32,15 @@ def _paper_std(model: ConditionalGaussianModel, run: np.ndarray, estimate: Estim
 def evaluate_model(
     model: DynamicalModel, basis: Basis | None, test: Record, leads: Mapping[str, Any] | None
 ) -> Outcome:
-    trial, shown = Trial(model.spec, [test.values], basis), Shown.of(test, model.spec, basis)
+    trial = Trial(model.spec, [test.values], basis)
+    shown = Shown.of(test, model.spec, basis)
     scores, estimates = score_model(model, trial, progress=True)
-    outcome, run, m = Outcome(scores), trial.runs[0], model.observed
+    outcome = Outcome(scores)
+    run = trial.runs[0]
+    m = model.observed
     if isinstance(model, ConditionalGaussianModel):
-        (mean, std, _), paper_std = estimates[0], _paper_std(model, run, estimates[0])
+        mean, std, _ = estimates[0]
+        paper_std = _paper_std(model, run, estimates[0])
         series = trial.truths[0], trial.means(mean), trial.stds(paper_std)
         truth, centre, spread = (trial.da_part([one]) for one in series)
         scores |= band_scores(truth, centre, spread, "_paper_band")

@@ -32,7 +32,8 @@ class Shown(NamedTuple):
 
     @classmethod
     def of(cls, test: Record, spec: Spec, basis: Basis | None = None) -> "Shown":
-        trial, hidden = Trial(spec, [test.values], basis, CELLS_SHOWN), test.hidden
+        trial = Trial(spec, [test.values], basis, CELLS_SHOWN)
+        hidden = test.hidden
         return cls(trial, test.times, test.observed, tuple(hidden[i] for i in trial.cells))
 
 
@@ -70,7 +71,9 @@ class Outcome:
         """
         if leads is None:
             return
-        values, names, length = test.trial.truths[0], test.observed + test.hidden, len(test.times)
+        values = test.trial.truths[0]
+        names = test.observed + test.hidden
+        length = len(test.times)
         count = min(2 * test.trial.spec.recipe.horizon, length // 2)
         leads = leads or {
             "rows": [0, length],

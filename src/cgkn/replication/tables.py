@@ -77,8 +77,11 @@ def _cell(score: Any, intervals: bool) -> str:
 def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: bool = False) -> Table:
     """A row for each model of each experiment. The paper's columns appear if it has any."""
     scores = scores[scores["experiment"].isin(experiments) & scores["metric"].isin(METRICS)]
-    published, several = scores["paper"].notna().any(), len(experiments) > 1
-    header, rows, notes = ["Experiment"] * several + ["Model"], [], []
+    published = scores["paper"].notna().any()
+    several = len(experiments) > 1
+    header = ["Experiment"] * several + ["Model"]
+    rows = []
+    notes = []
     for label in METRICS.values():
         header += [label, f"{label}, paper"] if published else [label]
     for (experiment, model), group in scores.groupby(["experiment", "model"], sort=False):
@@ -86,7 +89,8 @@ def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: boo
         row = [experiment] * several + [", ".join([MODEL_LABELS[kind], *variant])]
         found = {score.metric: score for score in group.itertuples()}
         for metric, label in METRICS.items():
-            score, paper = found.get(metric), PUBLISHED.get((experiment, model, metric))
+            score = found.get(metric)
+            paper = PUBLISHED.get((experiment, model, metric))
             if score and (note := _split_note(score)[1]):
                 notes.append(f"{', '.join(row[: 1 + several])}, {label}: {note}.")
             row.append(_cell(score, intervals) if score else NOTHING)

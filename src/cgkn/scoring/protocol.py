@@ -49,8 +49,11 @@ class Trial:
         basis: Basis | None = None,
         most_cells: int = MOST_CELLS,
     ) -> None:
-        self.spec, self.observed, self.cells = spec, len(spec.observed), np.arange(len(spec.hidden))
-        self.runs, self._whole_runs = [reduced(run, basis) for run in runs], runs
+        self.spec = spec
+        self.observed = len(spec.observed)
+        self.cells = np.arange(len(spec.hidden))
+        self.runs = [reduced(run, basis) for run in runs]
+        self._whole_runs = runs
         if basis is not None:
             varying = np.flatnonzero(basis.scale)
             sample = np.linspace(0, len(varying) - 1, min(len(varying), most_cells)).round()
@@ -81,7 +84,8 @@ class Trial:
 
     def forecast_pair(self, forecasters: Sequence[Forecaster]) -> tuple[np.ndarray, np.ndarray]:
         """The truth and the forecast over each run's consecutive windows. Sample 0 counts."""
-        horizon, variables = self.spec.recipe.horizon, self.observed + len(self.cells)
+        horizon = self.spec.recipe.horizon
+        variables = self.observed + len(self.cells)
         scored = self.spec.scored
         if self._basis is not None:
             scored = [i for i in scored if i < self.observed] + [*range(self.observed, variables)]

@@ -42,7 +42,9 @@ def simulate_sde(name: str, samples: int, seed: int) -> xr.Dataset:
 
 def simulate_enso_fields(samples: int, seed: int, progress: bool = False) -> xr.Dataset:
     """Daily T(x), H(x) and a_p, and the full state at the end of each year's first day."""
-    rng, state, days = np.random.default_rng(seed), enso.rest(), enso.DAYS_PER_YEAR
+    rng = np.random.default_rng(seed)
+    state = enso.rest()
+    days = enso.DAYS_PER_YEAR
     enso.advance(state, 0, enso.SPIN_UP_YEARS * days, rng)
     years = -(-samples // days)
     T, H = np.empty((2, years, days, enso.NODES), np.float32)
@@ -90,7 +92,8 @@ def enso_with_fields(series: xr.Dataset, fields: xr.Dataset) -> xr.Dataset:
 
 def simulate_ks(samples: int, seed: int, progress: bool = False) -> xr.Dataset:
     """Kuramoto–Sivashinsky's u(time, x), with a row each time unit."""
-    u, state = np.empty((samples, kuramoto.POINTS)), kuramoto.start(seed)
+    u = np.empty((samples, kuramoto.POINTS))
+    state = kuramoto.start(seed)
     with progress_bar("simulating", samples, progress, unit="row") as bar:
         for row in range(samples):
             u[row] = state = kuramoto.advance(state)

@@ -63,7 +63,8 @@ def zonal_wind(T: np.ndarray, wind: np.ndarray, mean: np.ndarray) -> None:
 
     T and `wind` are (56, members). `mean` (members,) is scratch, for ⟨T⟩.
     """
-    members, rate = T.shape[1], -1.5 * CHI_A * DX * ALPHA0 / (1 - Q_BAR)
+    members = T.shape[1]
+    rate = -1.5 * CHI_A * DX * ALPHA0 / (1 - Q_BAR)
     mean.fill(0)
     wind[0].fill(0)
     for i in range(NODES):
@@ -92,13 +93,18 @@ def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray) -> None:
     """Step n of K, R and T at the state's a and I: upwind in space, forward Euler in time."""
     old, wind = scratch[:SST], scratch[SST:BURST]
     members, courant = state.shape[1], C1 * DT / DX
-    theta, a, decadal = _central_sst(state, scratch[BURST]), state[BURST], state[DECADAL]
+    theta = _central_sst(state, scratch[BURST])
+    a = state[BURST]
+    decadal = state[DECADAL]
     zonal_wind(state[SST:BURST], wind, scratch[DECADAL])
     for i in range(SST):
         for j in range(members):
             old[i, j] = state[i, j]
     for i in range(NODES):
-        K, R, T, w = old[KELVIN + i], old[ROSSBY + i], state[SST + i], wind[i]
+        K = old[KELVIN + i]
+        R = old[ROSSBY + i]
+        T = state[SST + i]
+        w = wind[i]
         west, from_west = (old[KELVIN + i - 1], 1.0) if i > 0 else (R, R_WEST)
         east, from_east = (old[ROSSBY + i + 1], 1.0) if i < NODES - 1 else (K, R_EAST)
         new_K, new_R = state[KELVIN + i], state[ROSSBY + i]
@@ -117,7 +123,9 @@ def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray) -> None:
 @kernel
 def step(state: np.ndarray, n: int, normals: np.ndarray, scratch: np.ndarray) -> None:
     """Step n of the whole model, with `normals` (2, members) for a and I."""
-    theta, a, decadal = _central_sst(state, scratch[BURST]), state[BURST], state[DECADAL]
+    theta = _central_sst(state, scratch[BURST])
+    a = state[BURST]
+    decadal = state[DECADAL]
     season = 1 + 0.6 * np.cos(2 * np.pi * (n / STEPS_PER_YEAR - 2 / 12))
     for j in range(len(a)):
         # 2 / (1 + exp(−2θ)) is 1 + tanh θ, and cheaper.

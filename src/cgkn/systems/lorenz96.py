@@ -10,7 +10,9 @@ from cgkn.systems.sde import DRIFT, SDE
 def _drift(x: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
     forcing = parameters[0]
     for i in range(len(x)):
-        ahead, behind, far_behind = x[(i + 1) % len(x)], x[i - 1], x[i - 2]
+        ahead = x[(i + 1) % len(x)]
+        behind = x[i - 1]
+        far_behind = x[i - 2]
         for member in range(x.shape[1]):
             advection = (ahead[member] - far_behind[member]) * behind[member]
             out[i, member] = advection - x[i, member] + forcing

@@ -65,7 +65,8 @@ class SDE:
 
     def _run(self, u: np.ndarray, samples: int, normal: Callable[..., np.ndarray]) -> np.ndarray:
         """Advance u (variables, members) in place, and return (samples, variables, members)."""
-        kept, parameters = np.empty((samples, *u.shape)), np.array([*self.parameters.values()])
+        kept = np.empty((samples, *u.shape))
+        parameters = np.array([*self.parameters.values()])
         amplitude = np.array(self.sigma)[:, None] * np.sqrt(self.dt)
         block = max(1, STEPS_AT_ONCE // (self.every * u.shape[1]))
         for part in np.split(kept, range(block, samples, block)):

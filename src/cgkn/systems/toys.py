@@ -19,7 +19,9 @@ def _integrate(
 ) -> pd.DataFrame:
     """Euler–Maruyama, with `SUBSTEPS` steps to a row. Any `control` (rows, ·) leads to each row."""
     normal = np.random.default_rng(seed).standard_normal((rows, SUBSTEPS, len(start)))
-    state, states, h = np.array([*start.values()], float), [], step / SUBSTEPS
+    state = np.array([*start.values()], float)
+    states = []
+    h = step / SUBSTEPS
     pushes = np.empty((rows, 0)) if control is None else control
     for kicks, push in zip(sigma * h**0.5 * normal, pushes, strict=True):
         for kick in kicks:

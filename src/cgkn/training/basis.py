@@ -40,7 +40,8 @@ def fit_basis(runs: Runs, sizes: list[int], most: int) -> Basis:
     copied whole. Each pass fills any gaps from the pass before.
     """
     rows, cells = sum(map(len, runs)), sum(sizes)
-    blocks, (ones, zeros) = column_blocks(rows, cells), np.stack([np.ones(cells), np.zeros(cells)])
+    blocks = column_blocks(rows, cells)
+    ones, zeros = np.stack([np.ones(cells), np.zeros(cells)])
     centre, scale = _climate(runs, blocks)
     if not scale.any():
         raise CGKNError("Every hidden value is constant or missing, so nothing can be learned.")
@@ -50,21 +51,27 @@ def fit_basis(runs: Runs, sizes: list[int], most: int) -> Basis:
 
     count = min(most + EXTRA_DIRECTIONS, rows, cells)
     series = np.linalg.qr(np.random.default_rng(0).standard_normal((rows, count)))[0]
-    loadings, filling, done, passes = np.zeros((count, cells)), None, 0, PASSES
+    loadings = np.zeros((count, cells))
+    filling = None
+    done = 0
+    passes = PASSES
     while done < passes:
         image = np.zeros_like(series)
         for block in blocks:
             anomalies = basis.at(block).anomalies(_cells(runs, block))
             if (missing := np.isnan(anomalies)).any():
                 guess = 0 if filling is None else filling @ loadings[:, block]
-                anomalies, passes = np.where(missing, guess, anomalies), PASSES_WITH_GAPS
+                anomalies = np.where(missing, guess, anomalies)
+                passes = PASSES_WITH_GAPS
                 shift = anomalies.mean(0)  # A mean over only the rows present is a little off.
                 anomalies -= shift
                 centre[block] += shift * scale[block] / weight[block]
             loadings[:, block] = series.T @ anomalies
             image += anomalies @ loadings[:, block].T
         leading = np.linalg.eigh(loadings @ loadings.T)[1][:, -most:]
-        filling, series, done = series @ leading @ leading.T, np.linalg.qr(image)[0], done + 1
+        filling = series @ leading @ leading.T
+        series = np.linalg.qr(image)[0]
+        done = done + 1
 
     _, values, patterns = np.linalg.svd(loadings, full_matrices=False)
     left_out = np.cumsum(values[::-1] ** 2)[::-1] / (values**2).sum()
@@ -83,7 +90,8 @@ def calibrate_cells(
     std = np.vstack([estimate.std[warm_up:, m:] for estimate in estimates])
     if np.isnan(mean).any():
         return basis
-    counted, fitted = [truth[warm_up:] for truth in cells], []
+    counted = [truth[warm_up:] for truth in cells]
+    fitted = []
     for block in column_blocks(len(mean), len(basis.centre)):
         part = basis.at(block)
         errors = (_cells(counted, block) - part.mean(mean)) / np.where(part.scale, part.scale, 1)

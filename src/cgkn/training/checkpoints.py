@@ -32,7 +32,9 @@ class Checkpoints:
     """One file, replaced whole every few seconds. Without a path, nothing is kept."""
 
     def __init__(self, path: Path | None = None, run: str = "") -> None:
-        self.path, self.run, self.written = path, run, time.monotonic()
+        self.path = path
+        self.run = run
+        self.written = time.monotonic()
 
     def read(self) -> dict[str, Any] | None:
         if self.path is None or not self.path.exists():

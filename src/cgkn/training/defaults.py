@@ -77,8 +77,10 @@ def _memory(runs: Runs, spec: Spec, run_rows: int, pooled: bool) -> tuple[int, .
     levels = min(MOST_LEVELS, affordable, 2 + int(math.log2(longest)))
     spans = (1, *np.geomspace(1, min(longest, 3 ** (levels - 1)), levels - 1).round().astype(int))
 
-    memory, values = Memory(spec.given, len(spec.observed) + len(spec.inputs), spans), joined(runs)
-    centre, scale = np.nanmean(values, 0), np.nanstd(values, 0).clip(min=1e-300)
+    memory = Memory(spec.given, len(spec.observed) + len(spec.inputs), spans)
+    values = joined(runs)
+    centre = np.nanmean(values, 0)
+    scale = np.nanstd(values, 0).clip(min=1e-300)
     if pooled:
         scale[spec.given :] = 1
     scale[memory.remembered : spec.given] = 1
@@ -141,8 +143,11 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any]) -> Recip
 
     Later defaults follow from earlier settings, whether those were given or derived.
     """
-    recipe, observed, hidden = check_settings(settings), len(spec.observed), len(spec.hidden)
-    rows, run_rows = sum(map(len, runs)), int(np.median([len(run) for run in runs]))
+    recipe = check_settings(settings)
+    observed = len(spec.observed)
+    hidden = len(spec.hidden)
+    rows = sum(map(len, runs))
+    run_rows = int(np.median([len(run) for run in runs]))
     typical = _representative(runs, spec, recipe.get("modes", 0))
     tau = min(correlation_time(typical), run_rows // 4)
     dense = recipe.setdefault("layout", "dense") == "dense"
@@ -157,7 +162,8 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any]) -> Recip
 
     # A large state costs more for each sample, so it gets fewer samples and steps.
     cost = max(1.0, (observed + latent * (1 if dense else observed)) / 24) ** 2
-    samples, window = min(DA_SAMPLES_PER_STEP / math.sqrt(cost), rows), recipe["da_window"]
+    samples = min(DA_SAMPLES_PER_STEP / math.sqrt(cost), rows)
+    window = recipe["da_window"]
     steps = recipe.setdefault("steps", int(np.clip(rows / 3, 600, max(600, 2800 / cost**0.25))))
     forecasts = int(np.clip(rows // 8, 16, 48)) // (1 if dense else 6)
     room = window > recipe["da_warm_up"] + recipe["horizon"] + recipe.get("stride", 1)

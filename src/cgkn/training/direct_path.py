@@ -34,7 +34,8 @@ def _copy_of_the_filter(
     plain[~rows] = torch.nan
     if not can_fit_linear(plain.numpy()):
         return None
-    linear, x = fit_linear(model, plain), u[-FILTERED_ROWS:, : model.known]
+    linear = fit_linear(model, plain)
+    x = u[-FILTERED_ROWS:, : model.known]
     means = run_filter(linear.steps(x[:, : model.given].nan_to_num()), linear.prior()).means
     if not (means.abs() < DIVERGED).all():
         return None
@@ -48,7 +49,8 @@ def _copy_of_the_filter(
 
 def fit_direct_path(model: AnchoredCGKN, examples: Examples) -> np.ndarray:
     """W (1 + known, hidden)."""
-    ridge, u = _regression(model, examples), examples.u.double().cpu()
+    ridge = _regression(model, examples)
+    u = examples.u.double().cpu()
     folds = fold_of(u[:, model.known :].numpy())
     # No row is in fold FOLDS, so the last copy uses them all.
     copies = [_copy_of_the_filter(model, u, folds != fold) for fold in range(FOLDS + 1)]
@@ -74,7 +76,8 @@ def learn_from_validation(model: AnchoredCGKN, training: Runs, validation: Runs)
     This is a step of recursive least squares on the model's errors e there:
     W += (XᵀX + penalty)⁻¹ Xᵀe, with X over all rows and e zero on the training rows.
     """
-    known, (_, scale) = model.known, model.units(slice(model.given, None))
+    known = model.known
+    _, scale = model.units(slice(model.given, None))
     examples = Examples.of(model, training)
     x, u2 = np.split(examples.u.double().cpu().numpy(), [known], 1)
     designs, errors = [x], [0 * u2]

@@ -50,14 +50,13 @@ def pose(
     records: Sequence[Record], kind: str, settings: Mapping[str, Any], derive: bool = True
 ) -> Problem:
     """With `derive`, open settings follow from the records. Without, they keep base values."""
-    schema, settings = records[0].schema, check_settings(settings)
+    schema = records[0].schema
+    settings = check_settings(settings)
     _check_names(schema)
-    runs, observed, hidden, basis = (
-        [r.values for r in records],
-        records[0].observed,
-        records[0].hidden,
-        None,
-    )
+    runs = [r.values for r in records]
+    observed = records[0].observed
+    hidden = records[0].hidden
+    basis = None
     gridded = any(name in schema.fields for name in schema.hidden)
     shape = len(observed), len(hidden), sum(map(len, runs))
     modes = default_modes(*shape, gridded, settings) if derive else settings.get("modes", 0)
@@ -97,7 +96,8 @@ def _validation_scores(model: DynamicalModel, problem: Problem, cells: Runs) -> 
     spec, runs, basis = problem
     training = split_runs(runs, spec.recipe, spec.given)[0]
     trial = Trial(spec, split_runs(cells, spec.recipe, spec.given)[1], basis)
-    (linear, ridge), scores = _baselines(spec, training, calibrated=False), {}
+    linear, ridge = _baselines(spec, training, calibrated=False)
+    scores = {}
     for name, filtering in (("cgkn", model), ("linear", linear)):
         if isinstance(filtering, ConditionalGaussianModel):
             scores[name] = trial.da_score(model_means(filtering, trial))
@@ -141,7 +141,9 @@ def fit_records(
     """
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
         raise CGKNError(f"The seed must be a whole number from 0 to 2³² − 1, not {seed!r}.")
-    cells, linear, ridge = [record.values for record in records], None, None
+    cells = [record.values for record in records]
+    linear = None
+    ridge = None
     with cpu_threads(threads):
         target = resolve_device(device)
         spec, runs, basis = problem = pose(records, kind, settings, derive)

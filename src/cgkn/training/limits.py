@@ -15,7 +15,8 @@ MEMORY_BYTES, SCAN_FACTOR = 8 * 2**30, 2.7
 
 def check_columns(spec: Spec, runs: Runs) -> None:
     """Every variable must vary, and enough rows must have the observations and the truth."""
-    values, names = joined(runs), (*spec.observed, *spec.inputs, *spec.clock, *spec.hidden)
+    values = joined(runs)
+    names = (*spec.observed, *spec.inputs, *spec.clock, *spec.hidden)
     for name, column in zip(names, values.T, strict=True):
         present = column[~np.isnan(column)]
         if len(column) > 1 and name not in spec.clock and (not len(present) or not np.ptp(present)):

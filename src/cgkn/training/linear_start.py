@@ -37,8 +37,11 @@ class LinearModel(NamedTuple):
 @torch.no_grad()
 def _first_order(model: AnchoredCGKN, examples: Examples) -> LinearModel:
     """w = u₂, and least squares on one step: the model of the ordinary Kalman filter."""
-    linear, identity, dt = fit_linear(model, examples.u), np.eye(model.hidden), model.recipe.dt
-    change, factor = dt * linear.xi[0, linear.noisy].T.numpy(), linear.noise().factor().numpy()
+    linear = fit_linear(model, examples.u)
+    identity = np.eye(model.hidden)
+    dt = model.recipe.dt
+    change = dt * linear.xi[0, linear.noisy].T.numpy()
+    factor = linear.noise().factor().numpy()
     nothing = np.zeros((1 + model.known, model.hidden))
     return LinearModel(nothing, identity, identity, change, dt * factor @ factor.T)
 
@@ -101,7 +104,8 @@ def _install(model: AnchoredCGKN, linear: LinearModel, seed: int) -> None:
     model.read_path.slope[: p + r] = torch.cat([direct[1:], patterns])
     model.projection[:, :r] = projection
 
-    used, spare = model.noisy[: m + r], model.noisy[m + r :]
+    used = model.noisy[: m + r]
+    spare = model.noisy[m + r :]
     decay_times = np.geomspace(*SPARE_DECAY_TIMES, len(spare)).clip(min=2 * dt)
     model.drift_path.offset[used] = change[0] / dt
     model.drift_path.slope[: p + r, used] = change[1:] / dt

@@ -52,7 +52,8 @@ class _Run:
         if score < self.lowest and self.step:
             self.lowest, self.stale = score, 0
         if score < self.score:
-            self.score, self.best = score, copy.deepcopy(model.state_dict())
+            self.score = score
+            self.best = copy.deepcopy(model.state_dict())
 
 
 def _optimisers(model: DynamicalModel, recipe: Recipe) -> list[tuple[Optimiser, float]]:
@@ -100,7 +101,9 @@ def run_stage(
     progress: bool = False,
 ) -> None:
     """Train in place, going on from the checkpoint `saved` if there is one."""
-    recipe, run, optimisers = stage.recipe, _Run(), _optimisers(model, stage.recipe)
+    recipe = stage.recipe
+    run = _Run()
+    optimisers = _optimisers(model, stage.recipe)
     if saved is not None:
         run = _Run(**saved["run"])
         model.load_state_dict(saved["model"])

@@ -40,7 +40,8 @@ class Objective:
         starts = starts[examples.labelled[starts]]
         self.forecasts = Windows(u, starts, span, recipe.stride, [*seed, 0])
 
-        starts, labels = gapless_starts(examples.observed, window), np.cumsum(examples.labelled)
+        starts = gapless_starts(examples.observed, window)
+        labels = np.cumsum(examples.labelled)
         starts = starts[labels[starts + window - 1] > labels[starts + recipe.da_warm_up]]
         self.assimilations = Windows(u, starts, window, 1, [*seed, 1])
 

@@ -39,7 +39,9 @@ def estimate_noise(model: ConditionalGaussianModel, u: Tensor) -> None:
     It uses the steps that are complete at both ends or, if the truth is too sparse to have any,
     those whose observations are.
     """
-    z, drift, dt = model.encode(u), model.drift(), model.recipe.dt
+    z = model.encode(u)
+    drift = model.drift()
+    dt = model.recipe.dt
     residuals = torch.cat([drift(part) for part in z[:-1].split(8192)]) - z.diff(dim=0) / dt
     complete = ~u.isnan().any(-1)
     steps = complete[1:] & complete[:-1]

@@ -21,7 +21,9 @@ class Optimiser:
     """Moves `weights`, which must not be empty. Moments are kept in the rotated basis."""
 
     def __init__(self, weights: Sequence[Tensor], method: str, weight_decay: float = 0.0) -> None:
-        self.weights, self.method, self.weight_decay = list(weights), method, weight_decay
+        self.weights = list(weights)
+        self.method = method
+        self.weight_decay = weight_decay
         self.steps = 0
         sizes = [weight.numel() for weight in weights]
         # The gradient, which becomes the move, and its two moments; each also by weight.
@@ -89,7 +91,8 @@ def _first_bases(weight: Tensor) -> Bases:
 
 def _rotate(gradient: Tensor, bases: Bases, out: Tensor) -> None:
     """Track the gradient's covariances, and write it in their eigenbases to `out`."""
-    blend, transposed = {"beta": COVARIANCE_DECAY, "alpha": 1 - COVARIANCE_DECAY}, gradient.T
+    blend = {"beta": COVARIANCE_DECAY, "alpha": 1 - COVARIANCE_DECAY}
+    transposed = gradient.T
     bases["left_covariance"].addmm_(gradient, transposed, **blend)
     bases["right_covariance"].addmm_(transposed, gradient, **blend)
     torch.mm(bases["left"].T @ gradient, bases["right"], out=out)

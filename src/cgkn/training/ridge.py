@@ -33,7 +33,8 @@ class Moments(NamedTuple):
 
     def solve(self, folds: Iterable[int], penalties: np.ndarray) -> np.ndarray:
         """The weights (C, d, o) on those folds, for C sets of `penalties` (C, d) on each row."""
-        gram, cross = self.gram[[*folds]].sum(0), self.cross[[*folds]].sum(0)
+        gram = self.gram[[*folds]].sum(0)
+        cross = self.cross[[*folds]].sum(0)
         diagonals = (gram[0, 0] * penalties + 1e-12)[:, None] * np.eye(len(gram))
         return np.linalg.solve(gram + diagonals, cross[None])
 
@@ -53,7 +54,9 @@ def gather_moments(
     design: Callable[[np.ndarray], np.ndarray], targets: np.ndarray
 ) -> list[Moments]:
     """One for each group of targets (T, o) that are NaN in the same rows. `design(rows)` is X."""
-    folds, present, size = fold_of(targets), ~np.isnan(targets), design(np.arange(1)).shape[1]
+    folds = fold_of(targets)
+    present = ~np.isnan(targets)
+    size = design(np.arange(1)).shape[1]
     groups: dict[bytes, list[int]] = {}
     for output, column in enumerate(present.T):
         groups.setdefault(column.tobytes(), []).append(output)
@@ -121,8 +124,10 @@ def errors_by_depth(x: np.ndarray, targets: np.ndarray, levels: np.ndarray) -> n
     squares = np.zeros(levels.max() + 1)
     for group in gather_moments(lambda rows: with_lags(x, rows, 0), targets):
         for depth in range(len(squares)):
-            shallow, penalties = levels[levels <= depth], _memory_penalties(levels[levels <= depth])
-            part, folds = group.leading(1 + len(shallow)), {*range(FOLDS)}
+            shallow = levels[levels <= depth]
+            penalties = _memory_penalties(levels[levels <= depth])
+            part = group.leading(1 + len(shallow))
+            folds = {*range(FOLDS)}
             errors = sum(part.errors(f, part.solve(folds - {f}, penalties)) for f in folds)
             squares[depth] += np.min(errors, 0).sum() / group.gram[:, 0, 0].sum()
     return np.sqrt(squares)
@@ -144,9 +149,11 @@ def fit_lagged_ridge(runs: Runs, given: int, pooled: bool = False) -> LaggedRidg
         held = carried_forward((run[:, :given] - centre) / scale)
         signals.append(np.pad(held, [(lags[-1], 0), (0, 0)], "edge"))
         targets.append(np.pad(run[:, given:], [(lags[-1], 0), (0, 0)], constant_values=np.nan))
-    signal, target = np.vstack(signals), np.vstack(targets).astype(float)
+    signal = np.vstack(signals)
+    target = np.vstack(targets).astype(float)
     target[np.flatnonzero(~np.isnan(target).all(1))[:-MOST_ROWS]] = np.nan
-    offset, spread = np.nanmean(target, 0), 1.0 if pooled else np.nanstd(target, 0)
+    offset = np.nanmean(target, 0)
+    spread = 1.0 if pooled else np.nanstd(target, 0)
     groups = gather_moments(
         lambda rows: with_lags(signal, rows, lags[-1]), (target - offset) / spread
     )
@@ -156,7 +163,8 @@ def fit_lagged_ridge(runs: Runs, given: int, pooled: bool = False) -> LaggedRidg
         return [group.leading(size) for group in groups], np.outer(PENALTIES, np.arange(size) > 0)
 
     def held_out_errors(count: int) -> np.ndarray:
-        (shortened, penalties), last = penalised(count), FOLDS - 1
+        shortened, penalties = penalised(count)
+        last = FOLDS - 1
         squares = np.hstack(
             [
                 group.errors(last, group.solve(range(last), penalties))

@@ -37,7 +37,9 @@ def split_runs(runs: Runs, recipe: Recipe, given: int) -> tuple[Runs, Runs]:
     so that the memory is full when the scoring begins.
     """
     total = sum(map(len, runs))
-    left, training, validation = total - round(total * recipe.validation), [], []
+    left = total - round(total * recipe.validation)
+    training = []
+    validation = []
     for run in runs:
         if left >= len(run):
             training.append(run)

@@ -25,7 +25,8 @@ def choose_sensors(values: np.ndarray, count: int) -> np.ndarray:
         raise CGKNError(f"The number of sensors must be from 1 to {available}, not {count}.")
     modes = basis.modes(values)
     modes = modes[~np.isnan(modes).any(1)]
-    C, patterns = modes.T @ modes / len(modes), basis.patterns
+    C = modes.T @ modes / len(modes)
+    patterns = basis.patterns
     beyond_modes = basis.weight**2 - (patterns * (C @ patterns)).sum(0)
     noise = np.maximum(beyond_modes, 0) + NOISE_SHARE * basis.weight**2
     blocks = column_blocks(*values.shape)

@@ -40,7 +40,8 @@ def set_scaling(model: DynamicalModel, values: np.ndarray) -> None:
     if not model.recipe.standardise:
         return
     pooled = model.layout.pool(torch.tensor(values)).numpy()
-    centre, scale = np.nanmean(pooled, 0), np.nanstd(pooled, 0, ddof=1)
+    centre = np.nanmean(pooled, 0)
+    scale = np.nanstd(pooled, 0, ddof=1)
     clock = slice(model.given - len(model.spec.clock), model.given)
     centre[clock], scale[clock] = 0, 1
     if model.recipe.modes:
@@ -91,7 +92,9 @@ def _train_networks(
     progress: bool,
 ) -> None:
     """Pre-train without the filter, try all the losses cautiously, and then train on them."""
-    recipe, saved, first = model.recipe, checkpoints.read(), copy.deepcopy(model)
+    recipe = model.recipe
+    saved = checkpoints.read()
+    first = copy.deepcopy(model)
     validate = partial(validation_error, model, held_out) if held_out else None
     trial = _cautious(recipe)
     rest = replace(recipe, steps=recipe.steps - trial.steps)
@@ -153,16 +156,17 @@ def train_model(
     check_feasible(spec, runs, torch.device(device).type != "cpu")
     if spec.kind in ("cgreg", "linear"):
         return regress(spec, runs)
-    recipe, model, values = spec.recipe, build_model(spec, seed), joined(runs)
+    recipe = spec.recipe
+    model = build_model(spec, seed)
+    values = joined(runs)
     set_scaling(model, values)
     training, validation = split_runs(runs, recipe, spec.given)
-    examples, held_out = (
-        Examples.of(model, training),
-        Trial(spec, validation) if validation else None,
-    )
+    examples = Examples.of(model, training)
+    held_out = Trial(spec, validation) if validation else None
     if recipe.linear_start:
         start_linear(model, examples, seed)
-    start, examples = copy.deepcopy(model.to(device)), examples._replace(u=examples.u.to(device))
+    start = copy.deepcopy(model.to(device))
+    examples = examples._replace(u=examples.u.to(device))
     checkpoints = Checkpoints(checkpoint, fingerprint(spec, values, seed, code))
     _train_networks(model, examples, held_out, seed, checkpoints, progress)
     if recipe.linear_start and held_out:

@@ -42,7 +42,8 @@ def fit_residual_net(model: CGKN, runs: Runs, seed: int, progress: bool) -> None
     m, recipe, parts = model.observed, model.recipe, []
     for run in (run[-RESIDUAL_ROWS:] for run in runs):
         chunks = Filter(model).chunks(_signals(model, run), covariances=False)
-        mean, u = decode_chunks(model, chunks, len(run), progress).mean, model.record(run)
+        mean = decode_chunks(model, chunks, len(run), progress).mean
+        u = model.record(run)
         errors = (model.variables(u) - mean.to(u)).abs()
         parts.append(torch.cat([u[:, :m], errors[:, m:]], 1)[recipe.warm_up :])
     pairs = torch.cat(parts)
@@ -119,7 +120,9 @@ def _sample_states(model: ConditionalGaussianModel, runs: Runs) -> tuple[_Sample
 
 def _innovation_gain(model: ConditionalGaussianModel, sample: _Sample) -> float:
     """The measured variance of the next observation's error over the model's own, on average."""
-    (u, rows, _, states), m, joint = sample, model.observed, Linearisation(model)
+    u, rows, _, states = sample
+    m = model.observed
+    joint = Linearisation(model)
     steps = joint.transitions(states, u[rows + 1, m : model.given].double())
     squares, expected = [], []
     for i in np.flatnonzero((~u[rows, :m].isnan().any(-1)).cpu().numpy()):

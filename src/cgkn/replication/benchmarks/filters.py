@@ -76,7 +76,8 @@ def _dynamax_run(steps: Steps, start: Gaussian, gradient: bool) -> Run:
     def wanted(*series: Any) -> Any:
         return jax.grad(lambda s: (means(*s) ** 2).sum())(series) if gradient else [means(*series)]
 
-    compiled, series = jax.jit(wanted), (y, H[:, 0], A[:, 0], b)
+    compiled = jax.jit(wanted)
+    series = (y, H[:, 0], A[:, 0], b)
     return lambda: list(jax.block_until_ready(compiled(*series)))
 
 

@@ -32,11 +32,10 @@ METHODS: dict[str, dict[str, Any]] = {
 
 
 def _fresh(system: SDE, rows: int, observed: slice) -> Record:
-    values, columns = (
-        system.simulate(SPIN_UP + rows, FRESH_SEED)[SPIN_UP:],
-        np.arange(len(system.names)),
-    )
-    seen, unseen = columns[observed], np.delete(columns, observed)
+    values = system.simulate(SPIN_UP + rows, FRESH_SEED)[SPIN_UP:]
+    columns = np.arange(len(system.names))
+    seen = columns[observed]
+    unseen = np.delete(columns, observed)
     schema = Schema(*(tuple(system.names[i] for i in part) for part in (seen, unseen)))  # type: ignore[arg-type]
     return Record(schema, pd.RangeIndex(rows), None, values[:, [*seen, *unseen]])
 
@@ -72,7 +71,8 @@ def _cases(models: Mapping[str, Path], tests: Mapping[str, Record]) -> Iterator[
         return {"case": case, "method": method, "rows": len(record.values)} | measured
 
     for name, system in (("psbse_x", psbse()), ("lorenz96", lorenz96())):
-        test, warm_up = tests[name], load_model(models[name]).model.recipe.warm_up
+        test = tests[name]
+        warm_up = load_model(models[name]).model.recipe.warm_up
         yield from (cgkn(name, name, test, method) for method in METHODS)
         seconds, (mean, _) = best_time(partial(run_enkbf, system, test, MEMBERS, 0))
         error = nrmse(test.values[warm_up:, len(test.observed) :], mean[warm_up:])

@@ -15,7 +15,10 @@ from cgkn.systems.datasets import enso_with_fields, simulate_ks
 from cgkn.systems.toys import lorenz63_step
 
 SEED = 0
-LORENZ_START, LORENZ_SPIN_UP, LORENZ_NOISE, LORENZ_STEP = (1.509, -1.531, 25.46), 100, 2**0.5, 0.25
+LORENZ_START = (1.509, -1.531, 25.46)
+LORENZ_SPIN_UP = 100
+LORENZ_NOISE = 2**0.5
+LORENZ_STEP = 0.25
 PACIFIC_SENSORS = {
     "lat": [-17.5, -2.5, 2.5, 2.5, 22.5],
     "lon": [-177.5, -137.5, -157.5, -97.5, -152.5],
@@ -39,7 +42,8 @@ def _enso_field(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
 
 def _kuramoto(count: int, noise: float) -> Callable[..., xr.Dataset]:
     def make(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
-        waves, rng = simulate_ks(rows, SEED), np.random.default_rng([SEED, 1])
+        waves = simulate_ks(rows, SEED)
+        rng = np.random.default_rng([SEED, 1])
         exact = sensors(waves, "u", at={"x": kuramoto.X[:: kuramoto.POINTS // count]})
         noisy = {name: v + noise * rng.standard_normal(rows) for name, v in exact.items()}
         return _case(waves.assign(noisy), [*map(str, noisy)], ["u"], noise=noise)

@@ -37,7 +37,8 @@ def _square_root_filter(
     for row, observation in enumerate(observations):
         ensemble = np.vstack([states[seen], states])
         square_root_update(ensemble, observation, errors)
-        mean[row], spread[row] = ensemble[m:].mean(1), ensemble[m:].std(1, ddof=1)
+        mean[row] = ensemble[m:].mean(1)
+        spread[row] = ensemble[m:].std(1, ddof=1)
         centre = mean[row, :, None]
         states = advance(
             centre + INFLATION * (ensemble[m:] - centre) @ _mixing(states.shape[1], rng)
@@ -72,6 +73,7 @@ def true_filter(
     climate = states[np.linspace(0, len(states) - 1, members).astype(int)]
     if case == "enso_field":
         return _enso_field(observations, climate, enso_years)
-    seen, noise = np.arange(m) * (states.shape[1] // m), source.attrs["noise"]
+    seen = np.arange(m) * (states.shape[1] // m)
+    noise = source.attrs["noise"]
     advance = lorenz63_step if case == "lorenz63_dapper" else lambda u: kuramoto.advance(u.T).T
     return _square_root_filter(advance, climate.T, observations, seen, noise)

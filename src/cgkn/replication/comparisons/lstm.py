@@ -36,7 +36,8 @@ def fit_lstm(
 
     It keeps the weights that do best on the last rows. A missing observation is carried forward.
     """
-    centre, scale = np.nanmean(values, 0), np.nanstd(values, 0)
+    centre = np.nanmean(values, 0)
+    scale = np.nanstd(values, 0)
 
     def signals(observations: np.ndarray) -> Tensor:
         scaled = (observations - centre[:observed]) / scale[:observed]

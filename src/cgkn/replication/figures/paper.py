@@ -25,7 +25,8 @@ def ring_statistics_figure(table: pd.DataFrame, window: Window, lags: int) -> Fi
     """Figure 3.3."""
     figure = new_figure(5.2)
     panels = figure.subplot_mosaic("aaa;bcd", width_ratios=[3, 1, 1], height_ratios=[3, 2])
-    shown, sites = table.iloc[rows_in(table, window)], 1 + np.arange(table.shape[1])
+    shown = table.iloc[rows_in(table, window)]
+    sites = 1 + np.arange(table.shape[1])
     values = shown.to_numpy()
     image = draw_field(panels["a"], shown.index, sites, values.T, values.mean(), 3 * values.std())
     figure.colorbar(image, label="$x_i$", pad=0.01, extend="both")
@@ -42,7 +43,8 @@ def ring_forecast_figure(table: pd.DataFrame, runs: Runs, window: Window) -> Fig
     figure = new_figure(8.2)
     panels = figure.subplots(4, sharex=True)
     forecast = runs["cgkn"]["forecast"].isel(lead=-1).sel(variable=list(table.columns))
-    lead, sites = int(forecast["lead"]), 1 + np.arange(table.shape[1])
+    lead = int(forecast["lead"])
+    sites = 1 + np.arange(table.shape[1])
     truth = table.iloc[forecast["start"].values + lead]
     true_values = truth.to_numpy()
     for panel, values in zip(panels, (true_values, forecast.values), strict=False):

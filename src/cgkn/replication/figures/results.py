@@ -47,7 +47,8 @@ def label(table: pd.DataFrame, name: str) -> str:
 
 def _near(truth: pd.Series, panel: Axes) -> tuple[float, float]:
     """The panel's own limits, unless a poor estimate would squash the truth."""
-    (low, high), margin = panel.get_ylim(), 0.4 * (truth.max() - truth.min())
+    low, high = panel.get_ylim()
+    margin = 0.4 * (truth.max() - truth.min())
     return max(low, truth.min() - margin), min(high, truth.max() + margin)
 
 
@@ -55,7 +56,8 @@ def draw_statistics(
     panels: Sequence[Axes], table: pd.DataFrame, name: str, window: Window, lags: int
 ) -> None:
     """A stretch of one variable, and its PDF and ACF over the whole table."""
-    shown, numeric = table[name].iloc[rows_in(table, window)], table.index.dtype.kind in "if"
+    shown = table[name].iloc[rows_in(table, window)]
+    numeric = table.index.dtype.kind in "if"
     draw_model(panels[0], shown.index, shown, label=None, linewidth=0.7)
     draw_density(panels[1], table[name].to_numpy())
     draw_autocorrelation(
@@ -93,7 +95,8 @@ def assimilation_figure(
     for panels, (model, run) in zip(grid.T if stacked else grid, runs.items(), strict=True):
         for panel, (name, window) in zip(panels, columns, strict=True):
             rows = rows_in(table, window)
-            truth, estimate = table[name].iloc[rows], run.sel(hidden=name).isel(row=rows)
+            truth = table[name].iloc[rows]
+            estimate = run.sel(hidden=name).isel(row=rows)
             draw_band(panel, truth.index, estimate["mean"].values, estimate[band].values)
             draw_model(panel, truth.index, truth)
             draw_model(panel, truth.index, estimate["mean"], model)

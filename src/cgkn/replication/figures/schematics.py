@@ -65,7 +65,9 @@ def _arrow(panel: Axes, start: Point, end: Point, text: str = "") -> None:
 
 def _chain(panel: Axes, y: float, links: list[tuple[float, str, str]]) -> list[_Box]:
     """Boxes of the given widths across the page, joined by arrows."""
-    gap, left, boxes = (WIDTH - 0.4 - sum(link[0] for link in links)) / (len(links) - 1), 0.2, []
+    gap = (WIDTH - 0.4 - sum(link[0] for link in links)) / (len(links) - 1)
+    left = 0.2
+    boxes = []
     for width, text, colour in links:
         boxes.append(_box(panel, _Box(left + width / 2, y, width, 0.8), text, colour))
         left += width + gap

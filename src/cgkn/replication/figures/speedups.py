@@ -11,7 +11,8 @@ _PEERS = {"torch_loop": ("PyTorch loop", "persistence"), "dynamax": ("dynamax", 
 
 @styled
 def speedup_figure(table: pd.DataFrame) -> Figure:
-    figure, ours = new_figure(5.2), table.drop_duplicates("case")
+    figure = new_figure(5.2)
+    ours = table.drop_duplicates("case")
     panel, rows = figure.subplots(), np.arange(len(ours))
     panel.barh(rows - 0.27, ours["cgkn_us_per_step"], 0.27, color=COLOURS["cgkn"], label="cgkn")
     for offset, (peer, part) in zip((0, 0.27), table.groupby("peer"), strict=False):

@@ -30,7 +30,8 @@ def thermocline_figure(
 
     figure, shown = new_figure(6.0), slice(*rows)
     panels = figure.subplots(1, 3, sharey=True)
-    years, reach = (test["time"] - test["time"][0])[shown], 0.9 * float(abs(truth[shown]).max())
+    years = (test["time"] - test["time"][0])[shown]
+    reach = 0.9 * float(abs(truth[shown]).max())
     for panel, field in zip(panels, [truth, *versions.values()], strict=True):
         image = draw_field(panel, test["x"] / 1000, years, field[shown], 0, reach)
         panel.set_xlabel("$x$ (1000 km)")

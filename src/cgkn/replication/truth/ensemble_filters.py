@@ -25,8 +25,10 @@ def enkbf(
     to the other, as a discrete Kalman filter does, and has the same limit as Δt → 0.
     """
     hidden = np.setdiff1d(np.arange(len(sigma)), observed)
-    seen, u = np.array(observed), np.zeros((len(sigma), members))
-    u2, increments = u[hidden], np.diff(observations, axis=0)[..., None]
+    seen = np.array(observed)
+    u = np.zeros((len(sigma), members))
+    u2 = u[hidden]
+    increments = np.diff(observations, axis=0)[..., None]
     amplitude = sigma[hidden, None] * np.sqrt(dt)
     variance = sigma[seen] ** 2 * (members - 1)
     average = np.full((members, 1), 1 / members)
@@ -62,6 +64,7 @@ def square_root_update(ensemble: np.ndarray, observation: np.ndarray, noise: np.
     scale = 1 / (noise * np.sqrt(members - 1))
     Y = (ensemble[:m] - mean[:m, None]) * scale[:, None]
     values, vectors = np.linalg.eigh(Y @ Y.T)
-    Y, root = vectors.T @ Y, np.sqrt(1 + np.maximum(values, 0))
+    Y = vectors.T @ Y
+    root = np.sqrt(1 + np.maximum(values, 0))
     shift = vectors.T @ ((observation - mean[:m]) * scale) / root**2
     ensemble += (ensemble @ Y.T) @ (shift[:, None] - Y / (root * (1 + root))[:, None])

@@ -19,7 +19,8 @@ def ensemble_mean(
     starts: np.ndarray, states: np.ndarray, count: int, members: int, seed: int, progress: bool
 ) -> np.ndarray:
     """Mean paths (years, 1 + count, 7), each from a state at the end of a year's first day."""
-    rng, paths = np.random.default_rng(seed), np.empty((len(starts), 1 + count, len(enso.NAMES)))
+    rng = np.random.default_rng(seed)
+    paths = np.empty((len(starts), 1 + count, len(enso.NAMES)))
     paths[:, 0] = starts
     with progress_bar("ensemble forecast", len(starts), progress, unit="year") as bar:
         for path, state in zip(paths, states, strict=True):
@@ -44,7 +45,8 @@ def ensemble_filter(
     corrects the state together with the day's means. The data are exact; the assumed `noise`
     (4,) keeps a finite ensemble from collapsing.
     """
-    rng, outputs = np.random.default_rng(seed), read_out.shape[1]
+    rng = np.random.default_rng(seed)
+    outputs = read_out.shape[1]
     ensemble = np.empty((outputs + enso.STATE_SIZE, len(climate)))
     means, state = ensemble[:outputs], ensemble[outputs:]
     state[:] = climate.T
@@ -60,6 +62,7 @@ def ensemble_filter(
                 if not np.isnan(observation[0]):
                     square_root_update(ensemble, observation, noise)
                 hidden[day] = means[len(noise) :]
-            mean[year], spread[year] = hidden[: day + 1].mean(-1), hidden[: day + 1].std(-1, ddof=1)
+            mean[year] = hidden[: day + 1].mean(-1)
+            spread[year] = hidden[: day + 1].std(-1, ddof=1)
             bar.update(day + 1)
     return mean, spread

@@ -48,7 +48,8 @@ def _enkbf_outcome(
             bar.update()
     scores = [_da_scores(test, *run, recipe.warm_up) for run in filters]
     errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
-    middle, finite = errors.argsort(kind="stable")[runs // 2], errors[np.isfinite(errors)]
+    middle = errors.argsort(kind="stable")[runs // 2]
+    finite = errors[np.isfinite(errors)]
 
     outcome = Outcome(scores[middle])
     outcome.add_assimilation(
