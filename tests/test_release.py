@@ -1,4 +1,4 @@
-"""What version 1.0.0 promised. It also wrote the files in `stored/` that end in format1."""
+"""What the releases promised. Version 1.1.0 wrote `stored/field*`, and 1.0.0 the other files."""
 
 import inspect
 
@@ -34,11 +34,14 @@ READING = "--time t --date-format %Y --calendar c --encoding e --delimiter , --d
 READING += "--missing none --header-line 1 --start 1 --end 2 --device cpu"
 
 
+def stored_results(name):
+    results = xr.open_datatree(STORED / f"{name}_results_format1.nc").load()
+    return {name: node.to_dataset() for name, node in results.children.items()}
+
+
 @pytest.fixture(scope="module", params=["ring", "cgreg", "dense"])
 def stored(request):
-    results = xr.open_datatree(STORED / f"{request.param}_results_format1.nc").load()
-    parts = {name: node.to_dataset() for name, node in results.children.items()}
-    return cgkn.load(STORED / f"{request.param}_format1.cgkn"), parts
+    return cgkn.load(STORED / f"{request.param}_format1.cgkn"), stored_results(request.param)
 
 
 def assert_same(result, expected):
@@ -68,6 +71,16 @@ def test_stored_models_bridge_gaps_as_they_did(stored, smooth, name):
     assert_same(result.isel(time=slice(20)), parts[name].isel(time=slice(20)))
     ratios = [(result[f"{v}_std"] / parts[name][f"{v}_std"]).median() for v in model.hidden]
     assert 0.8 < np.median(ratios) < 1.001
+
+
+def test_a_stored_field_model_and_its_stream_go_on_as_they_did():
+    model, parts = cgkn.load(STORED / "field_format2.cgkn"), stored_results("field")
+    data, later = parts["data"], {"time": slice(15, None)}
+    assert_same(model.assimilate(data), parts["filtered"])
+    assert_same(model.assimilate(data, smooth=True), parts["smoothed"])
+    stream = model.stream(STORED / "field_format1.state")
+    assert_same(stream.forecast(5, members=20, inputs=data["sensor_3"]), parts["forecast"])
+    assert_same(stream.update(data.isel(later)), parts["filtered"].isel(later))
 
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)
