@@ -170,6 +170,7 @@ def test_the_comparisons_leave_out_absent_cases_and_reach_the_report(built):
         f"comparisons={{cases: {{{', '.join(f'{c}: {{file: f}}' for c in cases)}}}}}",
     ]
     assert "The case buoy is left out" in built.run("comparisons", "all", config=settings)
+    assert "compare_cgkn" not in (built.results / "provenance.json").read_text()
     results = read_comparisons(built.results / "comparisons.csv")
     assert [*results["method"]] == ["cgkn", "ridge", "lstm", "true"]
     assert results["da"].between(0, 2).all()

@@ -6,6 +6,7 @@ import platform
 import re
 import subprocess
 from collections.abc import Mapping
+from fnmatch import fnmatch
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,20 @@ PACKAGES = (
     "matplotlib",
     "snakemake",
     "papermill",
+)
+# The jobs of the optional targets, and those that they start again, are no part of a run's time.
+APART = (
+    "benchmark_*",
+    "comparisons/*",
+    "demonstrate.*",
+    "gather_comparisons.*",
+    "judge_claims.*",
+    "notebooks/ablations.*",
+    "notebooks/thermocline.*",
+    "project_cost/*",
+    "report.*",
+    "snapshot.*",
+    "*/*/cgkn-*",
 )
 
 
@@ -52,9 +67,18 @@ def hardware() -> str:
     return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GB, {platform.system()}"
 
 
+def _jobs(logs: Path) -> pd.DataFrame:
+    paths = [
+        path
+        for path in sorted(logs.rglob("*.json"))
+        if not any(fnmatch(path.relative_to(logs).as_posix(), pattern) for pattern in APART)
+    ]
+    return pd.DataFrame(json.loads(path.read_text()) for path in paths)
+
+
 def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[str, Any]:
     """`logs` holds a JSON record of each finished job. They are summed for each rule."""
-    jobs = pd.DataFrame(json.loads(path.read_text()) for path in sorted(logs.rglob("*.json")))
+    jobs = _jobs(logs)
     stages = jobs.groupby("rule").agg(
         jobs=("seconds", "size"),
         seconds=("seconds", "sum"),
