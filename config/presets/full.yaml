@@ -87,6 +87,9 @@ systems:
       dnn: {pretrain_steps: 0, steps: 3000, learning_rate: 0.005}
 
 experiments:
+  psbse_x:
+    recipes:
+      koopnet: &long_window {da_window: 1300, da_windows: 1, da_warm_up: 300}
   psbse_y:  # The sign of (x, z) cannot be observed, and the DA loss soon fits noise.
     recipes:
       cgkn: {steps: 1000}
@@ -94,7 +97,7 @@ experiments:
   psbse_z:
     recipes:
       cgkn: {learning_rate: 0.01, weight_decay: 0.1, da_window: 1300, da_windows: 1, da_warm_up: 300}
-      koopnet: {da_window: 1300, da_windows: 1, da_warm_up: 300}
+      koopnet: *long_window
 
 resources:
   simulate: {mem_mb: 1500, minutes: 5}

@@ -82,7 +82,10 @@ def notebook_hash(path):
 
 
 def when_asked(target, path):
-    """An optional target's result, as an input only of runs that build that target anyway."""
+    """An optional target's result, as an input only of runs that build that target anyway.
+
+    The targets are not yet known while the rules are read, so call this from an input function.
+    """
     return [path] if workflow.dag_settings and target in workflow.dag_settings.targets else []
 
 

@@ -107,7 +107,7 @@ rule gather_scores:
 rule judge_claims:
     localrule: True
     input:
-        when_asked("benchmark", f"{OUT}/scaling.csv"),
+        lambda wildcards: when_asked("benchmark", f"{OUT}/scaling.csv"),
         scores=rules.gather_scores.output[0],
         runs=[
             path
@@ -118,7 +118,7 @@ rule judge_claims:
     output:
         f"{OUT}/claims.csv",
     params:
-        scaling=optional_result("benchmark", f"{OUT}/scaling.csv"),
+        scaling=lambda wildcards: optional_result("benchmark", f"{OUT}/scaling.csv"),
         code=script_hash("judge_claims"),
     log:
         f"{OUT}/logs/judge_claims.log",

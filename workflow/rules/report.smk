@@ -73,7 +73,7 @@ rule tabulate_ablations:
 rule report:
     localrule: True
     input:
-        [when_asked("comparisons", path) for path in COMPARISON_RESULTS.values()],
+        lambda wildcards: [file for path in COMPARISON_RESULTS.values() for file in when_asked("comparisons", path)],
         scores=rules.gather_scores.output[0],
         claims=rules.judge_claims.output[0],
         tables=expand(rules.tabulate.output, table=config["tables"]),
@@ -84,7 +84,9 @@ rule report:
         provenance=f"{OUT}/provenance.json",
     params:
         settings=RECORDED,
-        optional={name: optional_result("comparisons", path) for name, path in COMPARISON_RESULTS.items()},
+        optional=lambda wildcards: {
+            name: optional_result("comparisons", path) for name, path in COMPARISON_RESULTS.items()
+        },
         code=code_hash(
             "workflow/scripts/report.py",
             "src/cgkn/replication/report.html",
