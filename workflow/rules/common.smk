@@ -92,7 +92,8 @@ def when_asked(target, path):
 def optional_result(target, path):
     """Its `path` if it is there or on its way, with a digest that reruns its users if it changes."""
     digest = os.path.exists(path) and hashlib.sha256(Path(path).read_bytes()).hexdigest()
-    return {"path": path if digest or when_asked(target, path) else "", "digest": digest}
+    # As a rule's output, the path carries its rule along, and could not be passed to a script.
+    return {"path": str(path) if digest or when_asked(target, path) else "", "digest": digest}
 
 
 def needs(stage):
