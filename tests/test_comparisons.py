@@ -66,7 +66,8 @@ def test_the_committed_benchmark_keeps_its_limits():
     assert ours["lorenz96_ring_400"] <= 15 * ours["lorenz96_ring_40"]
     assert scaling.loc[("lorenz96_ring_4000", "cgkn"), "peak_mb"] < 2000
     assert ours["psbse_x_fifth_missing"] <= 10 * ours["psbse_x"]
-    assert seconds["psbse_x", "cgkn_smoother"] <= 4 * ours["psbse_x"]
+    for case in ("psbse_x", "lorenz96"):
+        assert seconds[case, "cgkn_smoother"] <= 4 * ours[case]
     speedups = (
         pd.read_csv(SNAPSHOT / "benchmark.csv").query("peer == 'torch_loop'").set_index("case")
     )

@@ -38,6 +38,7 @@ def linear():
 def test_filter_and_smoother_are_exact_across_gaps_and_chunks(linear, monkeypatch, smooth, gaps):
     model, values, transition = linear
     monkeypatch.setattr(posterior, "CHUNK_BYTES", 1)
+    monkeypatch.setattr(posterior, "KEPT_BYTES", 300)  # The later chunks are filtered again.
     observations = values[100:123, :2].copy()
     if gaps:
         observations[3:10] = observations[14, 0] = observations[16:18, 1] = observations[-1] = (

@@ -2,8 +2,8 @@
 
 Where x is known its variance is zero, and these are the conditional Gaussian filter and its
 exact smoother. Where it is not, the caller linearises the model. All arrays are by site, as in
-`cgkn.kernels.joint`: means (sites, q), and bands (sites, q, (2 reach + 1) q). They are float64
-NumPy arrays, since the work is sequential and so belongs on the CPU.
+`cgkn.kernels.joint`: means (sites, q), and bands (sites, q, (2 reach + 1) q). They are NumPy
+arrays, since the work is sequential and so belongs on the CPU.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cgkn.kernels import bridge, joint
-from cgkn.kernels.bands import zero_band
+from cgkn.kernels.bands import zero_band, zeros_like
 from cgkn.kernels.joint import System
 
 
@@ -23,7 +23,10 @@ class Transition(NamedTuple):
 
 
 class JointFilter:
-    """Holds a `mean` and a `covariance`, and moves them. `observed` counts u₁ at one site."""
+    """Holds a `mean` and a `covariance`, and moves them. `observed` counts u₁ at one site.
+
+    Means are float64, and every band has the precision of that `covariance`.
+    """
 
     def __init__(
         self, mean: np.ndarray, covariance: np.ndarray, system: System, observed: int
@@ -32,7 +35,7 @@ class JointFilter:
         self.mean = mean.copy()
         self._system = system
         self._observed = observed
-        self._P = zero_band(sites, q, self._width // q // 2, float)
+        self._P = zero_band(sites, q, self._width // q // 2, covariance.dtype, fixed=sites > 1)
         self.covariance[:] = covariance
         self._work = joint.Workspace.sized_for(self._P, 2 if sites > 1 else 0, sites * observed)
         self._F = self._work.F.values[..., : (2 * self._work.F.reach + 1) * q]
@@ -56,7 +59,7 @@ class JointFilter:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Linearise, predict and observe along T rows: the means (T, k) and the covariances."""
         means = np.empty((len(u1), self.mean.size))
-        covariances = np.empty((len(u1), *self.covariance.shape))
+        covariances = np.empty((len(u1), *self.covariance.shape), self.covariance.dtype)
         given = self._by_site(u1), np.array(inputs, order="C")
         work = bridge.Workspace.sized_for(drift), self._work
         state = self.mean, self._P
@@ -76,7 +79,7 @@ class JointFilter:
         `news` is what later rows tell of the state after the last: the slope and the curvature
         of their log-likelihood. It is changed into the same for the first state.
         """
-        curvature = zero_band(len(self.mean), self.mean.shape[1], self._P.reach, float)
+        curvature = zeros_like(self._P, self._P.reach)
         curvature.values[..., : self._width] = news[1]
         F, predicted = (np.ascontiguousarray(array) for array in transitions)
         arrays = means, covariances, F, predicted, self._by_site(u1), news[0], curvature

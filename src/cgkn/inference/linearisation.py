@@ -61,14 +61,15 @@ class Linearisation:
     def arrays(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
         """Means (..., k) and covariances for `JointFilter`, perhaps without a copy."""
         covariance = self.model.blocks.resized(states.covariance, self.q)
+        covariance = covariance.to(self.model.inference_dtype)
         mean, P = (a.cpu().numpy() for a in (states.mean[..., self.entries], covariance))
-        return np.ascontiguousarray(mean, float), np.ascontiguousarray(P, float)
+        return np.ascontiguousarray(mean, float), np.ascontiguousarray(P)
 
     def states(self, means: np.ndarray, covariances: np.ndarray, rest: Tensor) -> Gaussian:
         """The inverse of `arrays`. Entries that the steps do not cover come from `rest`."""
         mean = rest.clone()
         mean[..., self.entries] = torch.as_tensor(means).to(mean)
-        return Gaussian(mean, torch.as_tensor(covariances).to(mean))
+        return Gaussian(mean, torch.as_tensor(covariances, device=mean.device))
 
     def filter_from(self, state: Gaussian) -> JointFilter:
         return JointFilter(*self.arrays(state), self._system, self.observed)
@@ -79,16 +80,16 @@ class Linearisation:
         x, v = z.tensor_split([model.known], -1)
         f, G = self._coefficients_by_site(x)
         near = band_columns(blocks.sites, blocks.latent, G.shape[-1], z.device)
-        rate = f + (G @ v[:, near, None])[..., 0]
+        rate = f + (G @ v.to(G)[:, near, None])[..., 0]
 
         predicted = z.clone()
-        predicted[:, model.noisy] += dt * blocks.as_state(rate)
+        predicted[:, model.noisy] += dt * blocks.as_state(rate).double()
         predicted[:, model.observed : model.given] = next_inputs
         if model.memory.size:
             predicted[:, : model.known] += x @ torch.tensor(model.memory.change()).to(x)
 
         neighbours = G.shape[-1] // blocks.latent
-        F = z.new_zeros(len(z), blocks.sites, self.q, neighbours, self.q)
+        F = G.new_zeros(len(z), blocks.sites, self.q, neighbours, self.q)
         for rows, part in zip(
             (slice(self.observed), slice(self.known, None)),
             G.unflatten(-1, (neighbours, -1)).tensor_split([self.observed], 2),
@@ -100,13 +101,14 @@ class Linearisation:
             variance = blocks.variances(states.covariance)[..., : self.known].flatten(1)
             unsure = (variance > 0).any(1)
             if unsure.any():
-                F[unsure, ..., : self.known] += dt * self._slope_in_x(z[unsure], variance[unsure])
+                slope = self._slope_in_x(z[unsure], variance[unsure])
+                F[unsure, ..., : self.known] += dt * slope.to(F)
         return Transition(F.flatten(-2).cpu().numpy(), predicted[:, self.entries].cpu().numpy())
 
     def _coefficients_by_site(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """f (T, sites, rows) and the band G, for the rows of u₁ and then v."""
         model, blocks = self.model, self.model.blocks
-        f1, g1, f2, g2 = model.coefficients_in(x, torch.float64)
+        f1, g1, f2, g2 = model.coefficients_in(x, model.inference_dtype)
         if blocks.sites == 1:
             g1, g2 = (to_dense(g, model.latent)[:, None] for g in (g1, g2))
         margin = (g2.shape[-1] - g1.shape[-1]) // 2

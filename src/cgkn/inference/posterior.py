@@ -20,7 +20,8 @@ from cgkn.kernels.bridge import Drift
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.memory import carried_forward
 
-CHUNK_BYTES, KEPT_CHUNKS = 2**23, 12
+CHUNK_BYTES = 2**23
+KEPT_BYTES = 2**28
 MIN_CHUNK_ROWS = 4
 # A shorter stretch between two gaps is not worth leaving the compiled bridge for.
 LONG_STRETCH = 100
@@ -81,11 +82,13 @@ class Filter:
             self.state, at = self._first_state(signals[0]), 1
             yield Chunk(slice(0, 1), self.state.mean[None], self.state.covariance[None])
         gaps = np.append(np.flatnonzero(np.isnan(signals).any(1)), len(signals))
+        room = KEPT_BYTES
         while at < len(signals):
             piece = self._next_piece(self.state, at, gaps[gaps.searchsorted(at) :])
             chunk, self.state = self.advance(piece, signals, covariances)
             if self.pieces is not None:
-                kept = covariances and len(self.pieces) < KEPT_CHUNKS
+                room -= sum(part.nbytes for part in chunk[1:] if part is not None)
+                kept = covariances and room >= 0
                 self.pieces.append(piece._replace(chunk=chunk) if kept else piece)
             at = piece.rows.stop
             yield chunk
@@ -141,7 +144,7 @@ class Filter:
         model, banded = self.model, self.model.scheme == "banded"
         known, v = state.mean.tensor_split([model.known])
         x = torch.tensor(model.memory.along(known.cpu().numpy(), signals)).to(v)
-        dtype = model.training_dtype if banded else torch.float64
+        dtype = model.inference_dtype
         P = model.blocks.latent_part(state.covariance).to(dtype)
         start = Gaussian(v.to(dtype), P if banded else P[0])
         run = run_filter(model.steps(x, dtype), start, model.scheme, covariances)
@@ -167,7 +170,7 @@ class Filter:
             else:
                 state = self._bridge_one_row(state, signals[at])
                 mean, P = state.mean[None], state.covariance[None]
-            parts.append((mean, model.blocks.resized(P, joint.q).double()))
+            parts.append((mean, model.blocks.resized(P, joint.q)))
             at += len(mean)
         means, kept = (torch.cat(series) for series in zip(*parts, strict=True))
         return means, kept

@@ -47,6 +47,12 @@ def zero_band(sites: int, q: int, reach: int, dtype: DTypeLike, fixed: bool = Fa
     return Band(zero_rows((sites, q, (2 * reach + 1) * q), dtype), reach, (0,) * q if fixed else ())
 
 
+def zeros_like(band: Band, reach: int) -> Band:
+    """A band of the same type, with this `reach`."""
+    sites, q, _ = band.values.shape
+    return zero_band(sites, q, reach, band.values.dtype, bool(band.fixed))
+
+
 def zero_locals(count: int, q: int, reach: int, dtype: DTypeLike) -> Array:
     """`count` local vectors, wide enough to meet any row of a band of that `reach`."""
     return zero_rows((count, 1, (4 * reach + 3) * q), dtype)

@@ -5,7 +5,8 @@ gaps, and then the latent ones. A step is
 
     z ← N(predicted, F P Fᵀ + Q),   then the observed entries that are not NaN become exact.
 
-Means are (sites, q), and `bands` describes F, P and the local vectors.
+Means are (sites, q), in float64. `bands` describes F, P and the local vectors, which all have
+P's precision.
 """
 
 from typing import NamedTuple
@@ -25,9 +26,10 @@ from cgkn.kernels.bands import (
     local_product,
     round_ring,
     sandwich,
+    shape_of,
     transpose_into,
-    zero_band,
     zero_locals,
+    zeros_like,
 )
 from cgkn.kernels.jit import kernel
 from cgkn.kernels.matrices import Array
@@ -61,13 +63,14 @@ class Workspace(NamedTuple):
     @classmethod
     def sized_for(cls, P: Band, F_reach: int, observed: int) -> "Workspace":
         sites, q, _ = P.values.shape
+        dtype = P.values.dtype
         reaches = F_reach, F_reach, P.reach + max(P.reach, F_reach), P.reach
         return cls(
-            *(zero_band(sites, q, reach, float) for reach in reaches),  # type: ignore
+            *(zeros_like(P, reach) for reach in reaches),  # type: ignore
             np.empty((sites, q)),
-            zero_locals(observed, q, P.reach, float),
+            zero_locals(observed, q, P.reach, dtype),
             *np.empty((2, observed)),
-            zero_locals(3, q, P.reach, float),
+            zero_locals(3, q, P.reach, dtype),
         )
 
 
@@ -87,7 +90,7 @@ def _saturate(mean: Array, P: Band, system: System, work: Workspace) -> None:
     Damping the mean twice makes it decay, where damping it once would only stop its growth.
     `work.damping` comes with the variances from before the step.
     """
-    (sites, q), d, damped = mean.shape, work.damping, False
+    (sites, q), d, damped = shape_of(P), work.damping, False
     for site in range(sites):
         for i in range(q):
             allowed = max(system.ceiling[i], d[site, i])
@@ -108,7 +111,7 @@ def _saturate(mean: Array, P: Band, system: System, work: Workspace) -> None:
 @kernel
 def predict(mean: Array, P: Band, observed: int, system: System, work: Workspace) -> None:
     """P ← F P Fᵀ + Q, with `work.F`. `mean` is the predicted one already."""
-    (sites, q), in_a_gap = mean.shape, False
+    (sites, q), in_a_gap = shape_of(P), False
     for site in range(sites):
         for i in range(q):
             work.damping[site, i] = P.values[site, i, P.reach * q + i]
@@ -127,7 +130,7 @@ def predict(mean: Array, P: Band, observed: int, system: System, work: Workspace
 
 @kernel
 def _make_exact(P: Band, site: int, entry: int) -> None:
-    sites, q, _ = P.values.shape
+    sites, q = shape_of(P)
     P.values[site, entry].fill(0)
     for d in range(-P.reach, P.reach + 1):
         other = round_ring(site + d, sites)
@@ -138,7 +141,7 @@ def _make_exact(P: Band, site: int, entry: int) -> None:
 @kernel
 def observe(mean: Array, P: Band, u1: Array, system: System, work: Workspace) -> None:
     """Condition on the entries of u₁ (sites, m) that are not NaN, one after another."""
-    sites, q = mean.shape
+    sites, q = shape_of(P)
     centre = centre_of(P)
     m = u1.shape[1]
     for k in range(sites * m):
@@ -191,7 +194,7 @@ def _observe_backwards(slope: Array, curvature: Band, m: int, work: Workspace) -
 @kernel
 def _add_product(out: Array, band: Band, vector: Array) -> None:
     """out += band @ vector."""
-    sites, q = vector.shape
+    sites, q = shape_of(band)
     for site in range(sites):
         for d in range(-band.reach, band.reach + 1):
             block = band.values[site, :, (band.reach + d) * q :]
@@ -222,7 +225,7 @@ def smooth(
     `F[t]`, `predicted[t]` and `u1[t]` lead on from state t. λ (`slope`) and Λ (`curvature`) come
     for the state after the last, and are left for the first. `predicted` is used up.
     """
-    (sites, q), width = slope.shape, covariances.shape[3]
+    (sites, q), width = shape_of(P), covariances.shape[3]
     for t in range(len(means) - 1, -1, -1):
         copy_band(P.values, covariances[t], width)
         copy_band(work.F.values, F[t], F.shape[3])

@@ -161,8 +161,13 @@ class ConditionalGaussianModel(DynamicalModel):
 
     @property
     def training_dtype(self) -> torch.dtype:
-        """The precision of the filter in training, and of the banded filter always."""
+        """The precision of the filter in training."""
         return torch.float64 if self.recipe.filter_bits == 64 else torch.float32
+
+    @property
+    def inference_dtype(self) -> torch.dtype:
+        """The precision of the covariances outside training."""
+        return self.training_dtype if self.scheme == "banded" else torch.float64
 
     @abstractmethod
     def coefficients(self, u1: Tensor) -> Coefficients:
