@@ -1,14 +1,17 @@
-# The paper's data, networks, loss terms and metrics, with a cheaper optimisation.
+# The paper's data, network sizes, loss terms and metrics, with a cheaper optimisation.
 # These settings were chosen on the last tenth of each training set.
 remark: >-
-  The paper's data sizes and networks, trained by a cheaper recipe than the paper's (discrete
-  filter, learned noise levels, SOAP). Lorenz 96 and ENSO are fresh simulations. The columns marked
-  "paper" are the paper's own values.
+  The paper's data and network sizes, trained by a cheaper recipe than the paper's (discrete
+  filter, learned noise levels, SOAP). Lorenz 96 and ENSO are fresh simulations, and most of their
+  networks have SiLU units. The columns marked "paper" are the paper's own values.
 departures:
   filter: >-
     CGKN and KoopNet use the exact Kalman filter of the Euler-discretised model, whose covariance
     stays positive, in place of forward Euler on the Riccati equation. CG-Reg keeps the paper's.
     On Lorenz 96 their covariance is cut off two sites out, and observations are taken one by one.
+  units: >-
+    On Lorenz 96 and ENSO the networks have SiLU units in place of the paper's ReLUs, except
+    KoopNet on Lorenz 96, which validates better with ReLUs.
   training: >-
     The networks train for a few thousand steps of SOAP, not 10 000 of Adam, on standardised data,
     with shorter windows, coarser integrator steps and other loss weights. The last tenth of each
@@ -45,6 +48,7 @@ systems:
         decode_every: 4
         filter_bits: 32
       cgkn:
+        activation: silu
         reach: 2
         dt: 0.05
         pretrain_steps: 7000
@@ -65,10 +69,11 @@ systems:
         da_window: 160
         da_warm_up: 60
         sigma2: 1.0
-      dnn: {steps: 4000}
+      dnn: {activation: silu, steps: 4000}
   enso:
     recipes:
       all:
+        activation: silu
         dt: 0.008
         pretrain_steps: 500
         steps: 6000
@@ -83,6 +88,7 @@ systems:
         da_warm_up: 540
         decode_every: 10
         sigma2: 0.2
+      cgkn: {weight_decay: 0.01}
       koopnet: {steps: 2500, forecast_windows: 96}
       dnn: {pretrain_steps: 0, steps: 3000, learning_rate: 0.005}
 
