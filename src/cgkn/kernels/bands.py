@@ -115,12 +115,12 @@ def multiply_bands(out: Band, left: Band, right: Band, furthest: int) -> None:
         first = max(-out.reach, d - right.reach)
         last = min(furthest, d + right.reach)
         start = (left.reach + d) * q
-        blocks = left.values[:, :, start : start + q]
+        blocks = left.values[:, :, start:]
         targets = out.values[:, :, (out.reach + first) * q :]
         factors = right.values[:, :, (right.reach + first - d) * q :]
         for site in range(sites):
             factor = factors[round_ring(site + d, sites)]
-            add_product(targets[site], 1.0, blocks[site], factor, q, (last - first + 1) * q)
+            add_product(targets[site], 1.0, blocks[site], factor, q, q, (last - first + 1) * q)
     overruns = out.values[:, :, width:]
     for site in range(sites):
         for i in range(q):
@@ -142,10 +142,10 @@ def local_product(out: Array, vector: Array, reach: int, site: int, band: Band) 
     (sites, q), centre = shape_of(band), centre_of(band)
     out.fill(0)
     for d in range(-reach, reach + 1):
-        block = vector[:, centre + d * q : centre + (d + 1) * q]
+        block = vector[:, centre + d * q :]
         factor = band.values[round_ring(site + d, sites), :, 0:]
         target = out[:, centre + (d - band.reach) * q :]
-        add_product(target, 1.0, block, factor, 1, (2 * band.reach + 1) * q)
+        add_product(target, 1.0, block, factor, 1, q, (2 * band.reach + 1) * q)
 
 
 @kernel
@@ -160,8 +160,8 @@ def add_outer(
         for block in range(2 * band.reach + 1):
             for j in range(q):
                 window[0, np.uintp(block * q + j)] = in_reach[np.uintp(block * q + j)]
-        column = left[:, centre + d * q : centre + (d + 1) * q].T
-        add_product(band.values[round_ring(site + d, sites)], scale, column, window, q, width)
+        column = left[:, centre + d * q :].T
+        add_product(band.values[round_ring(site + d, sites)], scale, column, window, q, 1, width)
 
 
 @inlined

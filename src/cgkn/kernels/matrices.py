@@ -37,32 +37,37 @@ def multiply(
     out: Array, base: Array | None, scale: float, a: Array, b: Array, columns: int, first: int
 ) -> None:
     """out = base + scale * a @ b on the first `columns` columns, reading b from row `first`."""
-    rows = a.shape[0]
+    rows, depth = a.shape
     for j in range(0, columns, TILE_BYTES // out.itemsize):
         i = 0
         while rows - i >= 6 and rows - i != 8:
-            _six_rows(out, base, scale, a, b, first, i, j)
+            _six_rows(out, base, scale, a, b, first, depth, i, j)
             i += 6
         while rows - i >= 4:
-            _four_rows(out, base, scale, a, b, first, i, j)
+            _four_rows(out, base, scale, a, b, first, depth, i, j)
             i += 4
         while i < rows:
-            _one_row(out, base, scale, a, b, first, i, j)
+            _one_row(out, base, scale, a, b, first, depth, i, j)
             i += 1
 
 
 @inlined
-def add_product(out: Array, scale: float, a: Array, b: Array, rows: int, columns: int) -> None:
-    """out += scale * a @ b, for products so small that a call to `multiply` would take longer."""
+def add_product(
+    out: Array, scale: float, a: Array, b: Array, rows: int, depth: int, columns: int
+) -> None:
+    """out += scale * a[:rows, :depth] @ b, for products too small to repay a call to `multiply`.
+
+    Sizes that are known at compile time unroll its loops.
+    """
     for j in range(0, columns, TILE_BYTES // out.itemsize):
         for i in range(0, rows - 5, 6):
-            _six_rows(out, out, scale, a, b, 0, i, j)
+            _six_rows(out, out, scale, a, b, None, depth, i, j)
         done = rows - rows % 6
         if rows - done >= 4:
-            _four_rows(out, out, scale, a, b, 0, done, j)
+            _four_rows(out, out, scale, a, b, None, depth, done, j)
             done += 4
         for i in range(done, rows):
-            _one_row(out, out, scale, a, b, 0, i, j)
+            _one_row(out, out, scale, a, b, None, depth, i, j)
 
 
 @kernel

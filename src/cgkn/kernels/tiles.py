@@ -52,14 +52,15 @@ def _broadcast(builder: Any, scalar: Any, vector: Any) -> Any:
 def product_tile(height: int) -> Any:
     """Make the intrinsic for a tile of `height` rows and `TILE_BYTES` of columns at (i, j).
 
-    It sets out[i, j] = base[i, j] + scale * sum_k a[i, k] b[(first + k) mod len(b), j].
-    `base` may be None. The rows of `out`, `base` and `b` must be contiguous.
+    It sets out[i, j] = base[i, j] + scale * sum_k a[i, k] b[(first + k) mod len(b), j], for k
+    below `depth`. `base` may be None, and so may `first` if b's rows neither shift nor wrap.
+    The rows of `out`, `base` and `b` must be contiguous.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kinds = signature.args
         out, a, b = (_Matrix(context, builder, kinds[n], values[n]) for n in (0, 3, 4))
-        first, i, j = values[5:]
+        first, depth, i, j = values[5:]
         scalar = context.get_value_type(kinds[0].dtype)
         vector = ir.VectorType(scalar, TILE_BYTES // out.item_bytes)
         rows = [builder.add(i, i.type(r)) for r in range(height)]
@@ -68,10 +69,13 @@ def product_tile(height: int) -> Any:
         def multiply_add(x: Any, y: Any, z: Any) -> Any:
             return builder.fadd(builder.fmul(x, y, flags=["contract"]), z, flags=["contract"])
 
-        with cgutils.for_range(builder, a.shape[1]) as loop:
-            k = builder.add(first, loop.index)
-            wrapped = builder.icmp_signed(">=", k, b.shape[0])
-            b_row = b.load(builder.select(wrapped, builder.sub(k, b.shape[0]), k), j, vector)
+        with cgutils.for_range(builder, depth) as loop:
+            k = loop.index
+            if kinds[5] != types.none:
+                k = builder.add(first, k)
+                wrapped = builder.icmp_signed(">=", k, b.shape[0])
+                k = builder.select(wrapped, builder.sub(k, b.shape[0]), k)
+            b_row = b.load(k, j, vector)
             for row, total in zip(rows, sums, strict=True):
                 factor = _broadcast(builder, a.load(row, loop.index, scalar), vector)
                 builder.store(multiply_add(factor, b_row, builder.load(total)), total)
@@ -85,9 +89,19 @@ def product_tile(height: int) -> Any:
 
     @intrinsic
     def tile(
-        _: Any, out: Any, base: Any, scale: Any, a: Any, b: Any, first: Any, i: Any, j: Any
+        _: Any,
+        out: Any,
+        base: Any,
+        scale: Any,
+        a: Any,
+        b: Any,
+        first: Any,
+        depth: Any,
+        i: Any,
+        j: Any,
     ) -> Any:
-        return types.void(out, base, out.dtype, a, b, types.intp, types.intp, types.intp), emit
+        shift = first if first == types.none else types.intp
+        return types.void(out, base, out.dtype, a, b, shift, *[types.intp] * 3), emit
 
     return tile
 
