@@ -1,10 +1,13 @@
 """The peers of the comparison, and what the committed comparison and benchmark must show."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from examples import ROOT, linear_series
 
+from cgkn.replication.benchmarks.meters import best_times
 from cgkn.replication.comparisons.cases import make_case
 from cgkn.replication.comparisons.demonstrations import demonstrate
 from cgkn.replication.comparisons.lstm import fit_lstm
@@ -73,3 +76,16 @@ def test_the_committed_benchmark_keeps_its_limits():
     )
     assert speedups.loc["psbse_euler_gradient", "speedup"] >= 30
     assert speedups.loc["lorenz96_euler_gradient", "speedup"] >= 3
+
+
+def test_timed_runs_take_turns_and_a_long_one_drops_out():
+    now, order = [0.0], []
+    costs = {"short": iter([3, 2, 1, 2, 2, 2, 2, 2, 2]), "long": iter([15, 12])}
+
+    def run(name):
+        order.append(name)
+        now[0] += next(costs[name])
+
+    best = best_times({name: partial(run, name) for name in costs}, lambda: now[0])
+    assert best == {"short": 1, "long": 12}
+    assert order == ["short", "long"] * 2 + ["short"] * 7

@@ -15,7 +15,7 @@ from cgkn.errors import CGKNError
 from cgkn.filters.compiled import compiled_filter
 from cgkn.filters.loop import loop_filter
 from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
-from cgkn.replication.benchmarks.meters import timed
+from cgkn.replication.benchmarks.meters import best_times, timed
 
 # Sites, observed and latent variables for each site, and steps.
 SIZES = {"psbse": (1, 1, 10, 2000), "enso": (1, 4, 10, 2000), "lorenz96": (20, 1, 6, 100)}
@@ -25,7 +25,6 @@ CASES = {
     for system in SIZES
     for task in ("filter", "gradient")
 } | {f"{system}_euler_gradient": (system, "euler", True) for system in ("psbse", "lorenz96")}
-ROUNDS = 9
 AGREEMENT = 1e-5
 # A run gives the means or, for a gradient case, the gradients of their squares for y, H, A and b.
 Run = Callable[[], list[Any]]
@@ -108,9 +107,7 @@ def _time_case(case: str, with_dynamax: bool) -> Iterator[dict[str, Any]]:
     gaps = {name: _disagreement(first["cgkn"][1], first[name][1], n) for name in [*runs][1:]}
     if not all(gap < AGREEMENT for gap in gaps.values()):
         raise CGKNError(f"The filters disagree on {case}: {gaps}.")
-    # Taking turns spreads any change in the machine's load over all sides.
-    rounds = [{name: timed(run)[0] for name, run in runs.items()} for _ in range(ROUNDS)]
-    best = pd.DataFrame(rounds).min()
+    best = pd.Series(best_times(runs))
     _log.info("%s, µs a step: %s", case, (best / length * 1e6).round(2).to_dict())
     for peer, gap in gaps.items():
         yield {

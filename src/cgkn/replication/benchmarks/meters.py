@@ -3,12 +3,15 @@
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
+from cgkn.progress import progress_bar
+
 _Result = TypeVar("_Result")
-MOST_REPEATS, REPEAT_SECONDS = 5, 4.0
+_Key = TypeVar("_Key")
+ROUNDS, ENOUGH_SECONDS = 9, 20.0
 
 
 def timed(
@@ -25,15 +28,21 @@ def core_seconds(run: Callable[[], _Result]) -> tuple[float, _Result]:
     return timed(run, time.process_time)
 
 
-def best_time(run: Callable[[], _Result]) -> tuple[float, _Result]:
-    """The least core-seconds of a few runs, fewer if they are long, and the last one's result."""
-    times: list[float] = []
-    while True:
-        seconds, result = core_seconds(run)
-        times.append(seconds)
-        if len(times) == MOST_REPEATS or sum(times) > REPEAT_SECONDS:
-            return min(times), result
-        del result
+def best_times(
+    runs: Mapping[_Key, Callable[[], object]], clock: Callable[[], float] = time.perf_counter
+) -> dict[_Key, float]:
+    """The least seconds of each run. A long one drops out once it has had `ENOUGH_SECONDS`.
+
+    The runs take turns, which spreads any change in the machine's speed over all of them.
+    """
+    times: dict[_Key, list[float]] = {key: [] for key in runs}
+    with progress_bar("timing", ROUNDS, True, unit="round") as bar:
+        for _ in range(ROUNDS):
+            for key, run in runs.items():
+                if sum(times[key]) < ENOUGH_SECONDS:
+                    times[key].append(timed(run, clock)[0])
+            bar.update()
+    return {key: min(seconds) for key, seconds in times.items()}
 
 
 def peak_mb(with_children: bool = False) -> float:

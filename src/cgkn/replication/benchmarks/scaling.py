@@ -1,11 +1,12 @@
 """What assimilation costs: against the EnKBF, with gaps, smoothed, and at larger sizes."""
 
 import multiprocessing
+import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from cgkn.io.record import Record, Schema
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
 from cgkn.models.file import load_model
-from cgkn.replication.benchmarks.meters import best_time, peak_mb
+from cgkn.progress import progress_bar
+from cgkn.replication.benchmarks.meters import best_times, peak_mb
 from cgkn.replication.truth.evaluate import run_enkbf
 from cgkn.scoring.metrics import nrmse
 from cgkn.systems.lorenz96 import lorenz96
@@ -47,48 +49,78 @@ def _with_rows_missing(record: Record) -> Record:
     return replace(record, values=values)
 
 
-def _measure(path: Path, record: Record, method: str) -> dict[str, float]:
-    """Runs in a new process, so that the peak memory is this run's alone."""
+class _Case(NamedTuple):
+    """A record to assimilate. Without a `system` for the EnKBF, the model at `path` does it."""
+
+    name: str
+    method: str
+    path: Path
+    record: Record
+    system: SDE | None = None
+
+    def prepared(self) -> Callable[[Record], np.ndarray]:
+        """The map from a record to the estimate of its hidden variables."""
+        if (system := self.system) is not None:
+            return lambda record: run_enkbf(system, record, MEMBERS, 0)[0]
+        model = load_model(self.path).model
+        assert isinstance(model, ConditionalGaussianModel)
+        if model.layout.ring:
+            model = on_ring(model, self.record.observed, self.record.hidden)
+        m, options = model.observed, METHODS[self.method]
+        return lambda record: assimilate(model, record.values[:, :m], **options).mean[:, m:]
+
+
+def _error_and_memory(case: _Case) -> dict[str, float]:
     torch.set_num_threads(1)
-    model = load_model(path).model
-    assert isinstance(model, ConditionalGaussianModel)
-    if model.layout.ring:
-        model = on_ring(model, record.observed, record.hidden)
-    m, warm_up = model.observed, model.recipe.warm_up
-    run: Callable[..., Any] = partial(assimilate, model, **METHODS[method])
-    run(record.values[:12, :m])  # Loads the kernels.
+    estimator, record = case.prepared(), case.record
+    estimator(replace(record, times=record.times[:12], values=record.values[:12]))  # Compiles.
     before = peak_mb()
-    seconds, estimate = best_time(lambda: run(record.values[:, :m]))
+    estimate = estimator(record)
     memory = {"memory_mb": peak_mb() - before, "peak_mb": peak_mb()}
-    error = nrmse(record.values[warm_up:, m:], estimate.mean[warm_up:, m:])
-    return {"seconds": seconds, "da": error} | memory
+    warm_up = load_model(case.path).model.recipe.warm_up
+    error = nrmse(record.values[warm_up:, len(record.observed) :], estimate[warm_up:])
+    return {"da": error} | (memory if case.system is None else {})
 
 
-def _cases(models: Mapping[str, Path], tests: Mapping[str, Record]) -> Iterator[dict[str, Any]]:
-    def cgkn(case: str, experiment: str, record: Record, method: str = "cgkn") -> dict[str, Any]:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            measured = pool.apply(_measure, (models[experiment], record, method))
-        return {"case": case, "method": method, "rows": len(record.values)} | measured
+def _run_once(case: _Case) -> dict[str, float]:
+    """CGKN runs in a new process, so that the peak memory is this run's alone."""
+    if case.system is not None:
+        return _error_and_memory(case)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_error_and_memory, (case,))
 
+
+def _cases(models: Mapping[str, Path], tests: Mapping[str, Record]) -> Iterator[_Case]:
     for name, system in (("psbse_x", psbse()), ("lorenz96", lorenz96())):
-        test = tests[name]
-        warm_up = load_model(models[name]).model.recipe.warm_up
-        yield from (cgkn(name, name, test, method) for method in METHODS)
-        seconds, (mean, _) = best_time(partial(run_enkbf, system, test, MEMBERS, 0))
-        error = nrmse(test.values[warm_up:, len(test.observed) :], mean[warm_up:])
-        yield {"case": name, "method": "enkbf", "rows": len(mean), "seconds": seconds, "da": error}
+        yield from (_Case(name, method, models[name], tests[name]) for method in METHODS)
+        yield _Case(name, "enkbf", models[name], tests[name], system)
 
-    yield cgkn("psbse_x_fifth_missing", "psbse_x", _with_rows_missing(tests["psbse_x"]))
+    gappy = _with_rows_missing(tests["psbse_x"])
+    yield _Case("psbse_x_fifth_missing", "cgkn", models["psbse_x"], gappy)
     for times in (10, 100):
         longer = _fresh(psbse(), times * len(tests["psbse_x"].values), slice(1))
-        yield cgkn(f"psbse_x_{times}_times_longer", "psbse_x", longer)
+        yield _Case(f"psbse_x_{times}_times_longer", "cgkn", models["psbse_x"], longer)
     # A dense covariance could not hold the largest ring.
     banded = load_model(models["lorenz96"]).model.recipe.reach
     for size in (40, 400, 4000) if banded else (40, 400):
         ring = _fresh(lorenz96(size), RING_ROWS, slice(None, None, 2))
-        yield cgkn(f"lorenz96_ring_{size}", "lorenz96", ring)
+        yield _Case(f"lorenz96_ring_{size}", "cgkn", models["lorenz96"], ring)
 
 
 def run_scaling(models: Mapping[str, Path], tests: Mapping[str, Record]) -> pd.DataFrame:
     """`models` and `tests` are those of psbse_x and lorenz96."""
-    return pd.DataFrame(_cases(models, tests))
+    torch.set_num_threads(1)
+    cases = list(_cases(models, tests))
+    results = []
+    with progress_bar("errors and memory", len(cases), True, unit="case") as bar:
+        for case in cases:
+            results.append(_run_once(case))
+            bar.update()
+    runs = {i: partial(case.prepared(), case.record) for i, case in enumerate(cases)}
+    times = best_times(runs, time.process_time).values()
+    return pd.DataFrame(
+        {"case": case.name, "method": case.method, "rows": len(case.record.values)}
+        | {"seconds": seconds}
+        | result
+        for case, seconds, result in zip(cases, times, results, strict=True)
+    )
