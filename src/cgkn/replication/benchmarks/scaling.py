@@ -69,6 +69,12 @@ class _Case(NamedTuple):
         m, options = model.observed, METHODS[self.method]
         return lambda record: assimilate(model, record.values[:, :m], **options).mean[:, m:]
 
+    def error(self, estimate: np.ndarray) -> float:
+        """The DA error after the model's warm-up."""
+        warm_up = load_model(self.path).model.recipe.warm_up
+        truth = self.record.values[:, len(self.record.observed) :]
+        return nrmse(truth[warm_up:], estimate[warm_up:])
+
 
 def _error_and_memory(case: _Case) -> dict[str, float]:
     torch.set_num_threads(1)
@@ -77,15 +83,14 @@ def _error_and_memory(case: _Case) -> dict[str, float]:
     before = peak_mb()
     estimate = estimator(record)
     memory = {"memory_mb": peak_mb() - before, "peak_mb": peak_mb()}
-    warm_up = load_model(case.path).model.recipe.warm_up
-    error = nrmse(record.values[warm_up:, len(record.observed) :], estimate[warm_up:])
-    return {"da": error} | (memory if case.system is None else {})
+    return {"da": case.error(estimate)} | memory
 
 
 def _run_once(case: _Case) -> dict[str, float]:
     """CGKN runs in a new process, so that the peak memory is this run's alone."""
     if case.system is not None:
-        return _error_and_memory(case)
+        estimate = case.prepared()(case.record)
+        return {"da": case.error(estimate)}
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_error_and_memory, (case,))
 
