@@ -1,6 +1,7 @@
 """The meta device has no data, but refuses to mix with the CPU just as a GPU does."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,8 +17,8 @@ from cgkn.inference.assimilation import assimilate
 from cgkn.models.build import build_model
 from cgkn.recipe import ROW_BY_ROW
 from cgkn.training.limits import check_size
+from cgkn.training.loop import _optimisers
 from cgkn.training.losses import Objective
-from cgkn.training.optimiser import Optimiser
 from cgkn.training.runs import Examples
 from cgkn.training.stages import train_model
 
@@ -58,7 +59,8 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
     with OneDevice():
         for part in Objective(model, model.recipe, examples, [0])(0):
             part.backward()
-        Optimiser(list(model.parameters()), "soap").step(0.01)
+        for optimiser, rate in _optimisers(model, replace(model.recipe, optimiser="soap")):
+            optimiser.step(rate)
         if not model.layout.ring:
             prior = model.prior(2)
             variance = model.decoded_variance(Gaussian(*prior))

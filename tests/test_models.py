@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from cgkn.filters.steps import Gaussian, to_dense
 from cgkn.models.build import build_model, on_ring
 from cgkn.models.integrators import roll_out
-from cgkn.models.networks import Network
+from cgkn.models.networks import Network, unpack
 
 SYSTEMS = ["psbse", "lorenz96", "enso"]
 
@@ -27,6 +27,15 @@ def test_parameter_counts_are_the_papers(system, counts):
     assert [sum(p.numel() for p in part.parameters()) for part in parts] == counts
 
 
+def assert_same_with_gradients(ours, plain, x, network):
+    results = []
+    for out in (ours, plain):
+        dx, dweights = torch.autograd.grad(out.sin().sum(), [x, network.weights])
+        results.append([out, dx, *unpack(dweights, network.shapes)])
+    for found, expected in zip(*results, strict=True):
+        assert (found - expected).norm() <= 1e-4 * expected.norm()
+
+
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("kind", ["cgkn", "koopnet", "dnn"])
 def test_compiled_networks_equal_plain_pytorch(system, kind):
@@ -39,11 +48,11 @@ def test_compiled_networks_equal_plain_pytorch(system, kind):
         if network.bounded:
             network.bounds.copy_(torch.tensor([[-1.0], [0.5]]))
         x = torch.randn(7, 9, 140 if system == "lorenz96" else 14, requires_grad=True)
-        results = []
-        for out in (network(x), network.plain(x)):
-            results.append([out, *torch.autograd.grad(out.sin().sum(), [x, *network.parameters()])])
-        for ours, plain in zip(*results, strict=True):
-            assert (ours - plain).norm() <= 1e-4 * plain.norm()
+        assert_same_with_gradients(network(x), network.plain(x), x, network)
+        both = (network.coefficients(x), network.plain_coefficients(x))
+        assert_same_with_gradients(
+            *(torch.cat([f, g.flatten(-2)], -1) for f, g in both), x, network
+        )
         if not network.factors.numel():
             assert_close(
                 network.linearised(x[0])[1], network.plain_jacobian(x[0]), rtol=1e-3, atol=1e-5

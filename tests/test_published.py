@@ -18,12 +18,11 @@ def test_the_authors_weights_give_their_scores(external, psbse_values):
     networks = {"autoencoder.encoder": model.encoder, "autoencoder.decoder": model.decoder}
     for prefix, network in (networks | {"cgn.net": model.eta[0]}).items():
         stored = [value for name, value in theirs.items() if name.startswith(prefix)]
-        for ours, value in zip(network.parameters(), stored, strict=True):
-            ours.data = value.float()
+        network.weights.data.copy_(torch.cat([value.flatten() for value in stored]))
     # They order η's outputs f₁, g₁, f₂, g₂, and we f₁, f₂, g₁, g₂.
     order = [0, *range(11, 21), *range(1, 11), *range(21, 121)]
-    for weight in model.eta[0].layers[-1].parameters():
-        weight.data = weight.data[order]
+    for weight in model.eta[0].layers[-1]:
+        weight.data[:] = weight.data[order]
     model.log_sigma1.data.fill_(np.log(0.296832))
     model.log_sigma2.data.fill_(np.log(0.8))
 

@@ -89,7 +89,8 @@ def descend(make_step):
 
 def test_adam_is_pytorchs_and_soap_converges_faster():
     adam, soap = (
-        descend(lambda w, m=m: partial(Optimiser(w, m, 0.001).step, 0.05)) for m in ("adam", "soap")
+        descend(lambda w, m=m: partial(Optimiser({w[0]: [(3, 8)]}, m, 0.001).step, 0.05))
+        for m in ("adam", "soap")
     )
     assert_close(adam, descend(lambda w: torch.optim.AdamW(w, 0.05, weight_decay=0.001).step))
     assert soap.norm() < 0.2 * adam.norm()

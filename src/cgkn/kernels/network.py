@@ -4,6 +4,7 @@ At every site of every row of `state` (batch, d), the network reads state[inputs
 gives f (r,) followed by g (r, w). Then out[outputs[site]] = f + g @ state[factors[site]].
 `weights` holds each layer's matrix and then its bias; `sizes` the widths, input first.
 Cases are taken a block at a time, with the case as the fast axis, so activations stay in cache.
+A layer's block is activated as one vector: a long loop vectorises better than many short ones.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from cgkn.kernels.jit import kernel
 from cgkn.kernels.matrices import Array, multiply, padded, transpose
 
 BLOCK = 48
+SPARE_UNITS = 4  # A transpose may run past the last layer.
 
 
 class Wiring(NamedTuple):
@@ -31,22 +33,36 @@ class Wiring(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Blocks of cases: every layer's values, the factors, the results, and their gradients."""
+    """Blocks of cases: every layer's values, the factors, the results, and their gradients.
+
+    `gates` are the SiLUs' σ(x).
+    """
 
     units: Array
     dunits: Array
-    slopes: Array
+    gates: Array
     factors: Array
     dfactors: Array
     results: Array
     units_t: Array
-    dmatrices: Array
 
     @classmethod
     def sized_for(cls, sizes: tuple[int, ...], r: int, w: int, dtype: np.dtype) -> "Workspace":
-        units, widest = sum(sizes) + 4, max(sizes[:-1])
+        units = sum(sizes) + SPARE_UNITS
         shapes = [(rows, BLOCK) for rows in (units, units, units, w + 1, w + 1, r)]
-        return cls(*(padded(shape, dtype) for shape in (*shapes, (BLOCK, widest), (units, widest))))
+        return cls(*(padded(shape, dtype) for shape in (*shapes, (BLOCK, max(sizes[:-1])))))
+
+
+class Sums(NamedTuple):
+    """The weights' gradients while they are being added up, with a row for each unit."""
+
+    matrices: Array
+    biases: Array
+
+    @classmethod
+    def zeros(cls, work: Workspace) -> "Sums":
+        units, dtype = len(work.units), work.units.dtype
+        return cls(padded((units, work.units_t.shape[1]), dtype), padded((units, BLOCK), dtype))
 
 
 @kernel
@@ -68,34 +84,40 @@ def _scatter_add(target: Array, block: Array, table: Array, first: int, count: i
 
 
 @kernel
-def _silu(values: Array, slopes: Array, shift: float) -> None:
-    """x σ(x) and its derivative, at x = values + shift.
+def _silu(values: Array, gates: Array) -> None:
+    """Turn x into x σ(x).
 
     A library's exp does not vectorise, so e⁻ˣ is a Taylor polynomial at −x/32, squared five times.
     """
     number = values.dtype.type
     one, limit = number(1), number(20)
-    for case in range(BLOCK):
-        x = values[case] + shift
+    for i in range(len(values)):
+        x = values[i]
         t = (limit if x > limit else -limit if x < -limit else x) * number(-1 / 32)
         tail = number(1 / 24) + t * (number(1 / 120) + t * number(1 / 720))
         decay = one + t * (one + t * (number(1 / 2) + t * (number(1 / 6) + t * tail)))
         for _ in range(5):
             decay *= decay
         gate = one / (one + decay)
-        values[case] = x * gate
-        slopes[case] = gate + x * gate * (one - gate)
+        values[i] = x * gate
+        gates[i] = gate
 
 
 @kernel
 def _run_layers(
-    state: Array, weights: Array, wiring: Wiring, first: int, count: int, work: Workspace
+    state: Array,
+    weights: Array,
+    wiring: Wiring,
+    first: int,
+    count: int,
+    layers: int,
+    work: Workspace,
 ) -> None:
+    """Fill the units of the first `layers` layers, for `count` cases from the `first`."""
     sizes = wiring.sizes
     units = work.units
     zero = weights.dtype.type(0)
     _gather(units, state, wiring.inputs, first, count)
-    _gather(work.factors, state, wiring.factors, first, count)
     for i in range(sizes[0]):
         low, high = wiring.bounds[0, i], wiring.bounds[1, i]
         for case in range(BLOCK):
@@ -103,24 +125,20 @@ def _run_layers(
             units[i, case] = low if value < low else high if value > high else value
 
     unit = weight = 0
-    for layer in range(len(sizes) - 1):
+    for layer in range(layers):
         fan_in, fan_out = sizes[layer], sizes[layer + 1]
         bias = weight + fan_in * fan_out
-        hidden = layer < len(sizes) - 2
-        out = units[unit + fan_in :]
-        slopes = work.slopes[unit + fan_in :]
         matrix = weights[weight:bias].reshape(fan_out, fan_in)
-        multiply(out, None, 1.0, matrix, units[unit:], count, 0)
-        floor = zero if hidden else weights.dtype.type(-np.inf)
-        for i in range(fan_out):
-            shift = weights[bias + i]
-            if hidden and wiring.smooth:
-                _silu(out[i], slopes[i], shift)
-            else:
-                for case in range(BLOCK):
-                    value = out[i, case] + shift
-                    out[i, case] = floor if value < floor else value
+        multiply(units[unit + fan_in :], weights[bias:], 1.0, matrix, units[unit:], count, 0)
         unit, weight = unit + fan_in, bias + fan_out
+        if layer == len(sizes) - 2:
+            break
+        values = units[unit : unit + fan_out].reshape(-1)
+        if wiring.smooth:
+            _silu(values, work.gates[unit : unit + fan_out].reshape(-1))
+        else:
+            for i in range(len(values)):
+                values[i] = zero if values[i] < zero else values[i]
 
 
 @kernel
@@ -132,7 +150,8 @@ def forward(state: Array, weights: Array, wiring: Wiring, out: Array, work: Work
     cases = len(state) * len(wiring.inputs)
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, work)
+        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, work)
+        _gather(factors, state, wiring.factors, first, count)
         for i in range(r):
             for case in range(BLOCK):
                 results[i, case] = top[i, case]
@@ -150,7 +169,7 @@ def bare(state: Array, weights: Array, wiring: Wiring, out: Array, work: Workspa
     cases = len(state) * len(wiring.inputs)
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, work)
+        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, work)
         transpose(out[first:], top, wiring.sizes[-1], count)
 
 
@@ -164,39 +183,61 @@ def _pull_back(weights: Array, wiring: Wiring, count: int, work: Workspace) -> N
         weight -= (fan_in + 1) * fan_out
         dout = work.dunits[unit:]
         unit -= fan_in
-        values, dvalues, slopes = work.units[unit:], work.dunits[unit:], work.slopes[unit:]
         matrix = weights[weight : weight + fan_in * fan_out].reshape(fan_out, fan_in)
-        multiply(dvalues, None, 1.0, matrix.T, dout, count, 0)
-        for i in range(fan_in):
-            if layer == 0:
-                low, high = wiring.bounds[0, i], wiring.bounds[1, i]
-                for case in range(BLOCK):
-                    inside = (values[i, case] > low) & (values[i, case] < high)
-                    dvalues[i, case] = dvalues[i, case] if inside else zero
-            elif wiring.smooth:
-                for case in range(BLOCK):
-                    dvalues[i, case] *= slopes[i, case]
-            else:
-                for case in range(BLOCK):
-                    dvalues[i, case] = dvalues[i, case] if values[i, case] > zero else zero
+        multiply(work.dunits[unit:], None, 1.0, matrix.T, dout, count, 0)
+        values = work.units[unit : unit + fan_in].reshape(-1)
+        dvalues = work.dunits[unit : unit + fan_in].reshape(-1)
+        if layer and wiring.smooth:
+            gates = work.gates[unit : unit + fan_in].reshape(-1)
+            for i in range(len(values)):
+                dvalues[i] *= gates[i] + values[i] - values[i] * gates[i]
+        elif layer:
+            for i in range(len(values)):
+                dvalues[i] = dvalues[i] if values[i] > zero else zero
+
+    for i in range(sizes[0]):
+        low, high = wiring.bounds[0, i], wiring.bounds[1, i]
+        for case in range(BLOCK):
+            inside = (work.units[i, case] > low) & (work.units[i, case] < high)
+            work.dunits[i, case] = work.dunits[i, case] if inside else zero
 
 
 @kernel
-def _add_weight_gradients(sizes: Array, count: int, dweights: Array, work: Workspace) -> None:
-    """After `_pull_back`, add this block's terms to `dmatrices` and to the biases."""
-    unit, weight, zero = 0, 0, dweights.dtype.type(0)
+def _add_block_gradients(sizes: Array, count: int, sums: Sums, work: Workspace) -> None:
+    """After `_pull_back`, add this block's terms to the sums."""
+    unit = 0
     for layer in range(len(sizes) - 1):
         fan_in, fan_out = sizes[layer], sizes[layer + 1]
         transpose(work.units_t, work.units[unit:], fan_in, count)
-        unit, bias = unit + fan_in, weight + fan_in * fan_out
+        unit += fan_in
         dout = work.dunits[unit : unit + fan_out]
-        dmatrix = work.dmatrices[unit:]
+        dmatrix = sums.matrices[unit:]
         multiply(dmatrix, dmatrix, 1.0, dout[:, :count], work.units_t, fan_in, 0)
+        if count < BLOCK:
+            dout[:, count:].fill(0)
+        terms = dout.reshape(-1)
+        totals = sums.biases[unit : unit + fan_out].reshape(-1)
+        for i in range(len(terms)):
+            totals[i] += terms[i]
+
+
+@kernel
+def collect_gradients(sizes: Array, sums: Sums, dweights: Array) -> None:
+    """Fill `dweights`, which is laid out as the weights are."""
+    unit = weight = 0
+    for layer in range(len(sizes) - 1):
+        fan_in, fan_out = sizes[layer], sizes[layer + 1]
+        unit += fan_in
+        bias = weight + fan_in * fan_out
         for i in range(fan_out):
-            total = zero
+            row = dweights[weight + i * fan_in :]
+            dmatrix = sums.matrices[unit + i]
+            for k in range(fan_in):
+                row[k] = dmatrix[k]
+            total = dweights.dtype.type(0)
             for case in range(BLOCK):
-                total += dout[i, case] if case < count else zero
-            dweights[bias + i] += total
+                total += sums.biases[unit + i, case]
+            dweights[bias + i] = total
         weight = bias + fan_out
 
 
@@ -212,7 +253,7 @@ def jacobian(
     dtop = work.dunits[wiring.sizes[:-1].sum() :]
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, work)
+        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, work)
         _scatter_add(values, work.units[wiring.sizes[:-1].sum() :], wiring.outputs, first, count)
         dtop[:r].fill(0)
         for i in range(r):
@@ -232,19 +273,23 @@ def adjoint(
     wiring: Wiring,
     dout: Array,
     dstate: Array,
-    dweights: Array,
+    sums: Sums,
     work: Workspace,
 ) -> None:
-    """Add the gradients for `dout` to `dstate` and `dweights`. Activations are recomputed."""
+    """Add the gradient for `dout` to `dstate`, and the weights' to `sums`.
+
+    Activations are recomputed.
+    """
     sizes, r, w = wiring.sizes, wiring.outputs.shape[1], wiring.factors.shape[1]
     top = work.units[sizes[:-1].sum() :]
     dtop = work.dunits[sizes[:-1].sum() :]
     factors, dfactors = work.factors, work.dfactors
-    work.dmatrices.fill(0)
+    layers = len(sizes) - 1 if w else len(sizes) - 2  # Only the factors' gradient needs g.
     cases = len(state) * len(wiring.inputs)
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, work)
+        _run_layers(state, weights, wiring, first, count, layers, work)
+        _gather(factors, state, wiring.factors, first, count)
         _gather(dtop, dout, wiring.outputs, first, count)
         dfactors.fill(0)
         for i in range(r):
@@ -255,17 +300,29 @@ def adjoint(
                 for case in range(BLOCK):
                     dfactors[k, case] += dtop[i, case] * g[k, case]
         _pull_back(weights, wiring, count, work)
-        _add_weight_gradients(sizes, count, dweights, work)
+        _add_block_gradients(sizes, count, sums, work)
         _scatter_add(dstate, work.dunits, wiring.inputs, first, count)
         _scatter_add(dstate, dfactors, wiring.factors, first, count)
 
-    unit = weight = 0
-    for layer in range(len(sizes) - 1):
-        fan_in, fan_out = sizes[layer], sizes[layer + 1]
-        unit += fan_in
-        for i in range(fan_out):
-            row = dweights[weight + i * fan_in :]
-            dmatrix = work.dmatrices[unit + i]
-            for k in range(fan_in):
-                row[k] += dmatrix[k]
-        weight += (fan_in + 1) * fan_out
+
+@kernel
+def bare_adjoint(
+    state: Array,
+    weights: Array,
+    wiring: Wiring,
+    dout: Array,
+    dstate: Array,
+    sums: Sums,
+    work: Workspace,
+) -> None:
+    """The same for `bare`. The rows of `dout` must be `padded`."""
+    sizes = wiring.sizes
+    dtop = work.dunits[sizes[:-1].sum() :]
+    cases = len(state) * len(wiring.inputs)
+    for first in range(0, cases, BLOCK):
+        count = min(BLOCK, cases - first)
+        _run_layers(state, weights, wiring, first, count, len(sizes) - 2, work)
+        transpose(dtop, dout[first:], count, sizes[-1])
+        _pull_back(weights, wiring, count, work)
+        _add_block_gradients(sizes, count, sums, work)
+        _scatter_add(dstate, work.dunits, wiring.inputs, first, count)

@@ -16,7 +16,7 @@ TRANSPOSE_TILE = 4
 
 
 class _Matrix:
-    """Emits loads and stores for a two-dimensional Numba array."""
+    """Emits loads and stores for a Numba array. A vector counts as one column."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
         array = context.make_array(kind)(context, builder, value)
@@ -28,7 +28,7 @@ class _Matrix:
 
     def _address(self, row: Any, column: Any, kind: Any) -> Any:
         build = self.builder
-        offset = build.add(build.mul(row, self.strides[0]), build.mul(column, self.strides[1]))
+        offset = build.add(build.mul(row, self.strides[0]), build.mul(column, self.strides[-1]))
         start = build.bitcast(self.data, ir.IntType(8).as_pointer())
         return build.bitcast(build.gep(start, [offset]), kind.as_pointer())
 
@@ -53,8 +53,8 @@ def product_tile(height: int) -> Any:
     """Make the intrinsic for a tile of `height` rows and `TILE_BYTES` of columns at (i, j).
 
     It sets out[i, j] = base[i, j] + scale * sum_k a[i, k] b[(first + k) mod len(b), j], for k
-    below `depth`. `base` may be None, and so may `first` if b's rows neither shift nor wrap.
-    The rows of `out`, `base` and `b` must be contiguous.
+    below `depth`. `base` may be None, or a vector with one number for each row. `first` may be
+    None if b's rows neither shift nor wrap. The rows of `out`, `base` and `b` must be contiguous.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -69,6 +69,14 @@ def product_tile(height: int) -> Any:
         def multiply_add(x: Any, y: Any, z: Any) -> Any:
             return builder.fadd(builder.fmul(x, y, flags=["contract"]), z, flags=["contract"])
 
+        def base_of(row: Any) -> Any:
+            if kinds[1] == types.none:
+                return ir.Constant(vector, None)
+            base = _Matrix(context, builder, kinds[1], values[1])
+            if kinds[1].ndim == 1:
+                return _broadcast(builder, base.load(row, j.type(0), scalar), vector)
+            return base.load(row, j, vector)
+
         with cgutils.for_range(builder, depth) as loop:
             k = loop.index
             if kinds[5] != types.none:
@@ -82,10 +90,7 @@ def product_tile(height: int) -> Any:
 
         scale = _broadcast(builder, values[2], vector)
         for row, total in zip(rows, sums, strict=True):
-            base = ir.Constant(vector, None)
-            if kinds[1] != types.none:
-                base = _Matrix(context, builder, kinds[1], values[1]).load(row, j, vector)
-            out.store(row, j, multiply_add(scale, builder.load(total), base))
+            out.store(row, j, multiply_add(scale, builder.load(total), base_of(row)))
 
     @intrinsic
     def tile(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from cgkn.kernels import network
+from cgkn.kernels.matrices import padded
 
 
 class Term(NamedTuple):
@@ -19,6 +20,12 @@ class Term(NamedTuple):
     weights: np.ndarray
     wiring: network.Wiring
     work: network.Workspace
+
+    def gradient(self, sums: network.Sums) -> Tensor:
+        """The gradient of the weights, from the sums that the adjoints have added to."""
+        dweights = np.empty_like(self.weights)
+        network.collect_gradients(self.wiring.sizes, sums, dweights)
+        return torch.from_numpy(dweights)
 
 
 def as_input(x: Tensor, weight: Tensor, reads: int) -> np.ndarray:
@@ -44,7 +51,7 @@ class Plan(NamedTuple):
 class CompiledMap:
     """The sum of some networks at fixed weights, mapping (..., at least `reads`) to (..., `size`).
 
-    `parameters` are the tensors that the terms' weights were copied from, in the same order.
+    `parameters` are the tensors that the terms' weights were copied from, one for each.
     `affine` is the slope and offset of a further, fixed term.
     """
 
@@ -79,23 +86,44 @@ class CompiledMap:
             network.forward(x, weights, wiring, out, work)
         return out
 
-    def pull_back(self, x: np.ndarray, dout: np.ndarray, dweights: list[np.ndarray]) -> np.ndarray:
-        """The gradient of x. That of each term's weights is added to `dweights`."""
+    def pull_back(self, x: np.ndarray, dout: np.ndarray, sums: list[network.Sums]) -> np.ndarray:
+        """The gradient of x. That of each term's weights is added to its `sums`."""
         dx = dout @ self.affine[0].T if self.affine else np.zeros(x.shape, x.dtype)
-        for (weights, wiring, work), total in zip(self.terms, dweights, strict=True):
-            network.adjoint(x, weights, wiring, dout, dx, total, work)
+        for (weights, wiring, work), own in zip(self.terms, sums, strict=True):
+            network.adjoint(x, weights, wiring, dout, dx, own, work)
         return dx
 
-    def zero_gradients(self) -> list[np.ndarray]:
-        return [np.zeros(len(term.weights), term.weights.dtype) for term in self.terms]
+    def zero_sums(self) -> list[network.Sums]:
+        return [network.Sums.zeros(term.work) for term in self.terms]
 
-    def by_parameter(self, dweights: list[np.ndarray]) -> list[Tensor]:
-        flat, gradients = np.concatenate(dweights), []
-        for parameter in self.parameters:
-            size = parameter.numel()
-            gradients.append(torch.from_numpy(flat[:size].reshape(parameter.shape)))
-            flat = flat[size:]
-        return gradients
+    def gradients(self, sums: list[network.Sums]) -> list[Tensor]:
+        return [term.gradient(own) for term, own in zip(self.terms, sums, strict=True)]
+
+
+class BareCall(torch.autograd.Function):
+    """One network's f (cases, r) and g (cases, r w) at x (batch, ·), for every site of each row."""
+
+    @staticmethod
+    def forward(ctx: Any, term: Term, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        wiring = term.wiring
+        state = as_input(x, weights, 1 + wiring.inputs.max(initial=-1))
+        (sites, r), size = wiring.outputs.shape, wiring.sizes[-1]
+        cases = len(state) * sites
+        rows = padded((cases, size), state.dtype, zeroed=False)
+        network.bare(state, term.weights, wiring, rows, term.work)
+        ctx.tape = term, state
+        return torch.from_numpy(rows[:cases, :r]), torch.from_numpy(rows[:cases, r:size])
+
+    @staticmethod
+    def backward(ctx: Any, df: Tensor, dg: Tensor) -> Any:
+        term, state = ctx.tape
+        (cases, r), size = df.shape, term.wiring.sizes[-1]
+        drows = padded((cases, size), state.dtype, zeroed=False)
+        drows[:cases, :r] = df.numpy()
+        drows[:cases, r:size] = dg.numpy()
+        dx, sums = np.zeros_like(state), network.Sums.zeros(term.work)
+        network.bare_adjoint(state, term.weights, term.wiring, drows, dx, sums, term.work)
+        return None, torch.from_numpy(dx), term.gradient(sums)
 
 
 class _Call(torch.autograd.Function):
@@ -106,9 +134,9 @@ class _Call(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        dweights = ctx.bound.zero_gradients()
-        dx = ctx.bound.pull_back(ctx.x, gradient.contiguous().numpy(), dweights)
-        return None, torch.from_numpy(dx), *ctx.bound.by_parameter(dweights)
+        sums = ctx.bound.zero_sums()
+        dx = ctx.bound.pull_back(ctx.x, gradient.contiguous().numpy(), sums)
+        return None, torch.from_numpy(dx), *ctx.bound.gradients(sums)
 
 
 class _RollOut(torch.autograd.Function):
@@ -139,7 +167,7 @@ class _RollOut(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> Any:
         drift, (reaches, shares, count, every, _), points = ctx.tape
         dpath = gradient.numpy()
-        dweights = drift.zero_gradients()
+        sums = drift.zero_sums()
         earlier = reversed(points)
         dz = np.zeros(dpath[:, 0].shape, dpath.dtype)
         for step in range(count * every, 0, -1):
@@ -147,7 +175,7 @@ class _RollOut(torch.autograd.Function):
                 dz = dz + dpath[:, step // every]
             dafter, passed_on = dz, 0.0
             for reach, share in zip(reversed(reaches), reversed(shares), strict=True):
-                dpoint = drift.pull_back(next(earlier), share * dafter + passed_on, dweights)
+                dpoint = drift.pull_back(next(earlier), share * dafter + passed_on, sums)
                 dz, passed_on = dz + dpoint, reach * dpoint
         dstart = torch.from_numpy(dz + dpath[:, 0])
-        return None, None, dstart, *drift.by_parameter(dweights)
+        return None, None, dstart, *drift.gradients(sums)

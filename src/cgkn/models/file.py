@@ -21,6 +21,7 @@ from cgkn.models.basis import Basis
 from cgkn.models.build import KINDS, build_model
 from cgkn.models.fitted import Fitted
 from cgkn.models.migration import Arrays, from_format_1
+from cgkn.models.networks import Network
 from cgkn.models.ridge import LaggedRidge
 from cgkn.recipe import Recipe
 
@@ -55,8 +56,20 @@ def _store_field(name: str, field: Variable, prefix: str, arrays: Arrays) -> dic
     }
 
 
+def _tensors(model: DynamicalModel) -> dict[str, torch.Tensor]:
+    """Views of the model's state under the names that a file gives it: layer by layer."""
+    tensors = model.state_dict()
+    for name, module in model.named_modules():
+        if isinstance(module, Network):
+            del tensors[f"{name}.weights"]
+            for depth, layer in enumerate(module.layers):
+                tensors[f"{name}.layers.{depth}.weight"] = layer.weight.detach()
+                tensors[f"{name}.layers.{depth}.bias"] = layer.bias.detach()
+    return tensors
+
+
 def _weights(model: DynamicalModel, role: str) -> Arrays:
-    return {f"{role}/{name}": tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
+    return {f"{role}/{name}": tensor.cpu().numpy() for name, tensor in _tensors(model).items()}
 
 
 def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -132,10 +145,12 @@ def _restore_model(role: str, stored: dict[str, Any], arrays: Arrays) -> Dynamic
     _require(small and depth <= 100 + len(own), "the sizes of the networks")
 
     model = build_model(spec)
-    shapes = {name: tuple(tensor.shape) for name, tensor in model.state_dict().items()}
+    tensors = _tensors(model)
+    shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     _require(shapes == {name: array.shape for name, array in own.items()}, "the shapes")
     _require(np.isfinite(own["centre"]).all() and (own["scale"] > 0).all(), "the scaling")
-    model.load_state_dict({name: torch.tensor(array) for name, array in own.items()})
+    for name, tensor in tensors.items():
+        tensor.copy_(torch.tensor(own[name]))
     return model
 
 

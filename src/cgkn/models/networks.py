@@ -1,18 +1,20 @@
 """The one network that every model is built from, with a compiled and a plain path."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cgkn.kernels import bridge, network
-from cgkn.kernels.matrices import padded
-from cgkn.models.compiled import CompiledMap, Term, as_input
+from cgkn.models.compiled import BareCall, CompiledMap, Term, as_input
 
 Map = Callable[[Tensor], Tensor]
+Shapes = Sequence[tuple[int, ...]]
 _workspace = lru_cache(maxsize=64)(network.Workspace.sized_for)
 
 
@@ -31,14 +33,25 @@ class LinearPath(nn.Module):
         return x @ self.slope.to(x) + self.offset.to(x)
 
 
-class _Layer(nn.Module):
-    """`nn.Linear` with its usual initialisation. With no inputs it is a learned constant."""
+class Layer(NamedTuple):
+    """A matrix (out, in) and a bias (out,). With no inputs, a layer is a learned constant."""
 
-    def __init__(self, fan_in: int, fan_out: int) -> None:
-        super().__init__()
-        bound = fan_in**-0.5 if fan_in else 0.0
-        self.weight = nn.Parameter(torch.empty(fan_out, fan_in).uniform_(-bound, bound))
-        self.bias = nn.Parameter(torch.empty(fan_out).uniform_(-bound, bound))
+    weight: Tensor
+    bias: Tensor
+
+
+def _first_weights(fan_in: int, fan_out: int) -> Tensor:
+    """A layer's numbers, drawn as `nn.Linear` draws them."""
+    bound = fan_in**-0.5 if fan_in else 0.0
+    return torch.empty(fan_out * (fan_in + 1)).uniform_(-bound, bound)
+
+
+def unpack(vector: Tensor, shapes: Shapes) -> list[Tensor]:
+    """Views of a vector's consecutive parts, in these shapes."""
+    sizes = [math.prod(shape) for shape in shapes]
+    ends = accumulate(sizes)
+    parts = zip(ends, sizes, shapes, strict=True)
+    return [vector[end - size : end].view(shape) for end, size, shape in parts]
 
 
 class Network(nn.Module):
@@ -47,6 +60,9 @@ class Network(nn.Module):
     At a site it reads x[inputs], gives f and g, and adds f + g @ x[factors] to out[outputs].
     Without `factors` it is an ordinary network. The three tables have a row for each site.
     Its units are ReLUs or, if it is `smooth`, SiLUs.
+
+    All its `weights` are one vector, since PyTorch's bookkeeping for a tensor costs more than
+    a small layer's arithmetic. `layers` are views of that vector, with these `shapes`.
     """
 
     inputs: Tensor
@@ -67,13 +83,20 @@ class Network(nn.Module):
         factors = inputs[:, :0] if factors is None else factors
         self.size, self.smooth, self.bounded = size, smooth, False
         self.sizes = (inputs.shape[1], *widths, outputs.shape[1] * (1 + factors.shape[1]))
-        self.layers: Any = nn.ModuleList(map(_Layer, self.sizes[:-1], self.sizes[1:]))
+        fans = list(pairwise(self.sizes))
+        self.shapes = [shape for fan_in, out in fans for shape in ((out, fan_in), (out,))]
+        self.weights = nn.Parameter(torch.cat([_first_weights(*pair) for pair in fans]))
         unbounded = torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, self.sizes[0])
         tables = {"inputs": inputs, "factors": factors, "outputs": outputs, "bounds": unbounded}
         for name, table in tables.items():
             self.register_buffer(name, table.contiguous(), persistent=False)
         self._tables = [table.contiguous().numpy().copy() for table in (inputs, factors, outputs)]
         self.reads = 1 + max(table.max(initial=-1) for table in self._tables[:2])
+
+    @property
+    def layers(self) -> list[Layer]:
+        parts = unpack(self.weights, self.shapes)
+        return list(map(Layer, parts[::2], parts[1::2]))
 
     def allow_bounds(self) -> None:
         """From now on the inputs are clamped to `bounds` (2, inputs), which are stored too."""
@@ -83,7 +106,7 @@ class Network(nn.Module):
     @torch.no_grad()
     def silence(self) -> None:
         """Make the output zero, with hidden layers that still pass gradients."""
-        for weight in self.layers[-1].parameters():
+        for weight in self.layers[-1]:
             weight.zero_()
 
     def evaluate(self, x: Tensor) -> Tensor:
@@ -97,26 +120,22 @@ class Network(nn.Module):
     def coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """f (..., sites, r) and g (..., sites, r, w). They depend on x[inputs] alone.
 
-        Outside training the kernel gives them. Unlike BLAS, it rounds a row alike in any batch.
+        On the CPU the kernel gives them. Unlike BLAS, it rounds a row alike in any batch.
         """
+        if not x.is_cpu:
+            return self.plain_coefficients(x)
         (sites, r), w = self.outputs.shape, self.factors.shape[1]
-        if x.is_cpu and not torch.is_grad_enabled():
-            state = self._as_input(x, self._tables[0])
-            weights, wiring, work = self.term()
-            rows = padded((len(state) * sites, self.sizes[-1]), state.dtype, zeroed=False)
-            network.bare(
-                state, weights, wiring._replace(factors=np.empty((sites, 0), np.int64)), rows, work
-            )
-            both = torch.from_numpy(rows[: len(state) * sites, : self.sizes[-1]])
-            both = both.unflatten(0, (*x.shape[:-1], sites))
-        else:
-            both = self.evaluate(x[..., self.inputs])
-        f, g = both.split([r, r * w], -1)
+        f, g = BareCall.apply(self.term(), x.reshape(-1, x.shape[-1]), self.weights)
+        return f.view(*x.shape[:-1], sites, r), g.view(*x.shape[:-1], sites, r, w)
+
+    def plain_coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        r, w = self.outputs.shape[1], self.factors.shape[1]
+        f, g = self.evaluate(x[..., self.inputs]).split([r, r * w], -1)
         return f, g.reshape(*f.shape, w)
 
     def plain(self, x: Tensor) -> Tensor:
         """The map in ordinary PyTorch, for any device."""
-        f, g = self.coefficients(x)
+        f, g = self.plain_coefficients(x)
         terms = f + (g * x[..., self.factors][..., None, :]).sum(-1)
         out = x.new_zeros(*x.shape[:-1], self.size)
         return out.index_add(-1, self.outputs.flatten(), terms.flatten(-2))
@@ -129,15 +148,12 @@ class Network(nn.Module):
         if not x.is_cpu:
             return self.plain(x).detach(), self.plain_jacobian(x)
         sites, r = self.outputs.shape
-        state = self._as_input(x, self._tables[0])
+        state = as_input(x, self.weights, self.reads)
         values = np.zeros((len(x), self.size), state.dtype)
         slopes = np.empty((len(x) * sites, r, self.sizes[0]), state.dtype)
         weights, wiring, work = self.term()
         network.jacobian(state, weights, wiring, values, slopes, work)
         return torch.from_numpy(values), torch.from_numpy(slopes).unflatten(0, (len(x), sites))
-
-    def _as_input(self, x: Tensor, read: np.ndarray) -> np.ndarray:
-        return as_input(x.reshape(-1, x.shape[-1]), self.layers[0].weight, 1 + read.max(initial=-1))
 
     @torch.enable_grad()
     def plain_jacobian(self, x: Tensor) -> Tensor:
@@ -145,13 +161,9 @@ class Network(nn.Module):
         totals = self.evaluate(local).sum((0, 1))
         return torch.stack([torch.autograd.grad(t, local, retain_graph=True)[0] for t in totals], 2)
 
-    def weights(self) -> list[Tensor]:
-        """Each layer's matrix and then its bias. It is quicker than `parameters`."""
-        return [weight for layer in self.layers for weight in layer._parameters.values()]
-
     def term(self) -> Term:
         """The network as the kernel wants it."""
-        flat = np.concatenate([w.detach().cpu().numpy() for w in self.weights()], axis=None)
+        flat = self.weights.numpy(force=True).copy()
         inputs, factors, outputs = self._tables
         sizes = np.array(self.sizes, np.int64)
         bounds = self.bounds.cpu().numpy()
@@ -174,6 +186,6 @@ def bind(*networks: Network, linear: LinearPath | None = None) -> Map:
         maps = [other.plain for other in others] + ([linear] if linear else [])
         return lambda x: sum((other(x) for other in maps), first.plain(x))
     terms = [part.term() for part in networks]
-    parameters = [weight for part in networks for weight in part.weights()]
+    parameters = [part.weights for part in networks]
     affine = (linear.slope.float().numpy(), linear.offset.float().numpy()) if linear else None
     return CompiledMap(terms, parameters, max(p.reads for p in networks), first.size, affine)

@@ -24,15 +24,19 @@ class Polynomial(ConditionalGaussianModel):
         self.xi = nn.Parameter(torch.zeros(multipliers, size, 1 + size))
         self.double()
 
-    def _matrix(self, u1: Tensor) -> Tensor:
-        return torch.tensordot(with_one(u1)[..., : len(self.xi)], self.xi, 1)
-
     def drift(self) -> Map:
-        return lambda u: (self._matrix(u[..., : self.known]) @ with_one(u)[..., None])[..., 0]
+        return self._rate
+
+    def _rate(self, u: Tensor) -> Tensor:
+        """The sum over k comes first, so that no state needs a matrix of its own."""
+        extended = with_one(u)
+        by_multiplier = torch.tensordot(extended, self.xi, ([-1], [-1]))
+        return (extended[..., : len(self.xi), None] * by_multiplier).sum(-2)
 
     def coefficients(self, u1: Tensor) -> Coefficients:
         m, p = self.observed, self.known
-        on_x, g = self._matrix(u1).tensor_split([1 + p], -1)
+        matrix = torch.tensordot(with_one(u1)[..., : len(self.xi)], self.xi, 1)
+        on_x, g = matrix.tensor_split([1 + p], -1)
         f = (on_x @ with_one(u1)[..., None])[..., 0]
         return Coefficients(f[..., :m], g[..., None, :m, :], f[..., p:], g[..., None, p:, :])
 

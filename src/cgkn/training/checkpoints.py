@@ -16,7 +16,7 @@ from cgkn import __version__
 from cgkn.io.atomic import writing
 from cgkn.models.base import Spec
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SECONDS_BETWEEN = 10.0
 _log = logging.getLogger("cgkn")
 

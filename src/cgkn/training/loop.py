@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cgkn.errors import CGKNError
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
+from cgkn.models.networks import Network, Shapes
 from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.training.checkpoints import Checkpoints
@@ -59,12 +60,12 @@ class _Run:
 def _optimisers(model: DynamicalModel, recipe: Recipe) -> list[tuple[Optimiser, float]]:
     """The networks' optimiser and, if it is learned, the noise's, each with its peak rate."""
     noise = model.noise_parameters() if isinstance(model, ConditionalGaussianModel) else []
-    networks = [p for p in model.parameters() if all(p is not other for other in noise)]
-    optimisers = [
-        (Optimiser(networks, recipe.optimiser, recipe.weight_decay), recipe.learning_rate)
-    ]
+    networks = [module for module in model.modules() if isinstance(module, Network)]
+    shapes: dict[Tensor, Shapes] = {network.weights: network.shapes for network in networks}
+    optimisers = [(Optimiser(shapes, recipe.optimiser, recipe.weight_decay), recipe.learning_rate)]
     if noise and recipe.noise_learning_rate:
-        optimisers.append((Optimiser(noise, recipe.optimiser), recipe.noise_learning_rate))
+        shapes = {weight: [weight.shape] for weight in noise}
+        optimisers.append((Optimiser(shapes, recipe.optimiser), recipe.noise_learning_rate))
     return optimisers
 
 

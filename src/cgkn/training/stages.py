@@ -80,7 +80,8 @@ def end_pretraining(model: DynamicalModel, u: Tensor, seed: int) -> None:
         estimate_noise(model, u)
     if recipe.reinitialise:
         fresh = build_model(model.spec, seed + 1).state_dict()
-        model.load_state_dict({k: v for k, v in fresh.items() if ".layers." in k}, strict=False)
+        networks = {name: tensor for name, tensor in fresh.items() if name.endswith(".weights")}
+        model.load_state_dict(networks, strict=False)
 
 
 def _train_networks(

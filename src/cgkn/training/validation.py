@@ -59,7 +59,7 @@ def _corrections(model: DynamicalModel) -> list[Tensor]:
     """The weights that set how far a model departs from its linear start."""
     networks = [module for module in model.modules() if isinstance(module, Network)]
     noise = model.noise_parameters() if isinstance(model, ConditionalGaussianModel) else []
-    return [*(weight for network in networks for weight in network.weights()[-2:]), *noise]
+    return [*(weight for network in networks for weight in network.layers[-1]), *noise]
 
 
 @torch.no_grad()
