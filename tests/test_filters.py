@@ -179,11 +179,22 @@ def test_a_large_enkbf_follows_the_kalman_filter(damped):
     drift, u = np.array([[0.0, 2.0], [0.0, -1.0]]), np.zeros((600, 2))
     for t in range(1, len(u)):
         u[t] = u[t - 1] + drift @ u[t - 1] * dt + sigma * dt**0.5 * rng.standard_normal(2)
-    mean, spread = enkbf(lambda x: drift @ x, sigma, u[:, :1], [0], dt, 4000, rng, damped)
+    (mean,), (spread,) = enkbf(lambda x: drift @ x, sigma, u[:, :1], [0], dt, 4000, [1], damped)
     steps, start = constant_steps(len(u) - 1, dt, -1.0, 2.0, *sigma)
     exact = loop_filter(steps._replace(y=torch.tensor(np.diff(u[:, :1], axis=0))), start, True)
     np.testing.assert_allclose(mean[200:], exact.means[199:], atol=0.06)
     assert spread[200:].mean() == pytest.approx(exact.final.covariance.item() ** 0.5, rel=0.03)
+
+
+def test_enkbf_runs_side_by_side_equal_runs_alone_though_some_diverge():
+    def drift(x):
+        return np.stack([x[1], x[1] ** 3])
+
+    settings = drift, np.array([10.0, 0.4]), np.zeros((300, 1)), [0], 0.01, 3
+    together = np.stack(enkbf(*settings, range(8)))
+    alone = np.concatenate([enkbf(*settings, [seed]) for seed in range(8)], 1)
+    np.testing.assert_allclose(together, alone, rtol=1e-6, atol=1e-9)
+    assert 0 < np.isnan(together[0, :, -1]).sum() < 8
 
 
 def test_the_square_root_update_gives_the_kalman_mean_and_covariance():

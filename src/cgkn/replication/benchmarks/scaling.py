@@ -61,7 +61,7 @@ class _Case(NamedTuple):
     def prepared(self) -> Callable[[Record], np.ndarray]:
         """The map from a record to the estimate of its hidden variables."""
         if (system := self.system) is not None:
-            return lambda record: run_enkbf(system, record, MEMBERS, 0)[0]
+            return lambda record: run_enkbf(system, record, MEMBERS, runs=1)[0][0]
         model = load_model(self.path).model
         assert isinstance(model, ConditionalGaussianModel)
         if model.layout.ring:

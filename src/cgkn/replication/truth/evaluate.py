@@ -6,7 +6,6 @@ import xarray as xr
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record
 from cgkn.models.base import Spec
-from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.replication.outcome import Outcome, Shown
 from cgkn.replication.truth import enso_ensembles
@@ -29,11 +28,11 @@ def _shown(test: Record, recipe: Recipe) -> Shown:
 
 
 def run_enkbf(
-    system: SDE, test: Record, members: int, seed: int, damped: bool = False
+    system: SDE, test: Record, members: int, runs: int, damped: bool = False, progress: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The true model's EnKBF on a record: the mean and spread of the hidden variables."""
+    """The true model's EnKBF on a record: the hidden mean and spread, each (runs, T, hidden)."""
     observed = [system.names.index(name) for name in test.observed]
-    settings = observed, system.sample_step, members, np.random.default_rng(seed), damped
+    settings = observed, system.sample_step, members, range(runs), damped, progress
     return enkbf(system.rate, np.array(system.sigma), test.values[:, : len(observed)], *settings)
 
 
@@ -41,11 +40,8 @@ def _enkbf_outcome(
     system: SDE, test: Record, recipe: Recipe, members: int, runs: int, damped: bool
 ) -> Outcome:
     """The DA score is the median of `runs` seeds. The series and interval are the middle run's."""
-    filters = []
-    with progress_bar("EnKBF", runs, True, unit="run") as bar:
-        for seed in range(runs):
-            filters.append(run_enkbf(system, test, members, seed, damped))
-            bar.update()
+    means, spreads = run_enkbf(system, test, members, runs, damped, progress=True)
+    filters = list(zip(means, spreads, strict=True))
     scores = [_da_scores(test, *run, recipe.warm_up) for run in filters]
     errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
     middle = errors.argsort(kind="stable")[runs // 2]
