@@ -5,3 +5,5 @@ rerun-incomplete: true
 show-failed-logs: true
 # Without `code`, which goes by a script's date. Each rule has a hash of its code among its params.
 rerun-triggers: [mtime, params, input, software-env]
+# The default scheduler starts a solver for every job, which takes longer than it saves here.
+scheduler: greedy

@@ -1,6 +1,7 @@
 """What every job does first: limit its threads, log to its file, and measure itself."""
 
 import atexit
+import gc
 import json
 import logging
 import os
@@ -15,9 +16,15 @@ from cgkn.replication.benchmarks.meters import peak_mb
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
+# Searching PyTorch's modules for garbage, as they load and again at exit, takes two seconds a job.
+gc.disable()
+atexit.register(gc.freeze)
+
 
 def begin(snakemake: Any) -> dict[str, Any]:
     """Return the job's record, which is written beside its log if the job succeeds."""
+    gc.freeze()
+    gc.enable()
     os.environ.update(dict.fromkeys(_THREADS, str(snakemake.threads)))
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(snakemake.threads)

@@ -42,5 +42,10 @@ def run_notebook(source: str, executed: str, parameters: dict[str, Any]) -> None
                 )
 
         papermill.execute_notebook(
-            source, executed, parameters, progress_bar=False, kernel_manager_class=OwnKernel
+            source,
+            executed,
+            parameters,
+            progress_bar=False,
+            kernel_manager_class=OwnKernel,
+            shutdown_kernel="immediate",  # The cells have written all there is to write.
         )

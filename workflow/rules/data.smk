@@ -1,3 +1,4 @@
+# Data come first and training second, so that no long job is left to run alone at the end.
 rule simulate:
     output:
         f"{OUT}/simulations/{{system}}.nc",
@@ -7,6 +8,7 @@ rule simulate:
         code=script_hash("simulate"),
     log:
         f"{OUT}/logs/simulate/{{system}}.log",
+    priority: 2
     resources:
         **needs("simulate"),
     conda:
@@ -27,6 +29,7 @@ rule split:
         code=script_hash("split"),
     log:
         f"{OUT}/logs/split/{{system}}.log",
+    priority: 2
     resources:
         local_jobs=1,
     conda:
@@ -45,6 +48,7 @@ rule simulate_enso:
         code=script_hash("simulate"),
     log:
         f"{OUT}/logs/simulate/enso_{{part}}.log",
+    priority: 2
     resources:
         **needs("simulate"),
     conda:
@@ -63,6 +67,7 @@ rule average_enso:
         code=script_hash("average_enso"),
     log:
         f"{OUT}/logs/average_enso/{{part}}.log",
+    priority: 2
     resources:
         **needs("simulate"),
     conda:
@@ -83,6 +88,7 @@ rule split_own_data:
         code=script_hash("split_own_data"),
     log:
         f"{OUT}/logs/split/{{own}}.log",
+    priority: 2
     resources:
         local_jobs=1,
     conda:
