@@ -38,6 +38,7 @@ systems:
         da_warm_up: 200
         decode_every: 5
         sigma2: 0.5
+        filter_bits: 32
   lorenz96:
     recipes:
       all:
@@ -79,7 +80,7 @@ systems:
         steps: 6000
         learning_rate: 0.01
         weight_decay: 0.05
-        validate_every: 250
+        validate_every: 500
         da_weight: 5
         forecast_windows: 144
         integrator: midpoint
@@ -88,6 +89,7 @@ systems:
         da_warm_up: 540
         decode_every: 10
         sigma2: 0.2
+        filter_bits: 32
       cgkn: {weight_decay: 0.01}
       koopnet: {steps: 2500, forecast_windows: 96}
       dnn: {pretrain_steps: 0, steps: 3000, learning_rate: 0.005}
