@@ -38,7 +38,9 @@ def assert_same_with_gradients(ours, plain, x, network):
 
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("kind", ["cgkn", "koopnet", "dnn"])
-def test_compiled_networks_equal_plain_pytorch(system, kind):
+@pytest.mark.parametrize("tape_bytes", [0, 2**30])
+def test_compiled_networks_equal_plain_pytorch(system, kind, tape_bytes, monkeypatch):
+    monkeypatch.setattr("cgkn.models.compiled.LARGEST_TAPE_BYTES", tape_bytes)
     torch.manual_seed(0)
     changes = {"activation": "silu", "linear_start": True} if system == "enso" else {}
     model = build_model(paper_spec(system, kind, **changes))

@@ -77,7 +77,8 @@ def _add_secants(z: Array, P: Array, drift: Drift, dt: float, F: Array, work: Wo
     if not count:
         return
     terms[:count].fill(0)
-    network.forward(points[:count], drift.weights, drift.wiring, terms[:count], drift.work)
+    no_tape = drift.work.scratch[:0]
+    network.forward(points[:count], drift.weights, drift.wiring, terms[:count], no_tape, drift.work)
     count = 0
     for j in drift.wiring.inputs[0]:
         if P[j, j] > 0:

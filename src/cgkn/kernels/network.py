@@ -5,6 +5,9 @@ gives f (r,) followed by g (r, w). Then out[outputs[site]] = f + g @ state[facto
 `weights` holds each layer's matrix and then its bias; `sizes` the widths, input first.
 Cases are taken a block at a time, with the case as the fast axis, so activations stay in cache.
 A layer's block is activated as one vector: a long loop vectorises better than many short ones.
+
+A block's *activations* (2, units, BLOCK) are every layer's values and the SiLUs' gates σ(x).
+A `tape` keeps them for each block. If it is empty, the adjoint computes them again.
 """
 
 from typing import NamedTuple
@@ -33,14 +36,10 @@ class Wiring(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Blocks of cases: every layer's values, the factors, the results, and their gradients.
+    """A `scratch` tape of one block, and blocks for the factors, the results and the gradients."""
 
-    `gates` are the SiLUs' σ(x).
-    """
-
-    units: Array
+    scratch: Array
     dunits: Array
-    gates: Array
     factors: Array
     dfactors: Array
     results: Array
@@ -49,8 +48,9 @@ class Workspace(NamedTuple):
     @classmethod
     def sized_for(cls, sizes: tuple[int, ...], r: int, w: int, dtype: np.dtype) -> "Workspace":
         units = sum(sizes) + SPARE_UNITS
-        shapes = [(rows, BLOCK) for rows in (units, units, units, w + 1, w + 1, r)]
-        return cls(*(padded(shape, dtype) for shape in (*shapes, (BLOCK, max(sizes[:-1])))))
+        blocks = [(rows, BLOCK) for rows in (units, w + 1, w + 1, r)]
+        shapes = (1, 2, units, BLOCK), *blocks, (BLOCK, max(sizes[:-1]))
+        return cls(*(padded(shape, dtype) for shape in shapes))
 
 
 class Sums(NamedTuple):
@@ -61,7 +61,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def zeros(cls, work: Workspace) -> "Sums":
-        units, dtype = len(work.units), work.units.dtype
+        units, dtype = len(work.dunits), work.dunits.dtype
         return cls(padded((units, work.units_t.shape[1]), dtype), padded((units, BLOCK), dtype))
 
 
@@ -111,11 +111,11 @@ def _run_layers(
     first: int,
     count: int,
     layers: int,
-    work: Workspace,
+    activations: Array,
 ) -> None:
-    """Fill the units of the first `layers` layers, for `count` cases from the `first`."""
+    """Fill the activations of the first `layers` layers, for `count` cases from the `first`."""
     sizes = wiring.sizes
-    units = work.units
+    units, gates = activations[0], activations[1]
     zero = weights.dtype.type(0)
     _gather(units, state, wiring.inputs, first, count)
     for i in range(sizes[0]):
@@ -135,22 +135,25 @@ def _run_layers(
             break
         values = units[unit : unit + fan_out].reshape(-1)
         if wiring.smooth:
-            _silu(values, work.gates[unit : unit + fan_out].reshape(-1))
+            _silu(values, gates[unit : unit + fan_out].reshape(-1))
         else:
             for i in range(len(values)):
                 values[i] = zero if values[i] < zero else values[i]
 
 
 @kernel
-def forward(state: Array, weights: Array, wiring: Wiring, out: Array, work: Workspace) -> None:
+def forward(
+    state: Array, weights: Array, wiring: Wiring, out: Array, tape: Array, work: Workspace
+) -> None:
     """Add the network's terms to `out`."""
     r, w = wiring.outputs.shape[1], wiring.factors.shape[1]
-    top = work.units[wiring.sizes[:-1].sum() :]
     results, factors = work.results, work.factors
     cases = len(state) * len(wiring.inputs)
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, work)
+        activations = tape[first // BLOCK] if len(tape) else work.scratch[0]
+        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, activations)
+        top = activations[0][wiring.sizes[:-1].sum() :]
         _gather(factors, state, wiring.factors, first, count)
         for i in range(r):
             for case in range(BLOCK):
@@ -165,30 +168,34 @@ def forward(state: Array, weights: Array, wiring: Wiring, out: Array, work: Work
 @kernel
 def bare(state: Array, weights: Array, wiring: Wiring, out: Array, work: Workspace) -> None:
     """Fill `out` (batch x sites, ·) with each case's f and g. Its rows must be `padded`."""
-    top = work.units[wiring.sizes[:-1].sum() :]
+    activations = work.scratch[0]
+    top = activations[0][wiring.sizes[:-1].sum() :]
     cases = len(state) * len(wiring.inputs)
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, work)
+        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, activations)
         transpose(out[first:], top, wiring.sizes[-1], count)
 
 
 @kernel
-def _pull_back(weights: Array, wiring: Wiring, count: int, work: Workspace) -> None:
+def _pull_back(
+    weights: Array, wiring: Wiring, count: int, activations: Array, dunits: Array
+) -> None:
     """Take `dunits` from the last layer to the inputs."""
     sizes, zero = wiring.sizes, weights.dtype.type(0)
+    units = activations[0]
     unit, weight = sizes[:-1].sum(), len(weights)
     for layer in range(len(sizes) - 2, -1, -1):
         fan_in, fan_out = sizes[layer], sizes[layer + 1]
         weight -= (fan_in + 1) * fan_out
-        dout = work.dunits[unit:]
+        dout = dunits[unit:]
         unit -= fan_in
         matrix = weights[weight : weight + fan_in * fan_out].reshape(fan_out, fan_in)
-        multiply(work.dunits[unit:], None, 1.0, matrix.T, dout, count, 0)
-        values = work.units[unit : unit + fan_in].reshape(-1)
-        dvalues = work.dunits[unit : unit + fan_in].reshape(-1)
+        multiply(dunits[unit:], None, 1.0, matrix.T, dout, count, 0)
+        values = units[unit : unit + fan_in].reshape(-1)
+        dvalues = dunits[unit : unit + fan_in].reshape(-1)
         if layer and wiring.smooth:
-            gates = work.gates[unit : unit + fan_in].reshape(-1)
+            gates = activations[1][unit : unit + fan_in].reshape(-1)
             for i in range(len(values)):
                 dvalues[i] *= gates[i] + values[i] - values[i] * gates[i]
         elif layer:
@@ -198,17 +205,19 @@ def _pull_back(weights: Array, wiring: Wiring, count: int, work: Workspace) -> N
     for i in range(sizes[0]):
         low, high = wiring.bounds[0, i], wiring.bounds[1, i]
         for case in range(BLOCK):
-            inside = (work.units[i, case] > low) & (work.units[i, case] < high)
-            work.dunits[i, case] = work.dunits[i, case] if inside else zero
+            inside = (units[i, case] > low) & (units[i, case] < high)
+            dunits[i, case] = dunits[i, case] if inside else zero
 
 
 @kernel
-def _add_block_gradients(sizes: Array, count: int, sums: Sums, work: Workspace) -> None:
+def _add_block_gradients(
+    sizes: Array, count: int, units: Array, sums: Sums, work: Workspace
+) -> None:
     """After `_pull_back`, add this block's terms to the sums."""
     unit = 0
     for layer in range(len(sizes) - 1):
         fan_in, fan_out = sizes[layer], sizes[layer + 1]
-        transpose(work.units_t, work.units[unit:], fan_in, count)
+        transpose(work.units_t, units[unit:], fan_in, count)
         unit += fan_in
         dout = work.dunits[unit : unit + fan_out]
         dmatrix = sums.matrices[unit:]
@@ -250,15 +259,17 @@ def jacobian(
     `out` is (batch x sites, r, inputs).
     """
     cases, r, inputs = out.shape
+    activations = work.scratch[0]
+    top = activations[0][wiring.sizes[:-1].sum() :]
     dtop = work.dunits[wiring.sizes[:-1].sum() :]
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, work)
-        _scatter_add(values, work.units[wiring.sizes[:-1].sum() :], wiring.outputs, first, count)
+        _run_layers(state, weights, wiring, first, count, len(wiring.sizes) - 1, activations)
+        _scatter_add(values, top, wiring.outputs, first, count)
         dtop[:r].fill(0)
         for i in range(r):
             dtop[i].fill(1)
-            _pull_back(weights, wiring, count, work)
+            _pull_back(weights, wiring, count, activations, work.dunits)
             dtop[i].fill(0)
             for case in range(count):
                 slopes = out[first + case, i]
@@ -274,21 +285,21 @@ def adjoint(
     dout: Array,
     dstate: Array,
     sums: Sums,
+    tape: Array,
     work: Workspace,
 ) -> None:
-    """Add the gradient for `dout` to `dstate`, and the weights' to `sums`.
-
-    Activations are recomputed.
-    """
+    """Add the gradient for `dout` to `dstate`, and the weights' to `sums`."""
     sizes, r, w = wiring.sizes, wiring.outputs.shape[1], wiring.factors.shape[1]
-    top = work.units[sizes[:-1].sum() :]
     dtop = work.dunits[sizes[:-1].sum() :]
     factors, dfactors = work.factors, work.dfactors
     layers = len(sizes) - 1 if w else len(sizes) - 2  # Only the factors' gradient needs g.
     cases = len(state) * len(wiring.inputs)
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, layers, work)
+        activations = tape[first // BLOCK] if len(tape) else work.scratch[0]
+        if not len(tape):
+            _run_layers(state, weights, wiring, first, count, layers, activations)
+        top = activations[0][sizes[:-1].sum() :]
         _gather(factors, state, wiring.factors, first, count)
         _gather(dtop, dout, wiring.outputs, first, count)
         dfactors.fill(0)
@@ -299,8 +310,8 @@ def adjoint(
                     dg[k, case] = dtop[i, case] * factors[k, case]
                 for case in range(BLOCK):
                     dfactors[k, case] += dtop[i, case] * g[k, case]
-        _pull_back(weights, wiring, count, work)
-        _add_block_gradients(sizes, count, sums, work)
+        _pull_back(weights, wiring, count, activations, work.dunits)
+        _add_block_gradients(sizes, count, activations[0], sums, work)
         _scatter_add(dstate, work.dunits, wiring.inputs, first, count)
         _scatter_add(dstate, dfactors, wiring.factors, first, count)
 
@@ -315,14 +326,15 @@ def bare_adjoint(
     sums: Sums,
     work: Workspace,
 ) -> None:
-    """The same for `bare`. The rows of `dout` must be `padded`."""
+    """The same for `bare`, without a tape. The rows of `dout` must be `padded`."""
     sizes = wiring.sizes
+    activations = work.scratch[0]
     dtop = work.dunits[sizes[:-1].sum() :]
     cases = len(state) * len(wiring.inputs)
     for first in range(0, cases, BLOCK):
         count = min(BLOCK, cases - first)
-        _run_layers(state, weights, wiring, first, count, len(sizes) - 2, work)
+        _run_layers(state, weights, wiring, first, count, len(sizes) - 2, activations)
         transpose(dtop, dout[first:], count, sizes[-1])
-        _pull_back(weights, wiring, count, work)
-        _add_block_gradients(sizes, count, sums, work)
+        _pull_back(weights, wiring, count, activations, work.dunits)
+        _add_block_gradients(sizes, count, activations[0], sums, work)
         _scatter_add(dstate, work.dunits, wiring.inputs, first, count)

@@ -3,6 +3,7 @@
 On networks this small, PyTorch's bookkeeping for each operation costs as much as the arithmetic.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,10 @@ from torch import Tensor
 from cgkn.kernels import network
 from cgkn.kernels.matrices import padded
 
+# A larger tape would leave the processor's cache, and then computing it again is as quick.
+LARGEST_TAPE_BYTES = 2**24
+Tapes = Sequence[np.ndarray]
+
 
 class Term(NamedTuple):
     """One network, as the kernel wants it."""
@@ -20,6 +25,13 @@ class Term(NamedTuple):
     weights: np.ndarray
     wiring: network.Wiring
     work: network.Workspace
+
+    def tapes(self, rows: int, calls: int, wanted: bool) -> np.ndarray:
+        """A tape for each of some calls on that many rows. They are empty if they would not pay."""
+        block = self.work.scratch[0]
+        blocks = math.ceil(rows * len(self.wiring.inputs) / network.BLOCK)
+        kept = wanted and calls * blocks * block.nbytes <= LARGEST_TAPE_BYTES
+        return padded((calls, blocks if kept else 0, *block.shape), block.dtype, zeroed=False)
 
     def gradient(self, sums: network.Sums) -> Tensor:
         """The gradient of the weights, from the sums that the adjoints have added to."""
@@ -69,28 +81,34 @@ class CompiledMap:
     def __call__(self, x: Tensor) -> Tensor:
         if x.ndim != 2:
             return self(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], self.size)
-        return _Call.apply(self, x, *self.parameters)
+        return _Call.apply(self, torch.is_grad_enabled(), x, *self.parameters)
 
     def roll_out(self, z: Tensor, plan: Plan) -> Tensor:
         """The start, and the state after each of the plan's intervals; see `integrators`."""
-        return _RollOut.apply(self, plan, z, *self.parameters)
+        return _RollOut.apply(self, plan, torch.is_grad_enabled(), z, *self.parameters)
 
     def as_input(self, x: Tensor) -> np.ndarray:
         return as_input(x, self.parameters[0], self.reads)
 
-    def evaluate(self, x: np.ndarray) -> np.ndarray:
+    def tapes(self, rows: int, calls: int, wanted: bool) -> list[Tapes]:
+        """For each call, the tape of each term."""
+        return list(zip(*(term.tapes(rows, calls, wanted) for term in self.terms), strict=True))
+
+    def evaluate(self, x: np.ndarray, tapes: Tapes) -> np.ndarray:
         out = np.zeros((len(x), self.size), x.dtype)
         if self.affine:
             out += x @ self.affine[0] + self.affine[1]
-        for weights, wiring, work in self.terms:
-            network.forward(x, weights, wiring, out, work)
+        for (weights, wiring, work), tape in zip(self.terms, tapes, strict=True):
+            network.forward(x, weights, wiring, out, tape, work)
         return out
 
-    def pull_back(self, x: np.ndarray, dout: np.ndarray, sums: list[network.Sums]) -> np.ndarray:
+    def pull_back(
+        self, x: np.ndarray, tapes: Tapes, dout: np.ndarray, sums: list[network.Sums]
+    ) -> np.ndarray:
         """The gradient of x. That of each term's weights is added to its `sums`."""
         dx = dout @ self.affine[0].T if self.affine else np.zeros(x.shape, x.dtype)
-        for (weights, wiring, work), own in zip(self.terms, sums, strict=True):
-            network.adjoint(x, weights, wiring, dout, dx, own, work)
+        for (weights, wiring, work), tape, own in zip(self.terms, tapes, sums, strict=True):
+            network.adjoint(x, weights, wiring, dout, dx, own, tape, work)
         return dx
 
     def zero_sums(self) -> list[network.Sums]:
@@ -128,54 +146,59 @@ class BareCall(torch.autograd.Function):
 
 class _Call(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, bound: CompiledMap, x: Tensor, *_: Tensor) -> Tensor:
+    def forward(ctx: Any, bound: CompiledMap, taped: bool, x: Tensor, *_: Tensor) -> Tensor:
         ctx.bound, ctx.x = bound, bound.as_input(x)
-        return torch.from_numpy(bound.evaluate(ctx.x))
+        (ctx.tapes,) = bound.tapes(len(x), 1, taped)
+        return torch.from_numpy(bound.evaluate(ctx.x, ctx.tapes))
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
         sums = ctx.bound.zero_sums()
-        dx = ctx.bound.pull_back(ctx.x, gradient.contiguous().numpy(), sums)
-        return None, torch.from_numpy(dx), *ctx.bound.gradients(sums)
+        dx = ctx.bound.pull_back(ctx.x, ctx.tapes, gradient.contiguous().numpy(), sums)
+        return None, None, torch.from_numpy(dx), *ctx.bound.gradients(sums)
 
 
 class _RollOut(torch.autograd.Function):
     @staticmethod
     @np.errstate(all="ignore")  # A path that blows up is a result.
-    def forward(ctx: Any, drift: CompiledMap, plan: Plan, start: Tensor, *_: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, drift: CompiledMap, plan: Plan, taped: bool, start: Tensor, *_: Tensor
+    ) -> Tensor:
         reaches, shares, count, every, forcing = plan
         z = drift.as_input(start)
         path = [z]
-        points = []
-        taped = any(ctx.needs_input_grad)
+        calls = []
+        blank = iter(drift.tapes(len(z), count * every * len(shares), taped))
         for step in range(1, count * every + 1):
             before = slope = z
             for reach, share in zip(reaches, shares, strict=True):
                 point = before + reach * slope if reach else before
-                slope = drift.evaluate(point)
+                tapes = next(blank)
+                slope = drift.evaluate(point, tapes)
                 z = z + share * slope if share else z
                 if taped:
-                    points.append(point)
+                    calls.append((point, tapes))
             if step % every == 0:
                 z = z if forcing is None else z + forcing[:, len(path) - 1]
                 path.append(z)
-        ctx.tape = drift, plan, points
+        ctx.tape = drift, plan, calls
         return torch.from_numpy(np.stack(path, 1))
 
     @staticmethod
     @np.errstate(all="ignore")
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        drift, (reaches, shares, count, every, _), points = ctx.tape
+        drift, (reaches, shares, count, every, _), calls = ctx.tape
         dpath = gradient.numpy()
         sums = drift.zero_sums()
-        earlier = reversed(points)
+        earlier = reversed(calls)
         dz = np.zeros(dpath[:, 0].shape, dpath.dtype)
         for step in range(count * every, 0, -1):
             if step % every == 0:
                 dz = dz + dpath[:, step // every]
             dafter, passed_on = dz, 0.0
             for reach, share in zip(reversed(reaches), reversed(shares), strict=True):
-                dpoint = drift.pull_back(next(earlier), share * dafter + passed_on, sums)
+                point, tapes = next(earlier)
+                dpoint = drift.pull_back(point, tapes, share * dafter + passed_on, sums)
                 dz, passed_on = dz + dpoint, reach * dpoint
         dstart = torch.from_numpy(dz + dpath[:, 0])
-        return None, None, dstart, *drift.gradients(sums)
+        return None, None, None, dstart, *drift.gradients(sums)
