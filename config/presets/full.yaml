@@ -52,14 +52,15 @@ systems:
         activation: silu
         reach: 2
         dt: 0.05
-        pretrain_steps: 7000
-        steps: 4000
+        pretrain_steps: 8000
+        steps: 2500
         autoencoder_weight: 0.3
         latent_weight: 0.3
         da_weight: 2.0
         forecast_windows: 12
         da_window: 240
         da_warm_up: 60
+        decode_every: 6
         da_start: encoded
       koopnet:  # Started from the encoded truth, it learns a filter that cannot start from zero.
         reach: 2
@@ -92,7 +93,7 @@ systems:
         filter_bits: 32
       cgkn: {weight_decay: 0.01}
       koopnet: {steps: 2500, forecast_windows: 96}
-      dnn: {pretrain_steps: 0, steps: 3000, learning_rate: 0.005}
+      dnn: {pretrain_steps: 0, steps: 3000, learning_rate: 0.005, forecast_windows: 96}
 
 experiments:
   psbse_x:
@@ -101,7 +102,7 @@ experiments:
   psbse_y:  # The sign of (x, z) cannot be observed, and the DA loss soon fits noise.
     recipes:
       cgkn: {steps: 1000}
-      koopnet: {da_weight: 0.1, learning_rate: 0.005}
+      koopnet: {steps: 1000, da_weight: 0.1, learning_rate: 0.005}
   psbse_z:
     recipes:
       cgkn: {learning_rate: 0.01, weight_decay: 0.1, da_window: 1300, da_windows: 1, da_warm_up: 300}
