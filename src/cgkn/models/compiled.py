@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.kernels import network
+from cgkn.kernels import network, network_adjoint
 from cgkn.kernels.matrices import padded
+from cgkn.kernels.network_adjoint import Sums
 
 # A larger tape would leave the processor's cache, and then computing it again is as quick.
 LARGEST_TAPE_BYTES = 2**24
@@ -33,10 +34,10 @@ class Term(NamedTuple):
         kept = wanted and calls * blocks * block.nbytes <= LARGEST_TAPE_BYTES
         return padded((calls, blocks if kept else 0, *block.shape), block.dtype, zeroed=False)
 
-    def gradient(self, sums: network.Sums) -> Tensor:
+    def gradient(self, sums: Sums) -> Tensor:
         """The gradient of the weights, from the sums that the adjoints have added to."""
         dweights = np.empty_like(self.weights)
-        network.collect_gradients(self.wiring.sizes, sums, dweights)
+        network_adjoint.collect_gradients(self.wiring.sizes, sums, dweights)
         return torch.from_numpy(dweights)
 
 
@@ -103,18 +104,18 @@ class CompiledMap:
         return out
 
     def pull_back(
-        self, x: np.ndarray, tapes: Tapes, dout: np.ndarray, sums: list[network.Sums]
+        self, x: np.ndarray, tapes: Tapes, dout: np.ndarray, sums: list[Sums]
     ) -> np.ndarray:
         """The gradient of x. That of each term's weights is added to its `sums`."""
         dx = dout @ self.affine[0].T if self.affine else np.zeros(x.shape, x.dtype)
         for (weights, wiring, work), tape, own in zip(self.terms, tapes, sums, strict=True):
-            network.adjoint(x, weights, wiring, dout, dx, own, tape, work)
+            network_adjoint.adjoint(x, weights, wiring, dout, dx, own, tape, work)
         return dx
 
-    def zero_sums(self) -> list[network.Sums]:
-        return [network.Sums.zeros(term.work) for term in self.terms]
+    def zero_sums(self) -> list[Sums]:
+        return [Sums.zeros(term.work) for term in self.terms]
 
-    def gradients(self, sums: list[network.Sums]) -> list[Tensor]:
+    def gradients(self, sums: list[Sums]) -> list[Tensor]:
         return [term.gradient(own) for term, own in zip(self.terms, sums, strict=True)]
 
 
@@ -139,8 +140,8 @@ class BareCall(torch.autograd.Function):
         drows = padded((cases, size), state.dtype, zeroed=False)
         drows[:cases, :r] = df.numpy()
         drows[:cases, r:size] = dg.numpy()
-        dx, sums = np.zeros_like(state), network.Sums.zeros(term.work)
-        network.bare_adjoint(state, term.weights, term.wiring, drows, dx, sums, term.work)
+        dx, sums = np.zeros_like(state), Sums.zeros(term.work)
+        network_adjoint.bare_adjoint(state, term.weights, term.wiring, drows, dx, sums, term.work)
         return None, torch.from_numpy(dx), term.gradient(sums)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cgkn.kernels import bridge, network
+from cgkn.kernels import bridge, network, network_adjoint
 from cgkn.models.compiled import BareCall, CompiledMap, Term, as_input
 
 Map = Callable[[Tensor], Tensor]
@@ -152,7 +152,7 @@ class Network(nn.Module):
         values = np.zeros((len(x), self.size), state.dtype)
         slopes = np.empty((len(x) * sites, r, self.sizes[0]), state.dtype)
         weights, wiring, work = self.term()
-        network.jacobian(state, weights, wiring, values, slopes, work)
+        network_adjoint.jacobian(state, weights, wiring, values, slopes, work)
         return torch.from_numpy(values), torch.from_numpy(slopes).unflatten(0, (len(x), sites))
 
     @torch.enable_grad()
