@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import torch
 from examples import TOY, paper_spec
+from threadpoolctl import threadpool_info, threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import cgkn
-from cgkn.devices import resolve_device
+from cgkn.devices import cpu_threads, resolve_device
 from cgkn.filters.steps import Gaussian
 from cgkn.inference.assimilation import assimilate
 from cgkn.models.build import build_model
@@ -69,6 +70,17 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
             ).is_meta
     trained = [p for name, p in model.named_parameters() if "residual" not in name]
     assert all(p.grad.is_meta for p in trained)
+
+
+def test_the_thread_limit_holds_for_numpy_too_and_is_lifted():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with cpu_threads(1):
+            assert counts() <= {torch.get_num_threads()} == {1}
+        assert counts() == before
 
 
 def test_a_missing_gpu_is_an_error_and_auto_says_what_it_did(monkeypatch, caplog):

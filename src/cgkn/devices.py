@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from cgkn.errors import CGKNError
 
@@ -90,12 +91,13 @@ def free_memory() -> float:
 
 @contextmanager
 def cpu_threads(count: int) -> Iterator[None]:
-    """Limit PyTorch's threads for a while. On networks this small, more than one rarely helps."""
+    """Limit PyTorch's and NumPy's threads for a while. With small networks, more rarely help."""
     if count < 1:
         raise CGKNError(f"threads must be at least 1, not {count}.")
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
-        yield
+        with threadpool_limits(count, "blas"):
+            yield
     finally:
         torch.set_num_threads(before)

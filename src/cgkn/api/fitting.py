@@ -74,7 +74,7 @@ def fit(
     device
         "auto", "cpu" or "cuda[:N]".
     threads
-        PyTorch's CPU threads. More than one rarely helps.
+        The CPU threads of PyTorch and NumPy. More than one rarely helps.
     checkpoint
         A file through which the same call resumes an interrupted fit.
     progress
