@@ -24,6 +24,7 @@ from cgkn.kernels.bands import (
     least_variance,
     local_dot,
     local_product,
+    mirror,
     multiply_bands,
     round_ring,
     sandwich,
@@ -68,8 +69,8 @@ class Workspace(NamedTuple):
 
     A: Band
     A_t: Band
-    dA: Band
-    AP: Band
+    dA_t: Band
+    half: Band
     P: Band
     vectors: Array
     mean: Array
@@ -152,7 +153,7 @@ def forward(
 
         transition = Band(A[t], A_REACH, P.fixed)
         transpose_into(work.A_t, transition)
-        sandwich(P, transition, P, work.A_t, work.AP)
+        sandwich(P, transition, P, work.A_t, work.half)
         _move_mean(means[t], work.A_t, mean)
         for site in range(sites):
             own = P.values[site, :, P.reach * q :]
@@ -171,18 +172,20 @@ def _predict_adjoint(
     """dA = 2 dP A P + dμ μᵀ on its band. Then dP ← cut(Aᵀ dP A) and dμ ← Aᵀ dμ."""
     sites, q = shape_of(dP)
     copy_band(work.A.values, A, A.shape[2])
-    transpose_into(work.A_t, work.A)
-    multiply_bands(work.AP, work.A, work.P, work.AP.reach)
-    multiply_bands(work.dA, dP, work.AP, work.dA.reach)
+    transpose_into(work.A_t, Band(A, A_REACH, dP.fixed))
+    multiply_bands(work.half, work.A_t, dP, work.half.reach)
+    multiply_bands(work.dA_t, work.P, work.half, work.dA_t.reach)
+    multiply_bands(dP, work.half, work.A, np.intp(0))
+    mirror(dP)
     for site in range(sites):
         for d in range(-A_REACH, A_REACH + 1):
-            start = (A_REACH + d) * q
-            other = mean[round_ring(site + d, sites)]
-            out, half = dA[site, :, start:], work.dA.values[site, :, start:]
+            other = round_ring(site + d, sites)
+            block = work.dA_t.values[other, :, (A_REACH - d) * q :]
+            out = dA[site, :, (A_REACH + d) * q :]
             for i in range(q):
+                weight = dmean[site, i]
                 for j in range(q):
-                    out[i, j] = half[i, j] + half[i, j] + dmean[site, i] * other[j]
-    sandwich(dP, work.A_t, dP, work.A, work.AP)
+                    out[i, j] = block[j, i] + block[j, i] + weight * mean[other, j]
     _move_mean(work.mean, work.A, dmean)
     for site in range(sites):
         for i in range(q):

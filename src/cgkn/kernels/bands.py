@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cgkn.kernels.jit import inlined, kernel
-from cgkn.kernels.matrices import Array, add_product, padded
+from cgkn.kernels.matrices import Array, add_product, clear_tiles, padded
 from cgkn.kernels.tiles import TILE_BYTES
 
 TINY_VARIANCE = 1e-12
@@ -39,7 +39,7 @@ def shape_of(band: Band) -> tuple[int, int]:
 def zero_rows(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Aligned zeros, with a spare tile after each row."""
     rows = int(np.prod(shape[:-1]))
-    spare = TILE_BYTES // np.dtype(dtype).itemsize - 1
+    spare = TILE_BYTES // np.dtype(dtype).itemsize
     return padded((rows, shape[-1] + spare), dtype)[:rows].reshape(*shape[:-1], -1)
 
 
@@ -109,7 +109,6 @@ def multiply_bands(out: Band, left: Band, right: Band, furthest: int) -> None:
     `left` needs no zeros after its rows.
     """
     sites, q = shape_of(out)
-    width, spare = (2 * out.reach + 1) * q, TILE_BYTES // out.values.itemsize - 1
     out.values.fill(0)
     for d in range(-left.reach, left.reach + 1):
         first = max(-out.reach, d - right.reach)
@@ -121,11 +120,8 @@ def multiply_bands(out: Band, left: Band, right: Band, furthest: int) -> None:
         for site in range(sites):
             factor = factors[round_ring(site + d, sites)]
             add_product(targets[site], 1.0, blocks[site], factor, q, q, (last - first + 1) * q)
-    overruns = out.values[:, :, width:]
     for site in range(sites):
-        for i in range(q):
-            for j in range(spare):
-                overruns[site, i, j] = 0
+        clear_tiles(out.values[site, :, (2 * out.reach + 1) * q :])
 
 
 @kernel

@@ -93,8 +93,10 @@ def correction_adjoint(
     for i in range(m):
         dy[i] = Z[i, n]
         dR[i] += dS[i, i]
-        for j in range(n):
-            Z[i, j] = -K[i, n] * dX[j, n] - (Z[i, j] + Z[i, j])
+    for j in range(n):
+        dX[n, j] = dX[j, n] / 2
+    multiply(Z, None, -2.0, K[:m, : n + 1], dX, n, 0)  # d(HP) = −2 K dP + S⁻¹e dμᵀ.
+    for i in range(m):
         Z[i, n] = -dy[i]
     product_on_band(dH, 1.0, Z[:, : n + 1], X, n, work.band_rows)
 

@@ -70,6 +70,13 @@ def add_product(
             _one_row(out, out, scale, a, b, None, depth, i, j)
 
 
+@inlined
+def clear_tiles(out: Array) -> None:
+    """Zero the first tile of every row. A loop would be compiled to slow scatters."""
+    for i in range(len(out)):
+        _one_row(out, None, 0.0, out, out, None, 0, i, 0)
+
+
 @kernel
 def band_start(band: Array, site: int, size: int) -> int:
     """The first of `size` variables that the rows of `site` act on."""

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from cgkn.kernels.jit import kernel
 from cgkn.kernels.matrices import Array, multiply, padded, transpose
 from cgkn.kernels.network import BLOCK, Wiring, Workspace, gather, run_layers, scatter_add
@@ -16,7 +18,7 @@ class Sums(NamedTuple):
     @classmethod
     def zeros(cls, work: Workspace) -> "Sums":
         units, dtype = len(work.dunits), work.dunits.dtype
-        return cls(padded((units, work.units_t.shape[1]), dtype), padded((units, BLOCK), dtype))
+        return cls(padded((units, work.units_t.shape[1]), dtype), np.zeros(units, dtype))
 
 
 @kernel
@@ -66,10 +68,11 @@ def _add_block_gradients(
         multiply(dmatrix, dmatrix, 1.0, dout[:, :count], work.units_t, fan_in, 0)
         if count < BLOCK:
             dout[:, count:].fill(0)
-        terms = dout.reshape(-1)
-        totals = sums.biases[unit : unit + fan_out].reshape(-1)
-        for i in range(len(terms)):
-            totals[i] += terms[i]
+        for i in range(fan_out):
+            total = dout.dtype.type(0)
+            for case in range(BLOCK):
+                total += dout[i, case]
+            sums.biases[unit + i] += total
 
 
 @kernel
@@ -85,10 +88,7 @@ def collect_gradients(sizes: Array, sums: Sums, dweights: Array) -> None:
             dmatrix = sums.matrices[unit + i]
             for k in range(fan_in):
                 row[k] = dmatrix[k]
-            total = dweights.dtype.type(0)
-            for case in range(BLOCK):
-                total += sums.biases[unit + i, case]
-            dweights[bias + i] = total
+            dweights[bias + i] = sums.biases[unit + i]
         weight = bias + fan_out
 
 
