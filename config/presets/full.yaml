@@ -52,14 +52,14 @@ systems:
         activation: silu
         reach: 2
         dt: 0.05
-        pretrain_steps: 7000
+        pretrain_steps: 5000
         steps: 4000
         autoencoder_weight: 0.3
         latent_weight: 0.3
         da_weight: 2.0
         forecast_windows: 12
-        da_window: 240
-        da_warm_up: 60
+        da_window: 170
+        da_warm_up: 30
         da_start: encoded
       koopnet:  # Started from the encoded truth, it learns a filter that cannot start from zero.
         reach: 2
