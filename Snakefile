@@ -17,6 +17,7 @@ include: "workflow/rules/benchmark.smk"
 
 onstart:
     hold_lock()
+    stop_idle_scheduling()
 
 
 rule all:

@@ -72,6 +72,16 @@ def hold_lock():
         logger.warning(f"This file system has no locks: start one run at a time in {OUT}.")
 
 
+def stop_idle_scheduling():
+    """Drop a limit on jobs a second that is too high to bind, as Snakemake's default is.
+
+    With any limit, each finished job makes it sort the waiting ones once more every second.
+    """
+    limit = workflow.scheduling_settings.max_jobs_per_timespan
+    if limit and limit.max_jobs >= 100 * limit.timespan:
+        workflow.scheduler.job_rate_limiter = None
+
+
 def script_hash(name):
     return code_hash(f"workflow/scripts/{name}.py")
 
