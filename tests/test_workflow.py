@@ -253,6 +253,21 @@ def test_on_a_cluster_every_local_job_takes_one_of_a_few_slots(checkout, tmp_pat
     assert "local_jobs" not in slots["train"]
 
 
+def test_data_come_first_and_then_the_longest_trainings(checkout, tmp_path):
+    plan = checkout.run("--dry-run", "--directory", tmp_path, config=["preset=full"])
+    jobs = re.findall(r"log: \S*?logs/(\S+)\.log\n(?:    .*\n)*?    priority: (\S+)", plan)
+    order = [log for log, _ in sorted(jobs, key=lambda job: -float(job[1]))]
+    trainings = [log for log in order if log.startswith("train/")]
+    assert order[-len(trainings) :] == trainings != order
+    assert trainings[:2] == ["train/lorenz96/cgkn_seed0", "train/enso/cgkn_seed0"]
+
+
+def test_the_scheduler_wakes_only_when_a_job_ends(checkout, tmp_path):
+    targets = [f"results/quick/simulations/{system}.nc" for system in ("psbse", "lorenz96")]
+    printed = checkout.run(*targets, "--verbose", "--jobs", "1", "--directory", tmp_path)
+    assert printed.count("Resources before job selection") == 2
+
+
 def test_lint_passes_and_the_other_presets_resolve(checkout):
     checkout.run("--lint")
     assert len(checkout.planned("ablations", "all", config=["preset=full"])["train"]) == 25
