@@ -15,7 +15,7 @@ departures:
   training: >-
     The networks train for a few thousand steps of SOAP, not 10 000 of Adam, on standardised data,
     with shorter windows, coarser integrator steps and other loss weights. The last tenth of each
-    training set is held out, and chooses the checkpoint.
+    training set is held out, and chooses the checkpoint; CGKN with z observed keeps its last.
   noise: >-
     σ₁ starts from the quadratic variation of a pre-trained model, as in the paper. Then σ₁ and σ₂
     are learned, one level for each variable, and the pre-trained networks are kept.
@@ -104,7 +104,11 @@ experiments:
       koopnet: {steps: 1000, da_weight: 0.1, learning_rate: 0.005}
   psbse_z:
     recipes:
-      cgkn: {learning_rate: 0.01, weight_decay: 0.1, da_window: 1300, da_windows: 1, da_warm_up: 300}
+      cgkn:
+        <<: *long_window
+        learning_rate: 0.01
+        weight_decay: 0.1
+        validate_every: 1500  # The last weights cross-validate better than the best of fifteen.
       koopnet: *long_window
 
 resources:
