@@ -57,9 +57,14 @@ def _store_field(name: str, field: Variable, prefix: str, arrays: Arrays) -> dic
 
 
 def _tensors(model: DynamicalModel) -> dict[str, torch.Tensor]:
-    """Views of the model's state under the names that a file gives it: layer by layer."""
-    tensors = model.state_dict()
+    """Views of the model's state under the names that a file gives it: layer by layer.
+
+    Their order is part of the format, since state files hold a digest of them.
+    """
+    state = model.state_dict()
+    tensors = {}
     for name, module in model.named_modules():
+        tensors |= {key: tensor for key, tensor in state.items() if key.rpartition(".")[0] == name}
         if isinstance(module, Network):
             del tensors[f"{name}.weights"]
             for depth, layer in enumerate(module.layers):
