@@ -129,6 +129,15 @@ def gpus(wildcards):
     return 1
 
 
+def longest_first(wildcards):
+    """A priority between 1 and 2, so that trainings come after the data and before all else."""
+    if wildcards.model == "cgreg":
+        return 1
+    recipe = settings.recipe(config, wildcards.experiment, wildcards.model)
+    steps = recipe.get("pretrain_steps", 0) + recipe.get("steps", 0)
+    return 1 + steps / (steps + 1000)
+
+
 def data_file(experiment, part):
     return f"{OUT}/data/{EXPERIMENTS[experiment].get('system', experiment)}/{part}.nc"
 

@@ -1,12 +1,3 @@
-def longest_first(wildcards):
-    """A priority between 1 and 2, so that trainings come after the data and before all else."""
-    if wildcards.model == "cgreg":
-        return 1
-    recipe = settings.recipe(config, wildcards.experiment, wildcards.model)
-    steps = recipe.get("pretrain_steps", 0) + recipe.get("steps", 0)
-    return 1 + steps / (steps + 1000)
-
-
 rule train:
     """The checkpoint lies beside the model and is no output, so a killed job leaves it behind."""
     input:
