@@ -62,7 +62,7 @@ def _tensors(model: DynamicalModel) -> dict[str, torch.Tensor]:
     Their order is part of the format, since state files hold a digest of them.
     """
     state = model.state_dict()
-    tensors = {}
+    tensors: dict[str, torch.Tensor] = {}
     for name, module in model.named_modules():
         tensors |= {key: tensor for key, tensor in state.items() if key.rpartition(".")[0] == name}
         if isinstance(module, Network):
