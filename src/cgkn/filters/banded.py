@@ -51,7 +51,7 @@ class _BandedFilter(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Any:
         H, A, tapes, work = ctx.tape
-        (batch, T, sites, q, _), reach, dtype = A.shape, work.P.reach, A.dtype
+        (batch, T, sites, q, _), reach, dtype = A.shape, len(work.P.span), A.dtype
         m, width = sites * H.shape[3], (2 * reach + 1) * q
         dmeans = gradient.contiguous().numpy().reshape(batch, T, sites, q)
         dy, dH, dA, db = np.empty((batch, T, m), dtype), *map(np.empty_like, (H, A, dmeans))

@@ -38,7 +38,7 @@ class JointFilter:
         self._P = zero_band(sites, q, self._width // q // 2, covariance.dtype, fixed=sites > 1)
         self.covariance[:] = covariance
         self._work = joint.Workspace.sized_for(self._P, 2 if sites > 1 else 0, sites * observed)
-        self._F = self._work.F.values[..., : (2 * self._work.F.reach + 1) * q]
+        self._F = self._work.F.values[..., : (2 * len(self._work.F.span) + 1) * q]
 
     @property
     def covariance(self) -> np.ndarray:
@@ -79,7 +79,7 @@ class JointFilter:
         `news` is what later rows tell of the state after the last: the slope and the curvature
         of their log-likelihood. It is changed into the same for the first state.
         """
-        curvature = zeros_like(self._P, self._P.reach)
+        curvature = zeros_like(self._P, len(self._P.span))
         curvature.values[..., : self._width] = news[1]
         F, predicted = (np.ascontiguousarray(array) for array in transitions)
         arrays = means, covariances, F, predicted, self._by_site(u1), news[0], curvature

@@ -125,7 +125,9 @@ class Filter:
         blocks = self.model.blocks
 
         def fitting(q: int) -> int:
-            row_bytes = 8 * blocks.sites * (2 * blocks.reach + 1) * q * q
+            row_bytes = (
+                self.model.inference_dtype.itemsize * blocks.sites * (2 * blocks.reach + 1) * q * q
+            )
             return max(MIN_CHUNK_ROWS, CHUNK_BYTES // row_bytes)
 
         if self._is_exact(state) and (gaps[0] - at >= LONG_STRETCH or len(gaps) == 1):

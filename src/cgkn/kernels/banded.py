@@ -18,22 +18,25 @@ from cgkn.kernels.bands import (
     Band,
     add_local,
     add_outer,
+    add_transposed_product,
     centre_of,
     copy_band,
+    guarded_variance,
     inner,
-    least_variance,
     local_dot,
     local_product,
-    mirror,
     multiply_bands,
+    reach_of,
     round_ring,
     sandwich,
     shape_of,
+    symmetric_product,
     transpose_into,
+    width_of,
     zero_band,
     zero_locals,
 )
-from cgkn.kernels.jit import kernel
+from cgkn.kernels.jit import inlined, kernel
 from cgkn.kernels.matrices import Array
 
 H_REACH, A_REACH = 1, 2
@@ -55,17 +58,18 @@ class Tape(NamedTuple):
     @classmethod
     def sized_for(cls, steps: int, m: int, P: Band) -> "Tape":
         (sites, q, _), dtype = P.values.shape, P.values.dtype
+        reach = len(P.span)
         return cls(
             np.empty((steps, sites, q), dtype),
-            np.empty((steps, sites, q, (2 * P.reach + 1) * q), dtype),
-            zero_locals(steps * m, q, P.reach, dtype).reshape(steps, m, 1, -1),
+            np.empty((steps, sites, q, (2 * reach + 1) * q), dtype),
+            zero_locals(steps * m, q, reach, dtype).reshape(steps, m, 1, -1),
             *np.empty((2, steps, m), dtype),
             np.empty((steps, m), bool),
         )  # type: ignore[call-arg]
 
 
 class Workspace(NamedTuple):
-    """Bands as wide as A, as A P and as P, five local vectors, and a spare mean."""
+    """Bands as wide as A, as A P and as P, four local vectors, and a spare mean."""
 
     A: Band
     A_t: Band
@@ -79,33 +83,15 @@ class Workspace(NamedTuple):
     def sized_for(cls, sites: int, q: int, reach: int, dtype: DTypeLike) -> "Workspace":
         reaches = [A_REACH] * 3 + [reach + A_REACH, reach]
         bands = [zero_band(sites, q, own, dtype, fixed=True) for own in reaches]
-        spare = zero_locals(5, q, reach, dtype), np.empty((sites, q), dtype)
+        spare = zero_locals(4, q, reach, dtype), np.empty((sites, q), dtype)
         return cls._make([*bands, *spare])
 
 
-@kernel
+@inlined
 def _load_row(h: Array, row: Array, P: Band) -> None:
     start = h[0, centre_of(P) - H_REACH * P.values.shape[1] :]
     for j in range((2 * H_REACH + 1) * shape_of(P)[1]):
         start[j] = row[j]
-
-
-@kernel
-def _move_mean(out: Array, A_t: Band, mean: Array) -> None:
-    """out = A @ mean, from A's transpose, whose rows lie as the sums need them."""
-    sites, q = shape_of(A_t)
-    for site in range(sites):
-        for i in range(q):
-            out[site, i] = 0
-    for site in range(sites):
-        for d in range(-A_REACH, A_REACH + 1):
-            block = A_t.values[site, :, (A_REACH + d) * q :]
-            target = out[round_ring(site + d, sites)]
-            for i in range(q):
-                total = target[i]
-                for j in range(q):
-                    total += block[j, i] * mean[site, j]
-                target[i] = total
 
 
 @kernel
@@ -127,10 +113,9 @@ def forward(
 
     A tape of one step is only scratch space.
     """
-    (sites, q), g_reach = shape_of(P), P.reach + H_REACH
+    (sites, q), g_reach = shape_of(P), reach_of(P) + H_REACH
     h = work.vectors[0]
-    window = work.vectors[1]
-    width = (2 * P.reach + 1) * q
+    width = width_of(P)
     for t in range(len(y)):
         kept = min(t, len(tape.S) - 1)
         for k in range(y.shape[1]):
@@ -139,11 +124,11 @@ def forward(
             _load_row(h, H[t, site, row], P)
             local_product(g, h, H_REACH, site, P)
             spread = inner(h, g)
-            least = least_variance(g, g_reach, site, P)
-            S = R[k] + (least if least > spread else spread)
+            least = guarded_variance(spread, g, g_reach, site, P)
+            S = R[k] + least
             e = y[t, k] - local_dot(h, H_REACH, site, P, mean)
             add_local(mean, e / S, g, g_reach, site, P)
-            add_outer(P, mean.dtype.type(-1) / S, g, g_reach, g, site, window)
+            add_outer(P, mean.dtype.type(-1) / S, g, g_reach, g, site)
             tape.S[kept, k], tape.e[kept, k], tape.guarded[kept, k] = S, e, least > spread
         if len(tape.S) == len(y):
             copy_band(tape.covariances[t], P.values, width)
@@ -151,15 +136,17 @@ def forward(
                 for i in range(q):
                     tape.means[t, site, i] = mean[site, i]
 
-        transition = Band(A[t], A_REACH, P.fixed)
+        transition = Band(A[t], work.A.span, P.fixed)
         transpose_into(work.A_t, transition)
         sandwich(P, transition, P, work.A_t, work.half)
-        _move_mean(means[t], work.A_t, mean)
         for site in range(sites):
-            own = P.values[site, :, P.reach * q :]
+            for i in range(q):
+                means[t, site, i] = b[t, site, i]
+        add_transposed_product(means[t], work.A_t, mean)
+        for site in range(sites):
+            own = P.values[site, :, reach_of(P) * q :]
             for i in range(q):
                 own[i, i] = abs(own[i, i]) + Q[site, i]  # A cut P can give a negative variance.
-                means[t, site, i] += b[t, site, i]
                 mean[site, i] = means[t, site, i]
         if len(covariances):
             copy_band(covariances[t], P.values, width)
@@ -171,12 +158,11 @@ def _predict_adjoint(
 ) -> None:
     """dA = 2 dP A P + dμ μᵀ on its band. Then dP ← cut(Aᵀ dP A) and dμ ← Aᵀ dμ."""
     sites, q = shape_of(dP)
-    copy_band(work.A.values, A, A.shape[2])
-    transpose_into(work.A_t, Band(A, A_REACH, dP.fixed))
-    multiply_bands(work.half, work.A_t, dP, work.half.reach)
-    multiply_bands(work.dA_t, work.P, work.half, work.dA_t.reach)
-    multiply_bands(dP, work.half, work.A, np.intp(0))
-    mirror(dP)
+    copy_band(work.A.values, A, width_of(work.A))
+    transpose_into(work.A_t, Band(A, work.A.span, dP.fixed))
+    multiply_bands(work.half, work.A_t, dP, reach_of(work.half))
+    multiply_bands(work.dA_t, work.P, work.half, reach_of(work.dA_t))
+    symmetric_product(dP, work.half, work.A)
     for site in range(sites):
         for d in range(-A_REACH, A_REACH + 1):
             other = round_ring(site + d, sites)
@@ -186,7 +172,8 @@ def _predict_adjoint(
                 weight = dmean[site, i]
                 for j in range(q):
                     out[i, j] = block[j, i] + block[j, i] + weight * mean[other, j]
-    _move_mean(work.mean, work.A, dmean)
+    work.mean.fill(0)
+    add_transposed_product(work.mean, work.A, dmean)
     for site in range(sites):
         for i in range(q):
             dmean[site, i] = work.mean[site, i]
@@ -213,10 +200,10 @@ def _update_adjoint(
     sites, q = shape_of(dP)
     P = work.P
     number = mean.dtype.type
-    centre, g_reach = centre_of(P), P.reach + H_REACH
-    h, window, w, dg = work.vectors[0], work.vectors[1], work.vectors[2], work.vectors[3]
+    centre, g_reach = centre_of(P), reach_of(P) + H_REACH
+    h, w, dg = work.vectors[0], work.vectors[1], work.vectors[2]
     add_local(mean, -e / S, g, g_reach, site, P)
-    add_outer(P, number(1) / S, g, g_reach, g, site, window)
+    add_outer(P, number(1) / S, g, g_reach, g, site)
 
     local_product(w, g, g_reach, site, dP)
     de = local_dot(g, g_reach, site, P, dmean) / S
@@ -229,7 +216,7 @@ def _update_adjoint(
             j = np.uintp(start + i)
             dg[0, j] = (other[i] * e - w[0, j] - w[0, j]) / S + dspread * h[0, j]
 
-    P_dg = work.vectors[4]
+    P_dg = work.vectors[3]
     local_product(P_dg, dg, g_reach, site, P)
     for d in range(-H_REACH, H_REACH + 1):
         start = centre + d * q
@@ -238,8 +225,8 @@ def _update_adjoint(
             j = np.uintp(start + i)
             dh[(H_REACH + d) * q + i] = dspread * g[0, j] - de * other[i] + P_dg[0, j]
     add_local(dmean, -de, h, H_REACH, site, P)
-    add_outer(dP, number(0.5), dg, g_reach, h, site, window)
-    add_outer(dP, number(0.5), h, H_REACH, dg, site, window)
+    add_outer(dP, number(0.5), dg, g_reach, h, site)
+    add_outer(dP, number(0.5), h, H_REACH, dg, site)
     return de, dS
 
 
@@ -269,9 +256,9 @@ def adjoint(
             for i in range(q):
                 dmean[site, i] += dmeans[t, site, i]
                 db[t, site, i] = dmean[site, i]
-                dQ[site, i] += dP.values[site, i, dP.reach * q + i]
+                dQ[site, i] += dP.values[site, i, reach_of(dP) * q + i]
         mean = tape.means[t]
-        copy_band(work.P.values, tape.covariances[t], tape.covariances.shape[3])
+        copy_band(work.P.values, tape.covariances[t], width_of(dP))
         _predict_adjoint(A[t], mean, dmean, dP, dA[t], work)
         for k in range(dy.shape[1] - 1, -1, -1):
             site, row = divmod(k, H.shape[2])

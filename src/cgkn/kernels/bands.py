@@ -1,7 +1,7 @@
 """Square block-banded matrices that stay banded, and the two halves of a Kalman step on them.
 
 There are q variables at each site of a ring. Row block s of a `Band` holds the blocks for sites
-s − reach to s + reach, and then zeros, which a tile may run into. A dense matrix is a band of
+s − reach to s + reach, between zeros that a tile may run into. A dense matrix is a band of
 one site and no reach.
 
 A *local vector* (1, ·) is centred on one site, and is zero beyond its own reach.
@@ -13,21 +13,36 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cgkn.kernels.jit import inlined, kernel
-from cgkn.kernels.matrices import Array, add_product, clear_tiles, padded
-from cgkn.kernels.tiles import TILE_BYTES
+from cgkn.kernels.matrices import Array, padded
+from cgkn.kernels.tiles import (
+    TILE_BYTES,
+    TRANSPOSE_TILE,
+    band_tile,
+    copy_tile,
+    lanes_of,
+    outer_tile,
+    transpose_tile,
+)
 
 TINY_VARIANCE = 1e-12
+_six_rows, _two_rows, _one_row = band_tile(6), band_tile(2), band_tile(1)
 
 
 class Band(NamedTuple):
-    """A `fixed` tuple of q items makes q part of the type, so that loops over it are unrolled.
+    """The lengths of the tuples `span` and `fixed` make the reach and q part of the type.
 
-    That halves the time for small blocks, but each q is then compiled anew. It may be empty.
+    Loops over them are then unrolled. That halves the time for small blocks, but each size is
+    compiled anew, so `fixed` may be empty.
     """
 
     values: Array
-    reach: int
+    span: tuple[int, ...]
     fixed: tuple[int, ...]
+
+
+@inlined
+def reach_of(band: Band) -> int:
+    return len(band.span)
 
 
 @inlined
@@ -36,19 +51,25 @@ def shape_of(band: Band) -> tuple[int, int]:
     return len(band.values), len(band.fixed) if len(band.fixed) else band.values.shape[1]
 
 
+@inlined
+def width_of(band: Band) -> int:
+    return (2 * reach_of(band) + 1) * shape_of(band)[1]
+
+
 def zero_rows(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Aligned zeros, with a spare tile after each row."""
+    """Aligned zeros, with a spare tile before and after each row."""
     rows = int(np.prod(shape[:-1]))
     spare = TILE_BYTES // np.dtype(dtype).itemsize
-    return padded((rows, shape[-1] + spare), dtype)[:rows].reshape(*shape[:-1], -1)
+    return padded((1 + rows, shape[-1] + spare), dtype)[1 : 1 + rows].reshape(*shape[:-1], -1)
 
 
 def zero_band(sites: int, q: int, reach: int, dtype: DTypeLike, fixed: bool = False) -> Band:
-    return Band(zero_rows((sites, q, (2 * reach + 1) * q), dtype), reach, (0,) * q if fixed else ())
+    values = zero_rows((sites, q, (2 * reach + 1) * q), dtype)
+    return Band(values, (0,) * reach, (0,) * q if fixed else ())
 
 
 def zeros_like(band: Band, reach: int) -> Band:
-    """A band of the same type, with this `reach`."""
+    """A band of the same size and precision, with this `reach`."""
     sites, q, _ = band.values.shape
     return zero_band(sites, q, reach, band.values.dtype, bool(band.fixed))
 
@@ -61,7 +82,7 @@ def zero_locals(count: int, q: int, reach: int, dtype: DTypeLike) -> Array:
 @inlined
 def centre_of(band: Band) -> int:
     """Where a local vector's own site begins."""
-    return (2 * band.reach + 1) * shape_of(band)[1]
+    return width_of(band)
 
 
 @inlined
@@ -69,95 +90,137 @@ def round_ring(site: int, sites: int) -> int:
     return site + sites if site < 0 else site - sites if site >= sites else site
 
 
-@kernel
+@inlined
 def copy_band(out: Array, source: Array, width: int) -> None:
+    """The first `width` columns. The last tile of a row overlaps the one before it."""
+    lanes = lanes_of(out)
     for site in range(len(out)):
-        for i in range(out.shape[1]):
-            for j in range(width):
-                out[site, i, j] = source[site, i, j]
+        rows, source_rows = out[site], source[site]
+        for i in range(len(rows)):
+            for j in range(0, width if width >= lanes else 0, lanes):
+                copy_tile(rows, source_rows, i, min(j, width - lanes))
+            for j in range(width if width < lanes else 0):
+                rows[i, j] = source_rows[i, j]
+
+
+@inlined
+def _transpose_block(out: Array, block: Array, q: int) -> None:
+    """The last tiles overlap their neighbours, so that none runs out of the block."""
+    last = q - TRANSPOSE_TILE
+    if last < 0:
+        for i in range(q):
+            for j in range(q):
+                out[i, j] = block[j, i]
+        return
+    for i in range(0, q, TRANSPOSE_TILE):
+        for j in range(0, q, TRANSPOSE_TILE):
+            transpose_tile(out, block, min(i, last), min(j, last))
 
 
 @kernel
 def transpose_into(out: Band, source: Band) -> None:
-    (sites, q), reach = shape_of(out), out.reach
+    (sites, q), reach = shape_of(out), reach_of(out)
     for site in range(sites):
         for d in range(-reach, reach + 1):
             block = source.values[round_ring(site + d, sites), :, (reach - d) * q :]
-            target = out.values[site, :, (reach + d) * q :]
-            for i in range(q):
-                for j in range(q):
-                    target[i, j] = block[j, i]
+            _transpose_block(out.values[site, :, (reach + d) * q :], block, q)
 
 
 @kernel
 def mirror(band: Band) -> None:
     """Copy the lower triangle onto the upper one."""
-    (sites, q), reach = shape_of(band), band.reach
+    (sites, q), reach = shape_of(band), reach_of(band)
     for site in range(sites):
-        for d in range(reach + 1):
+        own = band.values[site, :, reach * q :]
+        for i in range(q):
+            for j in range(i):
+                own[j, i] = own[i, j]
+        for d in range(1, reach + 1):
             lower = band.values[round_ring(site + d, sites), :, (reach - d) * q :]
-            upper = band.values[site, :, (reach + d) * q :]
-            for i in range(q):
-                for j in range(q if d else i):
-                    upper[j, i] = lower[i, j]
+            _transpose_block(band.values[site, :, (reach + d) * q :], lower, q)
+
+
+@inlined
+def _blocks_in_tile(
+    site: int, reach: int, band: Band, first: int, columns: int
+) -> tuple[int, tuple[int, int, int, int, int]]:
+    """For rows of that `reach` times a band: the first block that matters, and `band_tile`'s span.
+
+    The tile begins `first` columns after those of the site itself, and the row ends `columns` on.
+    """
+    sites, q = shape_of(band)
+    last = first + min(columns, lanes_of(band.values)) - 1
+    low = max(-reach, first // q - reach_of(band))
+    high = min(reach, last // q + reach_of(band))
+    column = first + (reach_of(band) - low) * q
+    return low, (round_ring(site + low, sites), high - low + 1, q, column, columns)
+
+
+@inlined
+def _multiply_bands(out: Band, left: Band, right: Band, furthest: int, lower_only: bool) -> None:
+    sites, q = shape_of(out)
+    own = reach_of(out) * q
+    width = own + (furthest + 1) * q
+    for site in range(sites):
+        for j in range(0, width, lanes_of(out.values)):
+            top = max(0, j - own) if lower_only else 0
+            pairs, rest = divmod((q - top) % 6, 2)
+            low, span = _blocks_in_tile(site, reach_of(left), right, j - own, width - j)
+            target = out.values[site]
+            blocks = left.values[site, :, (reach_of(left) + low) * q :]
+            for i in range(top, q - 5, 6):
+                _six_rows(target, blocks, right.values, span, i, j)
+            for i in range(q - rest - 2 * pairs, q - 1, 2):
+                _two_rows(target, blocks, right.values, span, i, j)
+            if rest:
+                _one_row(target, blocks, right.values, span, q - 1, j)
 
 
 @kernel
 def multiply_bands(out: Band, left: Band, right: Band, furthest: int) -> None:
     """out = left @ right, from out's reach on the left to `furthest` sites on the right.
 
-    `left` needs no zeros after its rows.
+    `left` needs no zeros round its rows.
     """
-    sites, q = shape_of(out)
-    out.values.fill(0)
-    for d in range(-left.reach, left.reach + 1):
-        first = max(-out.reach, d - right.reach)
-        last = min(furthest, d + right.reach)
-        start = (left.reach + d) * q
-        blocks = left.values[:, :, start:]
-        targets = out.values[:, :, (out.reach + first) * q :]
-        factors = right.values[:, :, (right.reach + first - d) * q :]
-        for site in range(sites):
-            factor = factors[round_ring(site + d, sites)]
-            add_product(targets[site], 1.0, blocks[site], factor, q, q, (last - first + 1) * q)
-    for site in range(sites):
-        clear_tiles(out.values[site, :, (2 * out.reach + 1) * q :])
+    _multiply_bands(out, left, right, furthest, False)
 
 
 @kernel
-def sandwich(out: Band, left: Band, middle: Band, right: Band, half: Band) -> None:
-    """out = left @ middle @ right, for right = leftᵀ. Only the lower half is computed."""
-    multiply_bands(half, left, middle, right.reach)
-    multiply_bands(out, half, right, np.intp(0))
+def symmetric_product(out: Band, left: Band, right: Band) -> None:
+    """out = left @ right, which must be symmetric. Only the lower half is computed."""
+    _multiply_bands(out, left, right, 0, True)
     mirror(out)
 
 
-@kernel
+@inlined
+def sandwich(out: Band, left: Band, middle: Band, right: Band, half: Band) -> None:
+    """out = left @ middle @ right, for right = leftᵀ."""
+    multiply_bands(half, left, middle, reach_of(right))
+    symmetric_product(out, half, right)
+
+
+@inlined
 def local_product(out: Array, vector: Array, reach: int, site: int, band: Band) -> None:
-    """out = vector @ band, for a local vector of that `reach`."""
-    (sites, q), centre = shape_of(band), centre_of(band)
-    out.fill(0)
-    for d in range(-reach, reach + 1):
-        block = vector[:, centre + d * q :]
-        factor = band.values[round_ring(site + d, sites), :, 0:]
-        target = out[:, centre + (d - band.reach) * q :]
-        add_product(target, 1.0, block, factor, 1, q, (2 * band.reach + 1) * q)
+    """out = vector @ band, for a local vector of that `reach`. `out` must be zero beyond both."""
+    q, centre = shape_of(band)[1], centre_of(band)
+    before = (reach + reach_of(band)) * q
+    width = 2 * before + q
+    for j in range(0, width, lanes_of(out)):
+        low, span = _blocks_in_tile(site, reach, band, j - before, width - j)
+        blocks = vector[:, centre + low * q :]
+        _one_row(out[:, centre - before :], blocks, band.values, span, 0, j)
 
 
-@kernel
-def add_outer(
-    band: Band, scale: float, left: Array, reach: int, right: Array, site: int, window: Array
-) -> None:
+@inlined
+def add_outer(band: Band, scale: float, left: Array, reach: int, right: Array, site: int) -> None:
     """band += scale * leftᵀ right on the band, for local vectors. `reach` is left's."""
     (sites, q), centre = shape_of(band), centre_of(band)
-    width = (2 * band.reach + 1) * q
     for d in range(-reach, reach + 1):
-        in_reach = right[0, centre + (d - band.reach) * q :]
-        for block in range(2 * band.reach + 1):
-            for j in range(q):
-                window[0, np.uintp(block * q + j)] = in_reach[np.uintp(block * q + j)]
-        column = left[:, centre + d * q :].T
-        add_product(band.values[round_ring(site + d, sites)], scale, column, window, q, 1, width)
+        rows = band.values[round_ring(site + d, sites)]
+        column = left[:, centre + d * q :]
+        in_reach = right[:, centre + (d - reach_of(band)) * q :]
+        for j in range(0, width_of(band), lanes_of(rows)):
+            outer_tile(rows, scale, column, in_reach, q, width_of(band), j)
 
 
 @inlined
@@ -185,6 +248,21 @@ def add_local(whole: Array, scale: float, vector: Array, reach: int, site: int, 
             other[i] += scale * part[i]
 
 
+@kernel
+def add_transposed_product(out: Array, band: Band, vector: Array) -> None:
+    """out += bandᵀ @ vector, for vectors (sites, q). The transpose's rows lie as the sums need."""
+    (sites, q), reach = shape_of(band), reach_of(band)
+    for site in range(sites):
+        for d in range(-reach, reach + 1):
+            block = band.values[site, :, (reach + d) * q :]
+            target = out[round_ring(site + d, sites)]
+            for i in range(q):
+                total = target[i]
+                for j in range(q):
+                    total += block[j, i] * vector[site, j]
+                target[i] = total
+
+
 @inlined
 def inner(first: Array, second: Array) -> float:
     total = first.dtype.type(0)
@@ -193,20 +271,21 @@ def inner(first: Array, second: Array) -> float:
     return total
 
 
-@kernel
-def least_variance(g: Array, reach: int, site: int, P: Band) -> float:
-    """maxᵢ gᵢ² / Pᵢᵢ, for g = P hᵀ.
+@inlined
+def guarded_variance(variance: float, g: Array, reach: int, site: int, P: Band) -> float:
+    """The larger of `variance`, which is h P hᵀ, and maxᵢ gᵢ² / Pᵢᵢ, for g = P hᵀ.
 
-    For a positive P, h P hᵀ is at least this. A cut P need not be positive, and an update that
-    divides by no less than this still leaves every variance positive.
+    For a positive P that is the first. A cut P need not be positive, and an update that divides
+    by no less than this still leaves every variance positive.
     """
     (sites, q), centre = shape_of(P), centre_of(P)
-    largest, tiny = g.dtype.type(0), g.dtype.type(TINY_VARIANCE)
+    largest, tiny = variance, g.dtype.type(TINY_VARIANCE)
     for d in range(-reach, reach + 1):
         part = g[0, centre + d * q :]
-        own = P.values[round_ring(site + d, sites), :, P.reach * q :]
+        own = P.values[round_ring(site + d, sites), :, reach_of(P) * q :]
+        exceeded = False  # This is rare, and the divisions would wait for each other.
         for i in range(q):
-            variance = abs(own[i, i]) + tiny
-            if part[i] * part[i] > largest * variance:
-                largest = part[i] * part[i] / variance
+            exceeded |= part[i] * part[i] > largest * (abs(own[i, i]) + tiny)
+        for i in range(q if exceeded else 0):
+            largest = max(largest, part[i] * part[i] / (abs(own[i, i]) + tiny))
     return largest

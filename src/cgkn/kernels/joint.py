@@ -18,16 +18,19 @@ from cgkn.kernels.bands import (
     Band,
     add_local,
     add_outer,
+    add_transposed_product,
     centre_of,
     copy_band,
+    guarded_variance,
     inner,
-    least_variance,
     local_dot,
     local_product,
+    reach_of,
     round_ring,
     sandwich,
     shape_of,
     transpose_into,
+    width_of,
     zero_locals,
     zeros_like,
 )
@@ -64,13 +67,14 @@ class Workspace(NamedTuple):
     def sized_for(cls, P: Band, F_reach: int, observed: int) -> "Workspace":
         sites, q, _ = P.values.shape
         dtype = P.values.dtype
-        reaches = F_reach, F_reach, P.reach + max(P.reach, F_reach), P.reach
+        reach = len(P.span)
+        reaches = F_reach, F_reach, reach + max(reach, F_reach), reach
         return cls(
-            *(zeros_like(P, reach) for reach in reaches),  # type: ignore
+            *(zeros_like(P, own) for own in reaches),  # type: ignore
             np.empty((sites, q)),
-            zero_locals(observed, q, P.reach, dtype),
+            zero_locals(observed, q, reach, dtype),
             *np.empty((2, observed)),
-            zero_locals(3, q, P.reach, dtype),
+            zero_locals(2, q, reach, dtype),
         )
 
 
@@ -94,7 +98,7 @@ def _saturate(mean: Array, P: Band, system: System, work: Workspace) -> None:
     for site in range(sites):
         for i in range(q):
             allowed = max(system.ceiling[i], d[site, i])
-            variance = P.values[site, i, P.reach * q + i]
+            variance = P.values[site, i, reach_of(P) * q + i]
             d[site, i] = 1.0
             if variance > allowed:
                 d[site, i], damped = np.sqrt(allowed / variance), True
@@ -114,12 +118,12 @@ def predict(mean: Array, P: Band, observed: int, system: System, work: Workspace
     (sites, q), in_a_gap = shape_of(P), False
     for site in range(sites):
         for i in range(q):
-            work.damping[site, i] = P.values[site, i, P.reach * q + i]
+            work.damping[site, i] = P.values[site, i, reach_of(P) * q + i]
             in_a_gap |= i < observed and work.damping[site, i] > 0
     transpose_into(work.F_t, work.F)
     sandwich(P, work.F, P, work.F_t, work.half)
     for site in range(sites):
-        own = P.values[site, :, P.reach * q :]
+        own = P.values[site, :, reach_of(P) * q :]
         for i in range(q):
             own[i, i] = abs(own[i, i])  # A cut P can give a negative variance.
             for j in range(q):
@@ -132,10 +136,10 @@ def predict(mean: Array, P: Band, observed: int, system: System, work: Workspace
 def _make_exact(P: Band, site: int, entry: int) -> None:
     sites, q = shape_of(P)
     P.values[site, entry].fill(0)
-    for d in range(-P.reach, P.reach + 1):
+    for d in range(-reach_of(P), reach_of(P) + 1):
         other = round_ring(site + d, sites)
         for i in range(q):
-            P.values[other, i, (P.reach - d) * q + entry] = 0
+            P.values[other, i, (reach_of(P) - d) * q + entry] = 0
 
 
 @kernel
@@ -150,11 +154,11 @@ def observe(mean: Array, P: Band, u1: Array, system: System, work: Workspace) ->
         if np.isnan(u1[site, entry]):
             continue
         g = work.g[k]
-        for j in range((2 * P.reach + 1) * q):
-            g[0, centre - P.reach * q + j] = P.values[site, entry, j]
-        work.S[k] = S = max(g[0, centre + entry], least_variance(g, P.reach, site, P))
-        add_local(mean, work.e[k] / S, g, P.reach, site, P)
-        add_outer(P, -1 / S, g, P.reach, g, site, work.vectors[0])
+        for j in range((2 * reach_of(P) + 1) * q):
+            g[0, centre - reach_of(P) * q + j] = P.values[site, entry, j]
+        work.S[k] = S = guarded_variance(g[0, centre + entry], g, reach_of(P), site, P)
+        add_local(mean, work.e[k] / S, g, reach_of(P), site, P)
+        add_outer(P, -1 / S, g, reach_of(P), g, site)
         mean[site, entry] = u1[site, entry]
         _make_exact(P, site, entry)
 
@@ -162,7 +166,7 @@ def observe(mean: Array, P: Band, u1: Array, system: System, work: Workspace) ->
     for site in range(sites):
         largest = 0.0
         for i in range(system.known):
-            largest = max(largest, abs(P.values[site, i, P.reach * q + i]))
+            largest = max(largest, abs(P.values[site, i, reach_of(P) * q + i]))
         for i in range(system.known if 0 < largest < TINY_VARIANCE else 0):
             _make_exact(P, site, i)
 
@@ -174,8 +178,8 @@ def _observe_backwards(slope: Array, curvature: Band, m: int, work: Workspace) -
     For entry j and w = Λ g / S:  λ ← λ + eⱼ (e − g · λ) / S,
     Λ ← Λ − eⱼ wᵀ − w eⱼᵀ + eⱼ eⱼᵀ (1 + g · w) / S.
     """
-    centre, reach = centre_of(curvature), curvature.reach
-    window, w, unit = work.vectors[0], work.vectors[1], work.vectors[2]
+    centre, reach = centre_of(curvature), reach_of(curvature)
+    w, unit = work.vectors[0], work.vectors[1]
     for k in range(len(work.e) - 1, -1, -1):
         if np.isnan(work.e[k]):
             continue
@@ -186,24 +190,9 @@ def _observe_backwards(slope: Array, curvature: Band, m: int, work: Workspace) -
         local_product(w, g, reach, site, curvature)
         w[0, centre + entry] -= (1 + inner(g, w) / S) / 2
         unit[0, centre + entry] = 1
-        add_outer(curvature, -1 / S, unit, np.intp(0), w, site, window)
-        add_outer(curvature, -1 / S, w, reach, unit, site, window)
+        add_outer(curvature, -1 / S, unit, np.intp(0), w, site)
+        add_outer(curvature, -1 / S, w, reach, unit, site)
         unit[0, centre + entry] = 0
-
-
-@kernel
-def _add_product(out: Array, band: Band, vector: Array) -> None:
-    """out += band @ vector."""
-    sites, q = shape_of(band)
-    for site in range(sites):
-        for d in range(-band.reach, band.reach + 1):
-            block = band.values[site, :, (band.reach + d) * q :]
-            other = vector[round_ring(site + d, sites)]
-            for i in range(q):
-                total = 0.0
-                for j in range(q):
-                    total += block[i, j] * other[j]
-                out[site, i] += total
 
 
 @kernel
@@ -225,10 +214,10 @@ def smooth(
     `F[t]`, `predicted[t]` and `u1[t]` lead on from state t. λ (`slope`) and Λ (`curvature`) come
     for the state after the last, and are left for the first. `predicted` is used up.
     """
-    (sites, q), width = shape_of(P), covariances.shape[3]
+    (sites, q), width = shape_of(P), width_of(P)
     for t in range(len(means) - 1, -1, -1):
         copy_band(P.values, covariances[t], width)
-        copy_band(work.F.values, F[t], F.shape[3])
+        copy_band(work.F.values, F[t], width_of(work.F))
         predict(predicted[t], P, u1.shape[2], system, work)
         observe(predicted[t], P, u1[t], system, work)
         _observe_backwards(slope, curvature, u1.shape[2], work)
@@ -238,13 +227,13 @@ def smooth(
         sandwich(curvature, work.F_t, curvature, work.F, work.half)
         pulled = predicted[t]
         pulled.fill(0)
-        _add_product(pulled, work.F_t, slope)
+        add_transposed_product(pulled, work.F, slope)
         for site in range(sites):
             for i in range(q):
                 slope[site, i] = pulled[site, i]
 
         copy_band(P.values, covariances[t], width)
-        _add_product(means[t], P, slope)
+        add_transposed_product(means[t], P, slope)
         sandwich(work.spare, P, curvature, P, work.half)
         for site in range(sites):
             for i in range(q):

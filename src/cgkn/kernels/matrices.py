@@ -11,8 +11,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cgkn.kernels.jit import inlined, kernel
-from cgkn.kernels.tiles import TILE_BYTES, TRANSPOSE_TILE, product_tile, transpose_tile
+from cgkn.kernels.jit import kernel
+from cgkn.kernels.tiles import TILE_BYTES, TRANSPOSE_TILE, lanes_of, product_tile, transpose_tile
 
 Array = np.ndarray
 _six_rows, _four_rows, _one_row = product_tile(6), product_tile(4), product_tile(1)
@@ -38,7 +38,7 @@ def multiply(
 ) -> None:
     """out = base + scale * a @ b on the first `columns` columns, reading b from row `first`."""
     rows, depth = a.shape
-    for j in range(0, columns, TILE_BYTES // out.itemsize):
+    for j in range(0, columns, lanes_of(out)):
         i = 0
         while rows - i >= 6 and rows - i != 8:
             _six_rows(out, base, scale, a, b, first, depth, i, j)
@@ -49,32 +49,6 @@ def multiply(
         while i < rows:
             _one_row(out, base, scale, a, b, first, depth, i, j)
             i += 1
-
-
-@inlined
-def add_product(
-    out: Array, scale: float, a: Array, b: Array, rows: int, depth: int, columns: int
-) -> None:
-    """out += scale * a[:rows, :depth] @ b, for products too small to repay a call to `multiply`.
-
-    Sizes that are known at compile time unroll its loops.
-    """
-    for j in range(0, columns, TILE_BYTES // out.itemsize):
-        for i in range(0, rows - 5, 6):
-            _six_rows(out, out, scale, a, b, None, depth, i, j)
-        done = rows - rows % 6
-        if rows - done >= 4:
-            _four_rows(out, out, scale, a, b, None, depth, done, j)
-            done += 4
-        for i in range(done, rows):
-            _one_row(out, out, scale, a, b, None, depth, i, j)
-
-
-@inlined
-def clear_tiles(out: Array) -> None:
-    """Zero the first tile of every row. A loop would be compiled to slow scatters."""
-    for i in range(len(out)):
-        _one_row(out, None, 0.0, out, out, None, 0, i, 0)
 
 
 @kernel

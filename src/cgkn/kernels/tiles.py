@@ -1,9 +1,10 @@
-"""Two SIMD building blocks in portable LLVM: a tile of a matrix product, and of a transpose.
+"""SIMD building blocks in portable LLVM: tiles of matrix products, and of a transpose.
 
 BLAS spends longer on a call than a small product takes, and knows nothing of a band that
-wraps round a ring. These tiles keep their sums in vector registers. Only `matrices` calls them.
+wraps round a ring. These tiles keep their sums in vector registers.
 """
 
+import copy
 from typing import Any
 
 from llvmlite import ir
@@ -24,7 +25,16 @@ class _Matrix:
         self.data = array.data
         self.item_bytes = kind.dtype.bitwidth // 8
         self.shape = cgutils.unpack_tuple(builder, array.shape)
-        self.strides = cgutils.unpack_tuple(builder, array.strides)
+        self.strides = list(cgutils.unpack_tuple(builder, array.strides))
+        if kind.layout == "C":  # A constant stride costs no register.
+            self.strides[-1] = self.strides[-1].type(self.item_bytes)
+
+    def at(self, index: Any) -> "_Matrix":
+        """One matrix of a stack."""
+        part = copy.copy(self)
+        part.data = self._address(index, index.type(0), ir.IntType(8))
+        part.shape, part.strides = self.shape[1:], self.strides[1:]
+        return part
 
     def _address(self, row: Any, column: Any, kind: Any) -> Any:
         build = self.builder
@@ -49,8 +59,51 @@ def _broadcast(builder: Any, scalar: Any, vector: Any) -> Any:
     return _shuffle(builder, first, first, [0] * vector.count)
 
 
+def _wrapped(builder: Any, index: Any, size: Any) -> Any:
+    return builder.select(builder.icmp_signed(">=", index, size), builder.sub(index, size), index)
+
+
+def _keep_rolled(builder: Any) -> None:
+    """Keep the loop that has just ended from being unrolled, which would spill its sums."""
+    module, blocks = builder.module, builder.function.blocks
+    latch = [block for block in blocks if block.name.startswith("for.body")][-1]
+    loop = module.add_metadata([f"loop {len(module.metadata)}"])
+    loop.operands = loop, module.add_metadata(["llvm.loop.unroll.disable"])
+    latch.terminator.set_metadata("llvm.loop", loop)
+
+
+class _Sums:
+    """A tile of `height` rows from row i, and `TILE_BYTES` of columns, held in registers."""
+
+    def __init__(self, context: Any, builder: Any, dtype: Any, height: int, i: Any) -> None:
+        self.builder = builder
+        self.scalar = context.get_value_type(dtype)
+        self.vector = ir.VectorType(self.scalar, 8 * TILE_BYTES // dtype.bitwidth)
+        self.zero = ir.Constant(self.vector, None)
+        self.rows = [builder.add(i, i.type(r)) for r in range(height)]
+        self.totals = [cgutils.alloca_once_value(builder, self.zero) for _ in self.rows]
+
+    def multiply_add(self, scalar: Any, vector: Any, addend: Any) -> Any:
+        factor = _broadcast(self.builder, scalar, self.vector)
+        product = self.builder.fmul(factor, vector, flags=["contract"])
+        return self.builder.fadd(product, addend, flags=["contract"])
+
+    def add(self, a: _Matrix, column: Any, b_row: Any) -> None:
+        """Add the outer product of a column of `a` and `b_row`."""
+        for row, total in zip(self.rows, self.totals, strict=True):
+            factor = a.load(row, column, self.scalar)
+            self.builder.store(self.multiply_add(factor, b_row, self.builder.load(total)), total)
+
+    def first_lanes(self, vector: Any, count: Any) -> Any:
+        """`vector`, with zeros after its first `count` lanes."""
+        build, numbers = self.builder, ir.VectorType(ir.IntType(32), self.vector.count)
+        limit = _broadcast(build, build.trunc(count, numbers.element), numbers)
+        kept = build.icmp_signed("<", ir.Constant(numbers, list(range(numbers.count))), limit)
+        return build.select(kept, vector, self.zero)
+
+
 def product_tile(height: int) -> Any:
-    """Make the intrinsic for a tile of `height` rows and `TILE_BYTES` of columns at (i, j).
+    """Make the intrinsic for a tile of `height` rows at (i, j).
 
     It sets out[i, j] = base[i, j] + scale * sum_k a[i, k] b[(first + k) mod len(b), j], for k
     below `depth`. `base` may be None, or a vector with one number for each row. `first` may be
@@ -61,36 +114,24 @@ def product_tile(height: int) -> Any:
         kinds = signature.args
         out, a, b = (_Matrix(context, builder, kinds[n], values[n]) for n in (0, 3, 4))
         first, depth, i, j = values[5:]
-        scalar = context.get_value_type(kinds[0].dtype)
-        vector = ir.VectorType(scalar, TILE_BYTES // out.item_bytes)
-        rows = [builder.add(i, i.type(r)) for r in range(height)]
-        sums = [cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for _ in rows]
-
-        def multiply_add(x: Any, y: Any, z: Any) -> Any:
-            return builder.fadd(builder.fmul(x, y, flags=["contract"]), z, flags=["contract"])
+        sums = _Sums(context, builder, kinds[0].dtype, height, i)
 
         def base_of(row: Any) -> Any:
             if kinds[1] == types.none:
-                return ir.Constant(vector, None)
+                return sums.zero
             base = _Matrix(context, builder, kinds[1], values[1])
             if kinds[1].ndim == 1:
-                return _broadcast(builder, base.load(row, j.type(0), scalar), vector)
-            return base.load(row, j, vector)
+                return _broadcast(builder, base.load(row, j.type(0), sums.scalar), sums.vector)
+            return base.load(row, j, sums.vector)
 
         with cgutils.for_range(builder, depth) as loop:
             k = loop.index
             if kinds[5] != types.none:
-                k = builder.add(first, k)
-                wrapped = builder.icmp_signed(">=", k, b.shape[0])
-                k = builder.select(wrapped, builder.sub(k, b.shape[0]), k)
-            b_row = b.load(k, j, vector)
-            for row, total in zip(rows, sums, strict=True):
-                factor = _broadcast(builder, a.load(row, loop.index, scalar), vector)
-                builder.store(multiply_add(factor, b_row, builder.load(total)), total)
-
-        scale = _broadcast(builder, values[2], vector)
-        for row, total in zip(rows, sums, strict=True):
-            out.store(row, j, multiply_add(scale, builder.load(total), base_of(row)))
+                k = _wrapped(builder, builder.add(first, k), b.shape[0])
+            sums.add(a, loop.index, b.load(k, j, sums.vector))
+        _keep_rolled(builder)
+        for row, total in zip(sums.rows, sums.totals, strict=True):
+            out.store(row, j, sums.multiply_add(values[2], builder.load(total), base_of(row)))
 
     @intrinsic
     def tile(
@@ -109,6 +150,78 @@ def product_tile(height: int) -> Any:
         return types.void(out, base, out.dtype, a, b, shift, *[types.intp] * 3), emit
 
     return tile
+
+
+def band_tile(height: int) -> Any:
+    """Make the intrinsic for a tile of a product with a band b (sites, q, ·), at (i, j).
+
+    With `span` = (site, count, q, column, columns), it sets
+
+        out[i, j] = sum_d sum_k a[i, d q + k] b[(site + d) mod sites, k, column − d q]
+
+    for d below `count` and k below q. Past its first `columns`, the tile is zero.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        out, a, b = (_Matrix(context, builder, signature.args[n], values[n]) for n in range(3))
+        site, count, q, column, columns = cgutils.unpack_tuple(builder, values[3])
+        i, j = values[4:]
+        sums = _Sums(context, builder, signature.args[0].dtype, height, i)
+        with cgutils.for_range(builder, count) as blocks:
+            shift = builder.mul(blocks.index, q)
+            block = b.at(_wrapped(builder, builder.add(site, blocks.index), b.shape[0]))
+            with cgutils.for_range(builder, q) as loop:
+                b_row = block.load(loop.index, builder.sub(column, shift), sums.vector)
+                sums.add(a, builder.add(shift, loop.index), b_row)
+            _keep_rolled(builder)
+        for row, total in zip(sums.rows, sums.totals, strict=True):
+            out.store(row, j, sums.first_lanes(builder.load(total), columns))
+
+    @intrinsic
+    def tile(_: Any, out: Any, a: Any, b: Any, span: Any, i: Any, j: Any) -> Any:
+        return types.void(out, a, b, types.UniTuple(types.intp, 5), types.intp, types.intp), emit
+
+    return tile
+
+
+def _outer_tile(
+    _: Any, out: Any, scale: Any, a: Any, b: Any, rows: Any, columns: Any, j: Any
+) -> Any:
+    """Add scale * a[i] b[j] to out[i, j], for i below `rows` and j below `columns`, in a tile."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        out, a, b = (_Matrix(context, builder, signature.args[n], values[n]) for n in (0, 2, 3))
+        rows, columns, j = values[4:]
+        tile = _Sums(context, builder, signature.args[0].dtype, 0, j)
+        scaled = tile.multiply_add(values[1], b.load(j.type(0), j, tile.vector), tile.zero)
+        scaled = tile.first_lanes(scaled, builder.sub(columns, j))
+        with cgutils.for_range(builder, rows) as loop:
+            factor = a.load(j.type(0), loop.index, tile.scalar)
+            before = out.load(loop.index, j, tile.vector)
+            out.store(loop.index, j, tile.multiply_add(factor, scaled, before))
+
+    return types.void(out, out.dtype, a, b, *[types.intp] * 3), emit
+
+
+def _lanes_of(_: Any, array: Any) -> Any:
+    """How many of its numbers a tile's row holds. Unlike `itemsize`, it is a constant."""
+    lanes = 8 * TILE_BYTES // array.dtype.bitwidth
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, lanes)
+
+
+def _copy_tile(_: Any, out: Any, source: Any, i: Any, j: Any) -> Any:
+    """Copy `TILE_BYTES` of row i, from column j on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        out, source = (_Matrix(context, builder, signature.args[n], values[n]) for n in (0, 1))
+        scalar = context.get_value_type(signature.args[0].dtype)
+        vector = ir.VectorType(scalar, TILE_BYTES // out.item_bytes)
+        i, j = values[2:]
+        out.store(i, j, source.load(i, j, vector))
+
+    if out.dtype != source.dtype:
+        return None
+    return types.void(out, source, types.intp, types.intp), emit
 
 
 def _transpose_tile(_: Any, out: Any, source: Any, i: Any, j: Any) -> Any:
@@ -132,3 +245,6 @@ def _transpose_tile(_: Any, out: Any, source: Any, i: Any, j: Any) -> Any:
 
 
 transpose_tile: Any = intrinsic(_transpose_tile)
+outer_tile: Any = intrinsic(_outer_tile)
+copy_tile: Any = intrinsic(_copy_tile)
+lanes_of: Any = intrinsic(_lanes_of)

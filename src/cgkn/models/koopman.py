@@ -108,7 +108,8 @@ class CGKN(ConditionalGaussianModel):
         if self.blocks.sites == 1:
             P = to_band(P[:, 0], self.layout.sites, 3 * self.recipe.latent)
         variance = np.empty(sums.shape)
-        ring_variance(slopes.cpu().numpy(), P.cpu().contiguous().numpy(), variance)
+        fixed = (0,) * self.recipe.latent
+        ring_variance(slopes.cpu().numpy(), P.cpu().contiguous().numpy(), fixed, variance)
         return sums.to(z) / self.copies, torch.as_tensor(variance).to(z) / self.copies**2
 
     def decoded_variance(self, v: Gaussian) -> Tensor:
