@@ -3,6 +3,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from examples import NOISE, TRANSITION, condition, joint_gaussian, linear_series, paper_spec
@@ -11,9 +12,11 @@ from torch.testing import assert_close
 import cgkn
 from cgkn.inference.assimilation import assimilate
 from cgkn.inference.forecasts import forecast_paths
+from cgkn.io.cycles import cycle_columns
 from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.recipe import Recipe
+from cgkn.scoring.metrics import nrmse
 from cgkn.training import checkpoints, loop, stages
 from cgkn.training.defaults import default_recipe
 from cgkn.training.linear_start import start_linear
@@ -21,7 +24,7 @@ from cgkn.training.losses import Objective
 from cgkn.training.optimiser import Optimiser
 from cgkn.training.regression import causation_entropy, fit_linear
 from cgkn.training.ridge import fit_lagged_ridge
-from cgkn.training.runs import Examples, fill_short_gaps, gapless_starts
+from cgkn.training.runs import Examples, fill_short_gaps, gapless_starts, split_runs
 from cgkn.training.stages import train_model
 from cgkn.training.uncertainty import fit_band
 from cgkn.training.windows import Windows
@@ -155,6 +158,27 @@ def test_no_window_crosses_from_one_run_to_the_next():
         drawn = windows.draw(0, 1000)
         assert len(drawn) == count
         assert (drawn == drawn[:, :1]).all()
+
+
+def test_training_and_validation_each_get_their_own_mirror_image():
+    run = np.arange(30.0).reshape(10, 3)
+    spec = Spec("cgkn", ("y",), ("x", "z"), Recipe(mirrored="z", validation=0.3))
+    for part, rows in zip(split_runs([run], spec), (run[:7], run[7:]), strict=True):
+        np.testing.assert_array_equal(part, [rows, rows * [1, 1, -1]])
+    with pytest.raises(cgkn.CGKNError, match="Not among them: a"):
+        cgkn.fit(linear_series(200), "a", mirrored="a")
+
+
+def test_the_ridge_baseline_gains_by_a_cycle_from_the_first_row_on():
+    """A river whose record begins with a flood, which lags of the cycle could be fitted to."""
+    rng, rows = np.random.default_rng(0), 4000
+    clock = cycle_columns(pd.date_range("2000", periods=rows), ["year"])
+    rain = rng.standard_normal(rows)
+    flow = np.convolve(rain, np.full(40, 0.05))[:rows] + 2 * clock[:, 0]
+    flow[:30] += 6
+    run = np.column_stack([rain, clock, flow])
+    estimate = fit_lagged_ridge([run[:3100]], 5, clock=4).estimate(run[3100:, :5])
+    assert nrmse(run[3100:, 5:], estimate) < 0.3
 
 
 def test_the_band_recovers_a_known_gain_and_floor():

@@ -16,6 +16,9 @@ departures:
     The networks train for a few thousand steps of SOAP, not 10 000 of Adam, on standardised data,
     with shorter windows, coarser integrator steps and other loss weights. The last tenth of each
     training set is held out, and chooses the checkpoint; CGKN with z observed keeps its last.
+  symmetry: >-
+    With y observed, every learned model also trains and validates on the mirror image of the data,
+    (x, z) → (−x, −z). That is a symmetry of PSBSE, which the paper's models are not told.
   noise: >-
     σ₁ starts from the quadratic variation of a pre-trained model, as in the paper. Then σ₁ and σ₂
     are learned, one level for each variable, and the pre-trained networks are kept.
@@ -98,8 +101,9 @@ experiments:
   psbse_x:
     recipes:
       koopnet: &long_window {da_window: 1300, da_windows: 1, da_warm_up: 300}
-  psbse_y:  # The sign of (x, z) cannot be observed, and the DA loss soon fits noise.
+  psbse_y:
     recipes:
+      all: {mirrored: [x, z]}
       cgkn: {steps: 1000}
       koopnet: {steps: 1000, da_weight: 0.1, learning_rate: 0.005}
   psbse_z:

@@ -41,12 +41,15 @@ class Architecture:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """Scaling, time and noise."""
+    """Scaling, time, symmetry and noise."""
 
     standardise: bool = _setting(True, "scale by the training mean and standard deviation")
     dt: float = _setting(0.01, "model time between samples; it scales η's output", low=_TINY)
     discrete_time: bool = _setting(False, "forecast by one Euler step a sample, not by RK4")
     correlated_noise: bool = _setting(False, "let the noises of all variables be correlated")
+    mirrored: tuple[str, ...] = _setting(
+        (), "hidden variables whose signs can flip together with no effect on the observations"
+    )
     sigma1: float = _setting(0.0, "starting σ₁; 0 takes it from the quadratic variation")
     sigma2: float = _setting(0.0, "starting σ₂; 0 takes it from the quadratic variation")
 

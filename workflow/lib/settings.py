@@ -41,7 +41,9 @@ def _typed(value: Any, key: str = "") -> Any:
         "data",
         "read",
         "unscored",
+        "mirrored",
         "models",
+        "peers",
         "partition",
         "external_data",
     ):

@@ -31,7 +31,7 @@ def default_modes(
     """The most modes that are worth having; more sensors can tell more of them apart."""
     if "modes" in settings:
         return int(settings["modes"])
-    named = settings.get("thresholds") or settings.get("unscored")
+    named = any(settings.get(name) for name in ("thresholds", "unscored", "mirrored"))
     if settings.get("layout") == "ring" or (not gridded and (hidden <= FEW_COLUMNS or named)):
         return 0
     return max(1, min(int(np.clip(2 * observed + 16, 32, 96)), rows // 10))

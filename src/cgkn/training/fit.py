@@ -88,14 +88,14 @@ def _baselines(
     if spec.given + len(spec.hidden) > 2 * LARGEST_DENSE_STATE:
         return None, None
     linear = regress(linear_spec(spec), runs, calibrated) if can_fit_linear(joined(runs)) else None
-    return linear, fit_lagged_ridge(runs, spec.given, pooled=bool(spec.recipe.modes))
+    return linear, fit_lagged_ridge(runs, spec.given, bool(spec.recipe.modes), len(spec.clock))
 
 
 def _validation_scores(model: DynamicalModel, problem: Problem, cells: Runs) -> str:
     """The DA errors on the validation rows, of the model and of baselines that never saw those."""
     spec, runs, basis = problem
-    training = split_runs(runs, spec.recipe, spec.given)[0]
-    trial = Trial(spec, split_runs(cells, spec.recipe, spec.given)[1], basis)
+    training = split_runs(runs, spec)[0]
+    trial = Trial(spec, split_runs(cells, spec)[1], basis)
     linear, ridge = _baselines(spec, training, calibrated=False)
     scores = {}
     for name, filtering in (("cgkn", model), ("linear", linear)):
@@ -151,7 +151,7 @@ def fit_records(
         if basis is not None and isinstance(model, ConditionalGaussianModel):
             seen, whole = (calibration_runs(some, spec, like=runs) for some in (runs, cells))
             basis = calibrate_cells(basis, model, seen, [run[:, spec.given :] for run in whole])
-        training, validation = split_runs(runs, spec.recipe, spec.given)
+        training, validation = split_runs(runs, spec)
         summary = _validation_scores(model, problem, cells) if kind == "cgkn" and validation else ""
         if isinstance(model, AnchoredCGKN) and validation:
             learn_from_validation(model, training, validation)

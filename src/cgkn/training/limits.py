@@ -97,7 +97,12 @@ def check_feasible(spec: Spec, runs: Runs, on_gpu: bool = False) -> None:
             f"unscored and thresholds must name some of {', '.join(spec.names)}, and leave one "
             f"variable scored. Not among them: {', '.join(unknown) or 'none'}."
         )
-    training, validation = split_runs(runs, recipe, spec.given)
+    if unknown := sorted({*recipe.mirrored} - {*spec.hidden}):
+        raise CGKNError(
+            f"mirrored must name some of the hidden variables, {', '.join(spec.hidden)}. "
+            f"Not among them: {', '.join(unknown)}."
+        )
+    training, validation = split_runs(runs, spec)
     observed = observed_rows(training, len(spec.observed))
     windows = {"horizon": recipe.forecast_span}
     if spec.kind in ("cgkn", "koopnet") and recipe.da_weight:

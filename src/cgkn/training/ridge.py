@@ -15,6 +15,9 @@ FOLDS = 5
 INDIFFERENCE = 0.02
 LAGS, PENALTIES = (0, 1, 2, 4, 8, 16, 32, 64), (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
 MOST_FEATURES, MOST_ROWS = 600, 100_000
+# A penalty that takes a column out.
+LEFT_OUT = 1e30
+CYCLE_PENALTIES = (1e-6, 1e-2, LEFT_OUT)
 
 
 class Moments(NamedTuple):
@@ -133,15 +136,20 @@ def errors_by_depth(x: np.ndarray, targets: np.ndarray, levels: np.ndarray) -> n
     return np.sqrt(squares)
 
 
-def fit_lagged_ridge(runs: Runs, given: int, pooled: bool = False) -> LaggedRidge:
+def fit_lagged_ridge(runs: Runs, given: int, pooled: bool = False, clock: int = 0) -> LaggedRidge:
     """Choose the lags and the penalty on the last fifth of the rows, then fit on all of them.
 
     They minimise the NRMSE or, if the hidden variables are `pooled` modes, their joint error.
+    The last `clock` of the given columns are cycles. They keep their scale, and have their own
+    penalty. They get no lags, which would only repeat them: large weights on those would cancel
+    everywhere but in a run's first rows.
     """
     centre, scale = (
         f(np.vstack([run[:, :given] for run in runs]), 0) for f in (np.nanmean, np.nanstd)
     )
     scale[scale < 1e-12 * np.abs(centre) + 1e-300] = 1
+    cycles = np.arange(given) >= given - clock
+    centre[cycles], scale[cycles] = 0, 1
     lags = [count for count in LAGS if not count or (count + 1) * given <= MOST_FEATURES]
     # Each run is led by copies of its first row, so that no lag reaches into another run.
     signals, targets = [], []
@@ -160,7 +168,11 @@ def fit_lagged_ridge(runs: Runs, given: int, pooled: bool = False) -> LaggedRidg
 
     def penalised(count: int) -> tuple[list[Moments], np.ndarray]:
         size = 1 + (count + 1) * given
-        return [group.leading(size) for group in groups], np.outer(PENALTIES, np.arange(size) > 0)
+        candidates = [
+            [0, *np.where(cycles, on_cycles, own), *np.tile(np.where(cycles, LEFT_OUT, own), count)]
+            for own, on_cycles in product(PENALTIES, CYCLE_PENALTIES if clock else [0])
+        ]
+        return [group.leading(size) for group in groups], np.array(candidates)
 
     def held_out_errors(count: int) -> np.ndarray:
         shortened, penalties = penalised(count)

@@ -8,8 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cgkn.models.base import DynamicalModel
-from cgkn.recipe import Recipe
+from cgkn.models.base import DynamicalModel, Spec
 
 Runs = Sequence[np.ndarray]
 LONGEST_FILLED = 12
@@ -30,12 +29,26 @@ def joined(runs: Runs) -> np.ndarray:
     return runs[0] if len(runs) == 1 else np.vstack([a for r in runs for a in (between, r)][1:])
 
 
-def split_runs(runs: Runs, recipe: Recipe, given: int) -> tuple[Runs, Runs]:
-    """The rows that the optimiser sees, and the later ones that validate it.
+def with_mirror_images(runs: Runs, spec: Spec) -> Runs:
+    """The runs, and each again with the signs of the recipe's `mirrored` variables flipped.
+
+    Both are equally likely, and have the same observations. From one of them alone, the DA loss
+    would learn to tell the sign from chance features of those observations.
+    """
+    flipped = [spec.given + spec.hidden.index(name) for name in spec.recipe.mirrored]
+    images = [run.copy() for run in runs] if flipped else []
+    for image in images:
+        image[:, flipped] *= -1
+    return [*runs, *images]
+
+
+def split_runs(runs: Runs, spec: Spec) -> tuple[Runs, Runs]:
+    """The rows that the optimiser sees, and the later ones that validate it, with any images.
 
     A run that is cut in two lends its later part some earlier rows, without their hidden values,
     so that the memory is full when the scoring begins.
     """
+    recipe = spec.recipe
     total = sum(map(len, runs))
     left = total - round(total * recipe.validation)
     training = []
@@ -48,11 +61,11 @@ def split_runs(runs: Runs, recipe: Recipe, given: int) -> tuple[Runs, Runs]:
         else:
             lead_in = min(left, LEAD_IN_DELAYS * sum(recipe.memory))
             later = run[left - lead_in :].copy()
-            later[:lead_in, given:] = np.nan
+            later[:lead_in, spec.given :] = np.nan
             training.append(run[:left])
             validation.append(later)
         left -= len(run)
-    return training, validation
+    return with_mirror_images(training, spec), with_mirror_images(validation, spec)
 
 
 def fill_short_gaps(run: np.ndarray, observed: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from cgkn.training.loop import Stage, run_stage
 from cgkn.training.losses import Objective
 from cgkn.training.noise import estimate_noise
 from cgkn.training.regression import fit_polynomial
-from cgkn.training.runs import Examples, Runs, joined, split_runs
+from cgkn.training.runs import Examples, Runs, joined, split_runs, with_mirror_images
 from cgkn.training.uncertainty import calibrate, fit_residual_net
 from cgkn.training.validation import main_error, shrink, validation_error
 
@@ -122,16 +122,16 @@ def calibration_runs(runs: Runs, spec: Spec, like: Runs | None = None) -> Runs:
 
     It is the same rows as for the runs `like`, if those are given.
     """
-    held_out = split_runs(like or runs, spec.recipe, spec.given)[1]
+    held_out = split_runs(like or runs, spec)[1]
     labelled = sum((~np.isnan(run[:, spec.given :]).all(1)).sum() for run in held_out)
-    if labelled >= FEWEST_CALIBRATION_ROWS:
-        runs = split_runs(runs, spec.recipe, spec.given)[1]
+    enough = labelled >= FEWEST_CALIBRATION_ROWS
+    runs = split_runs(runs, spec)[1] if enough else with_mirror_images(runs, spec)
     return [run for run in runs if len(run) > spec.recipe.warm_up + 2]
 
 
 def regress(spec: Spec, runs: Runs, calibrated: bool = True) -> DynamicalModel:
     """CG-Reg or the linear model, which least squares fits on all the rows at once."""
-    model, values = build_model(spec), joined(runs)
+    model, values = build_model(spec), joined(with_mirror_images(runs, spec))
     assert isinstance(model, Polynomial)
     set_scaling(model, values)
     fit_polynomial(model, model.scaled(values))
@@ -159,9 +159,9 @@ def train_model(
         return regress(spec, runs)
     recipe = spec.recipe
     model = build_model(spec, seed)
-    values = joined(runs)
+    values = joined(with_mirror_images(runs, spec))
     set_scaling(model, values)
-    training, validation = split_runs(runs, recipe, spec.given)
+    training, validation = split_runs(runs, spec)
     examples = Examples.of(model, training)
     held_out = Trial(spec, validation) if validation else None
     if recipe.linear_start:
