@@ -1,6 +1,7 @@
 """Series and models that several test files use. Nothing here calls the code under test to get
 an expected value."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,9 @@ from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
 
 ROOT = Path(__file__).parents[1]
+sys.path.append(str(ROOT / "workflow/lib"))
+import settings  # noqa: E402
+
 TOY = {"steps": 6, "residual_steps": 2, "device": "cpu", "progress": False}
 TRANSITION = np.array([[0.8, 0.1, 0.4], [-0.1, 0.7, -0.3], [-0.25, 0.1, 0.85]])
 NOISE = np.array([[0.3, 0.0, 0.0], [0.15, 0.25, 0.0], [0.1, -0.1, 0.3]])
@@ -36,6 +40,15 @@ def paper_spec(system, kind="cgkn", **changes):
         "enso": (("T_W", "T_C", "T_E", "a_p"), ("H_W", "H_C", "H_E")),
     }
     return Spec(kind, *names[system], Recipe(**recipes["all"] | recipes.get(kind, {}) | changes))
+
+
+def resolved(preset="full"):
+    return settings.resolve({"preset": preset})
+
+
+def resolved_recipe(experiment, kind, preset="full"):
+    """The settings that the workflow would train that model with."""
+    return settings.recipe(resolved(preset), experiment, kind)
 
 
 def condition(mean, covariance, known, values):

@@ -12,8 +12,10 @@ from cgkn.filters.loop import loop_filter
 from cgkn.filters.run import run_filter
 from cgkn.filters.scan import scan_filter
 from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
+from cgkn.kernels.ensemble import Setting
 from cgkn.replication.benchmarks.filters import random_problem
 from cgkn.replication.truth.ensemble_filters import enkbf, square_root_update
+from cgkn.systems.lorenz96 import lorenz96
 
 FORMS = [loop_filter, compiled_filter, scan_filter]
 
@@ -173,28 +175,57 @@ def test_off_the_cpu_the_number_of_operations_grows_with_the_log_of_the_length()
     assert calls(4096) < 2.2 * calls(64)
 
 
+def linear_drift(u, matrix, out):
+    out[:] = matrix @ u
+
+
 @pytest.mark.parametrize("damped", [False, True])
 def test_a_large_enkbf_follows_the_kalman_filter(damped):
     rng, dt, sigma = np.random.default_rng(0), 0.01, np.array([0.5, 0.8])
     drift, u = np.array([[0.0, 2.0], [0.0, -1.0]]), np.zeros((600, 2))
     for t in range(1, len(u)):
         u[t] = u[t - 1] + drift @ u[t - 1] * dt + sigma * dt**0.5 * rng.standard_normal(2)
-    (mean,), (spread,) = enkbf(lambda x: drift @ x, sigma, u[:, :1], [0], dt, 4000, [1], damped)
+    setting = Setting(np.array([0]), np.array([1]), sigma, dt, damped)
+    mean, spread = enkbf(linear_drift, drift, setting, u[:, :1], 4000, seed=1)
     steps, start = constant_steps(len(u) - 1, dt, -1.0, 2.0, *sigma)
     exact = loop_filter(steps._replace(y=torch.tensor(np.diff(u[:, :1], axis=0))), start, True)
     np.testing.assert_allclose(mean[200:], exact.means[199:], atol=0.06)
     assert spread[200:].mean() == pytest.approx(exact.final.covariance.item() ** 0.5, rel=0.03)
 
 
-def test_enkbf_runs_side_by_side_equal_runs_alone_though_some_diverge():
-    def drift(x):
-        return np.stack([x[1], x[1] ** 3])
+@pytest.mark.parametrize("damped", [False, True])
+def test_the_compiled_enkbf_takes_the_textbook_steps(damped):
+    system, members, dt = lorenz96(10), 21, 0.01
+    seen, hidden, sigma = (
+        np.array([4, 0, 7]),
+        np.array([1, 2, 3, 5, 6, 8, 9]),
+        np.arange(1, 11) / 20,
+    )
+    observations = system.simulate(330, 0)[300:, seen]
+    setting = Setting(seen, hidden, sigma, dt, damped)
+    mean, spread = enkbf(system.drift, system.constants, setting, observations, members, seed=3)
 
-    settings = drift, np.array([10.0, 0.4]), np.zeros((300, 1)), [0], 0.01, 3
-    together = np.stack(enkbf(*settings, range(8)))
-    alone = np.concatenate([enkbf(*settings, [seed]) for seed in range(8)], 1)
-    np.testing.assert_allclose(together, alone, rtol=1e-6, atol=1e-9)
-    assert 0 < np.isnan(together[0, :, -1]).sum() < 8
+    u = np.zeros((10, members))
+    normals = torch.randn(29, 7, members, generator=torch.Generator().manual_seed(3)).numpy()
+    for before, after, normal in zip(observations, observations[1:], normals, strict=False):
+        u[seen] = before[:, None]
+        rate = (np.roll(u, -1, 0) - np.roll(u, 2, 0)) * np.roll(u, 1, 0) - u + 8
+        covariance = np.cov(u[hidden], rate[seen])
+        noise = np.diag(sigma[seen] ** 2) + damped * dt * covariance[7:, 7:]
+        expected = (rate[seen] + rate[seen].mean(1, keepdims=True)) * dt / 2
+        news = covariance[:7, 7:] @ np.linalg.solve(noise, (after - before)[:, None] - expected)
+        u[hidden] += rate[hidden] * dt + sigma[hidden, None] * dt**0.5 * normal + news
+    np.testing.assert_allclose(mean[-1], u[hidden].mean(1), rtol=1e-3)
+    np.testing.assert_allclose(spread[-1], u[hidden].std(1, ddof=1), rtol=1e-3)
+
+
+def test_an_enkbf_that_diverges_is_nan_from_there_on():
+    setting = Setting(np.array([0]), np.array([1]), np.ones(2), 0.01, False)
+    growth = np.array([[0.0, 0.0], [0.0, 900.0]])
+    mean, spread = enkbf(linear_drift, growth, setting, np.zeros((300, 1)), 3, seed=0)
+    lost = np.isnan(mean[:, 0])
+    assert 10 < lost.argmax() == (~lost).sum()
+    assert (np.isnan(spread) == np.isnan(mean)).all()
 
 
 def test_the_square_root_update_gives_the_kalman_mean_and_covariance():

@@ -2,15 +2,16 @@ from pathlib import Path
 
 from job import begin
 
-from cgkn.replication.benchmarks.scaling import run_scaling
+from cgkn.replication.benchmarks.scaling import Experiment, run_scaling
 from cgkn.replication.experiment import load_record
 from cgkn.replication.files import write_results
+from cgkn.systems.datasets import SDES
 
 if __name__ == "__main__":  # The measuring processes import this script again.
     begin(snakemake)
-    observed = snakemake.params.observed
-    models = dict(zip(observed, map(Path, snakemake.input.models), strict=True))
-    tests = dict(
-        zip(observed, map(load_record, snakemake.input.tests, observed.values()), strict=True)
-    )
-    write_results(run_scaling(models, tests), snakemake.output[0])
+    experiments = []
+    for name, entry in snakemake.params.experiments.items():
+        train, test, *models = snakemake.input[name]
+        records = (load_record(path, entry["observed"]) for path in (train, test))
+        experiments.append(Experiment(SDES[entry["system"]](), *records, *map(Path, models)))
+    write_results(run_scaling(*experiments), snakemake.output[0])

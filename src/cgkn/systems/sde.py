@@ -57,21 +57,19 @@ class SDE:
     def sample_step(self) -> float:
         return self.dt * self.every
 
-    def rate(self, u: np.ndarray) -> np.ndarray:
-        """The drift at states (variables, members)."""
-        out = np.empty(u.shape)
-        self.drift(np.ascontiguousarray(u), np.array([*self.parameters.values()]), out)
-        return out
+    @property
+    def constants(self) -> np.ndarray:
+        """The parameters as `drift` takes them."""
+        return np.array([*self.parameters.values()])
 
     def _run(self, u: np.ndarray, samples: int, normal: Callable[..., np.ndarray]) -> np.ndarray:
         """Advance u (variables, members) in place, and return (samples, variables, members)."""
         kept = np.empty((samples, *u.shape))
-        parameters = np.array([*self.parameters.values()])
         amplitude = np.array(self.sigma)[:, None] * np.sqrt(self.dt)
         block = max(1, STEPS_AT_ONCE // (self.every * u.shape[1]))
         for part in np.split(kept, range(block, samples, block)):
             kicks = amplitude * normal((len(part) * self.every, *u.shape))
-            _step_through(self.drift, parameters, u, kicks, self.dt, self.every, part)
+            _step_through(self.drift, self.constants, u, kicks, self.dt, self.every, part)
         return kept
 
     def simulate(self, samples: int, seed: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cgkn.models.base import ConditionalGaussianModel
+from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 
 # Keeps the filter's matrices invertible when the data have no noise at all.
 SMALLEST_SIGMA = 1e-4
@@ -32,6 +32,15 @@ def set_noise(model: ConditionalGaussianModel, covariance: Tensor) -> None:
         log_sigma.copy_((torch.full_like(pooled, fixed) if fixed else pooled).log())
 
 
+def step_residuals(model: DynamicalModel, u: Tensor) -> Tensor:
+    """√Δt (ż − ż*) for each step of the scaled record u: (T − 1, ·). Its mean square is σ²."""
+    z = model.encode(u)
+    drift = model.drift()
+    dt = model.recipe.dt
+    rates = torch.cat([drift(part) for part in z[:-1].split(8192)])
+    return (rates - z.diff(dim=0) / dt).double() * dt**0.5
+
+
 @torch.no_grad()
 def estimate_noise(model: ConditionalGaussianModel, u: Tensor) -> None:
     """Set σ = √(Δt mean((ż* − ż)²)) from the scaled record u.
@@ -39,15 +48,12 @@ def estimate_noise(model: ConditionalGaussianModel, u: Tensor) -> None:
     It uses the steps that are complete at both ends or, if the truth is too sparse to have any,
     those whose observations are.
     """
-    z = model.encode(u)
-    drift = model.drift()
-    dt = model.recipe.dt
-    residuals = torch.cat([drift(part) for part in z[:-1].split(8192)]) - z.diff(dim=0) / dt
+    residuals = step_residuals(model, u)
     complete = ~u.isnan().any(-1)
     steps = complete[1:] & complete[:-1]
-    if steps.sum() < z.shape[-1] / model.layout.sites:
+    if steps.sum() < residuals.shape[-1] / model.layout.sites:
         steps = ~residuals.isnan().any(-1)
-    residuals = residuals[steps][:, model.noisy].double() * dt**0.5
+    residuals = residuals[steps][:, model.noisy]
     independent = model.mixing is None
     covariance = residuals.square().sum(0) if independent else residuals.T @ residuals
     set_noise(model, covariance / len(residuals))

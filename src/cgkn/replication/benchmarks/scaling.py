@@ -1,8 +1,8 @@
-"""What assimilation costs: against the EnKBF, with gaps, smoothed, and at larger sizes."""
+"""What assimilation costs: against two EnKBFs, with gaps, smoothed, and at larger sizes."""
 
 import multiprocessing
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 import torch
 
+from cgkn.devices import cpu_threads
 from cgkn.inference.assimilation import assimilate
 from cgkn.io.record import Record, Schema
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
 from cgkn.models.file import load_model
 from cgkn.progress import progress_bar
+from cgkn.replication.benchmarks.dnn_enkbf import dnn_enkbf, noise_levels
 from cgkn.replication.benchmarks.meters import best_times, peak_mb
-from cgkn.replication.truth.evaluate import run_enkbf
+from cgkn.replication.truth.evaluate import true_enkbf
 from cgkn.scoring.metrics import nrmse
 from cgkn.systems.lorenz96 import lorenz96
-from cgkn.systems.psbse import psbse
 from cgkn.systems.sde import SDE
 
 MEMBERS, SPIN_UP, RING_ROWS, FRESH_SEED, MISSING_SHARE = 100, 2000, 1000, 1, 0.2
@@ -31,6 +32,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "cgkn_mean_only": {"band": None},
     "cgkn_smoother": {"smooth": True},
 }
+Estimator = Callable[[Record], np.ndarray]
 
 
 def _fresh(system: SDE, rows: int, observed: slice) -> Record:
@@ -49,36 +51,52 @@ def _with_rows_missing(record: Record) -> Record:
     return replace(record, values=values)
 
 
+class Experiment(NamedTuple):
+    """A true system, its records, and the files of the CGKN and the DNN trained on it."""
+
+    system: SDE
+    train: Record
+    test: Record
+    cgkn: Path
+    dnn: Path
+
+
 class _Case(NamedTuple):
-    """A record to assimilate. Without a `system` for the EnKBF, the model at `path` does it."""
+    """A method, and a record to assimilate. `prepare` gives the map from that to the estimate."""
 
     name: str
     method: str
-    path: Path
     record: Record
-    system: SDE | None = None
-
-    def prepared(self) -> Callable[[Record], np.ndarray]:
-        """The map from a record to the estimate of its hidden variables."""
-        if (system := self.system) is not None:
-            return lambda record: run_enkbf(system, record, MEMBERS, runs=1)[0][0]
-        model = load_model(self.path).model
-        assert isinstance(model, ConditionalGaussianModel)
-        if model.layout.ring:
-            model = on_ring(model, self.record.observed, self.record.hidden)
-        m, options = model.observed, METHODS[self.method]
-        return lambda record: assimilate(model, record.values[:, :m], **options).mean[:, m:]
+    warm_up: int
+    prepare: Callable[[], Estimator]
 
     def error(self, estimate: np.ndarray) -> float:
-        """The DA error after the model's warm-up."""
-        warm_up = load_model(self.path).model.recipe.warm_up
         truth = self.record.values[:, len(self.record.observed) :]
-        return nrmse(truth[warm_up:], estimate[warm_up:])
+        return nrmse(truth[self.warm_up :], estimate[self.warm_up :])
+
+
+def _with_cgkn(path: Path, schema: Schema, options: Mapping[str, Any]) -> Estimator:
+    model = load_model(path).model
+    assert isinstance(model, ConditionalGaussianModel)
+    if model.layout.ring:
+        model = on_ring(model, schema.columns(schema.observed), schema.columns(schema.hidden))
+    m = model.observed
+    return lambda record: assimilate(model, record.values[:, :m], **options).mean[:, m:]
+
+
+def _with_true_model(system: SDE) -> Estimator:
+    return lambda record: true_enkbf(system, record, MEMBERS)[0]
+
+
+def _with_dnn(path: Path, train: Record) -> Estimator:
+    model = load_model(path).model
+    sigma = noise_levels(model, train.values)
+    return lambda record: dnn_enkbf(model, sigma, record.values[:, : model.observed], MEMBERS)[0]
 
 
 def _error_and_memory(case: _Case) -> dict[str, float]:
     torch.set_num_threads(1)
-    estimator, record = case.prepared(), case.record
+    estimator, record = case.prepare(), case.record
     estimator(replace(record, times=record.times[:12], values=record.values[:12]))  # Compiles.
     before = peak_mb()
     estimate = estimator(record)
@@ -88,44 +106,57 @@ def _error_and_memory(case: _Case) -> dict[str, float]:
 
 def _run_once(case: _Case) -> dict[str, float]:
     """CGKN runs in a new process, so that the peak memory is this run's alone."""
-    if case.system is not None:
-        estimate = case.prepared()(case.record)
-        return {"da": case.error(estimate)}
+    if case.method not in METHODS:
+        return {"da": case.error(case.prepare()(case.record))}
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_error_and_memory, (case,))
 
 
-def _cases(models: Mapping[str, Path], tests: Mapping[str, Record]) -> Iterator[_Case]:
-    for name, system in (("psbse_x", psbse()), ("lorenz96", lorenz96())):
-        yield from (_Case(name, method, models[name], tests[name]) for method in METHODS)
-        yield _Case(name, "enkbf", models[name], tests[name], system)
+def _cgkn_case(name: str, record: Record, path: Path, method: str = "cgkn") -> _Case:
+    warm_up = load_model(path).model.recipe.warm_up
+    prepare = partial(_with_cgkn, path, record.schema, METHODS[method])
+    return _Case(name, method, record, warm_up, prepare)
 
-    gappy = _with_rows_missing(tests["psbse_x"])
-    yield _Case("psbse_x_fifth_missing", "cgkn", models["psbse_x"], gappy)
+
+def race(name: str, experiment: Experiment) -> Iterator[_Case]:
+    """CGKN in each of its uses, and the EnKBF with the true and the learned model."""
+    system, train, test, cgkn, dnn = experiment
+    ours = [_cgkn_case(name, test, cgkn, method) for method in METHODS]
+    yield from ours
+    yield ours[0]._replace(method="enkbf", prepare=partial(_with_true_model, system))
+    yield ours[0]._replace(method="dnn_enkbf", prepare=partial(_with_dnn, dnn, train))
+
+
+def growth(psbse_x: Experiment, ring: Experiment) -> Iterator[_Case]:
+    """CGKN with gaps, on longer records and on larger rings."""
+    yield _cgkn_case("psbse_x_fifth_missing", _with_rows_missing(psbse_x.test), psbse_x.cgkn)
     for times in (10, 100):
-        longer = _fresh(psbse(), times * len(tests["psbse_x"].values), slice(1))
-        yield _Case(f"psbse_x_{times}_times_longer", "cgkn", models["psbse_x"], longer)
+        longer = _fresh(psbse_x.system, times * len(psbse_x.test.values), slice(1))
+        yield _cgkn_case(f"psbse_x_{times}_times_longer", longer, psbse_x.cgkn)
     # A dense covariance could not hold the largest ring.
-    banded = load_model(models["lorenz96"]).model.recipe.reach
+    banded = load_model(ring.cgkn).model.recipe.reach
     for size in (40, 400, 4000) if banded else (40, 400):
-        ring = _fresh(lorenz96(size), RING_ROWS, slice(None, None, 2))
-        yield _Case(f"lorenz96_ring_{size}", "cgkn", models["lorenz96"], ring)
+        larger = _fresh(lorenz96(size), RING_ROWS, slice(None, None, 2))
+        yield _cgkn_case(f"lorenz96_ring_{size}", larger, ring.cgkn)
 
 
-def run_scaling(models: Mapping[str, Path], tests: Mapping[str, Record]) -> pd.DataFrame:
-    """`models` and `tests` are those of psbse_x and lorenz96."""
-    torch.set_num_threads(1)
-    cases = list(_cases(models, tests))
+def measure(cases: Sequence[_Case]) -> pd.DataFrame:
+    """A row for each case, with its time on one thread, its DA error, and CGKN's memory."""
     results = []
-    with progress_bar("errors and memory", len(cases), True, unit="case") as bar:
-        for case in cases:
-            results.append(_run_once(case))
-            bar.update()
-    runs = {i: partial(case.prepared(), case.record) for i, case in enumerate(cases)}
-    times = best_times(runs, time.process_time).values()
+    with cpu_threads(1):
+        with progress_bar("errors and memory", len(cases), True, unit="case") as bar:
+            for case in cases:
+                results.append(_run_once(case))
+                bar.update()
+        runs = {i: partial(case.prepare(), case.record) for i, case in enumerate(cases)}
+        times = best_times(runs, time.process_time).values()
     return pd.DataFrame(
         {"case": case.name, "method": case.method, "rows": len(case.record.values)}
         | {"seconds": seconds}
         | result
         for case, seconds, result in zip(cases, times, results, strict=True)
     )
+
+
+def run_scaling(psbse_x: Experiment, ring: Experiment) -> pd.DataFrame:
+    return measure([*race("psbse_x", psbse_x), *race("lorenz96", ring), *growth(psbse_x, ring)])

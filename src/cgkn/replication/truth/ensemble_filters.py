@@ -1,73 +1,89 @@
-"""Ensemble Kalman filters, for true models that have no conditional Gaussian form."""
+"""Ensemble Kalman filters, for models that have no conditional Gaussian form."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
+import torch
+from numba import typeof, types
 
-from cgkn.progress import progress_bar
+from cgkn.kernels import ensemble
+from cgkn.kernels.jit import jit
+from cgkn.kernels.matrices import Array
+from cgkn.systems.sde import DRIFT
 
 NUMBERS_AT_ONCE = 2**16
+# drift(u, parameters, out), with u and out (variables, members).
+Drift = Callable[[Array, Array, Array], None]
 
 
-def _normals(seeds: Sequence[int], shape: tuple[int, int]) -> Iterator[np.ndarray]:
-    """Endless draws (runs, *shape). A run's numbers depend on its own seed alone."""
-    generators = [np.random.default_rng(seed) for seed in seeds]
-    steps = max(1, NUMBERS_AT_ONCE // (len(seeds) * shape[0] * shape[1]))
-    while True:
-        yield from np.stack([rng.standard_normal((steps, *shape)) for rng in generators], 1)
+def _filter_rows(
+    drift: Drift,
+    parameters: Array,
+    u: Array,
+    observations: Array,
+    normals: Array,
+    setting: ensemble.Setting,
+    mean: Array,
+    spread: Array,
+    work: ensemble.Workspace,
+) -> None:
+    """Take the ensemble u from the first of 1 + T `observations` to the last."""
+    rate = np.empty_like(u)
+    for t in range(len(normals)):
+        for i, row in enumerate(setting.observed):
+            u[row].fill(observations[t, i])
+        drift(u, parameters, rate)
+        increment = observations[t + 1] - observations[t]
+        ensemble.step(u, rate, increment, normals[t], setting, mean[t], spread[t], work)
+
+
+@cache
+def _compiled_rows(*kinds: Any) -> Callable[..., None]:
+    """`_filter_rows` for a compiled drift, whose type must be stated so that it can be cached."""
+    return jit(types.void(types.FunctionType(DRIFT), *kinds))(_filter_rows)
 
 
 def enkbf(
-    drift: Callable[[np.ndarray], np.ndarray],
-    sigma: np.ndarray,
-    observations: np.ndarray,
-    observed: list[int],
-    dt: float,
+    drift: Drift,
+    parameters: Array,
+    setting: ensemble.Setting,
+    observations: Array,
     members: int,
-    seeds: Sequence[int],
-    damped: bool = False,
-    progress: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
+    seed: int,
+) -> tuple[Array, Array]:
     """The ensemble Kalman–Bucy filter of Bergemann and Reich (2012), with members starting at 0.
 
     With g the drift of the observed variables, member j takes the Euler–Maruyama step of u₂ plus
-    cov(u₂, g) (σ₁σ₁ᵀ)⁻¹ (Δu₁ − (gⱼ + ḡ) Δt / 2). `drift` maps (variables, members) to the same
-    shape. There is a run for each seed, and all go side by side. Returns the mean and spread of
-    the hidden variables, each (runs, T, hidden), which are NaN from where a run diverges.
+    cov(u₂, g) (σ₁σ₁ᵀ)⁻¹ (Δu₁ − (gⱼ + ḡ) Δt / 2). Returns the mean and spread of the hidden
+    variables, each (T, hidden), which are NaN from where the run diverges.
 
     That explicit step is unstable when cov(g, g) Δt outgrows σ₁σ₁ᵀ. A `damped` gain adds the one
     to the other, as a discrete Kalman filter does, and has the same limit as Δt → 0.
+
+    With a compiled `drift`, the whole loop is compiled. With any other, only each step is.
     """
-    hidden = np.setdiff1d(np.arange(len(sigma)), observed)
-    seen = np.array(observed)
-    runs = len(seeds)
-    columns = np.zeros((len(sigma), runs * members))
-    u = columns.reshape(-1, runs, members).swapaxes(0, 1)
-    u2 = u[:, hidden]
-    increments = np.diff(observations, axis=0)[..., None]
-    amplitude = sigma[hidden, None] * np.sqrt(dt)
-    variance = sigma[seen] ** 2 * (members - 1)
-    average = np.full((members, 1), 1 / members)
-    normals = _normals(seeds, (len(hidden), members))
-    mean, square = np.zeros((2, len(observations), runs, len(hidden), 1))
-    with np.errstate(all="ignore"), progress_bar("EnKBF", len(increments), progress) as bar:
-        for t, increment in enumerate(increments):
-            u[:, seen], u[:, hidden] = observations[t, :, None], u2
-            rate = drift(columns).reshape(-1, runs, members).swapaxes(0, 1)
-            g = rate[:, seen]
-            g_mean = g @ average
-            deviations = (g - g_mean).swapaxes(1, 2)
-            gain = (u2 - mean[t]) @ deviations / variance
-            if damped:
-                stiffness = (g - g_mean) @ deviations * dt / variance
-                gain = gain @ np.linalg.inv(np.eye(len(seen)) + stiffness)
-            u2 = u2 + rate[:, hidden] * dt + amplitude * next(normals)
-            u2 += gain @ (increment - (g + g_mean) * (dt / 2))
-            mean[t + 1], square[t + 1] = u2 @ average, u2**2 @ average
-            bar.update()
-        mean[np.logical_or.accumulate(~np.isfinite(square[..., 0, 0]))] = np.nan
-        spread = np.sqrt(np.maximum(square - mean**2, 0) * members / (members - 1))
-    return mean[..., 0].swapaxes(0, 1), spread[..., 0].swapaxes(0, 1)
+    m, n = len(setting.observed), len(setting.hidden)
+    u = np.zeros((m + n, members))
+    work = ensemble.Workspace.sized_for(m, n, members)
+    observations = np.array(observations, float, order="C")
+    mean, spread = np.zeros((2, len(observations), n))
+    # Drawing the noise is most of the work, and PyTorch does it twice as fast as NumPy.
+    generator = torch.Generator().manual_seed(seed)
+    block = max(1, NUMBERS_AT_ONCE // (n * members))
+    for first in range(1, len(observations), block):
+        rows = slice(first, first + block)
+        normals = torch.randn(len(mean[rows]), n, members, generator=generator).numpy()
+        given = observations[first - 1 : rows.stop]
+        arguments = parameters, u, given, normals, setting, mean[rows], spread[rows], work
+        if first == 1:
+            compiled = hasattr(drift, "py_func")
+            run = _compiled_rows(*map(typeof, arguments)) if compiled else _filter_rows
+        run(drift, *arguments)
+    lost = np.logical_or.accumulate(~np.isfinite(spread).all(1))
+    mean[lost] = spread[lost] = np.nan
+    return mean, spread
 
 
 def square_root_update(ensemble: np.ndarray, observation: np.ndarray, noise: np.ndarray) -> None:

@@ -5,7 +5,9 @@ import xarray as xr
 
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record
+from cgkn.kernels.ensemble import Setting
 from cgkn.models.base import Spec
+from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.replication.outcome import Outcome, Shown
 from cgkn.replication.truth import enso_ensembles
@@ -27,21 +29,28 @@ def _shown(test: Record, recipe: Recipe) -> Shown:
     return Shown.of(test, Spec("true", test.observed, test.hidden, recipe))
 
 
-def run_enkbf(
-    system: SDE, test: Record, members: int, runs: int, damped: bool = False, progress: bool = False
+def true_enkbf(
+    system: SDE, test: Record, members: int, seed: int = 0, damped: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The true model's EnKBF on a record: the hidden mean and spread, each (runs, T, hidden)."""
-    observed = [system.names.index(name) for name in test.observed]
-    settings = observed, system.sample_step, members, range(runs), damped, progress
-    return enkbf(system.rate, np.array(system.sigma), test.values[:, : len(observed)], *settings)
+    """The true model's EnKBF on a record: the hidden mean and spread, each (T, hidden)."""
+    observed, hidden = (
+        np.array([system.names.index(name) for name in names])
+        for names in (test.observed, test.hidden)
+    )
+    setting = Setting(observed, hidden, np.array(system.sigma), system.sample_step, damped)
+    observations = test.values[:, : len(observed)]
+    return enkbf(system.drift, system.constants, setting, observations, members, seed)
 
 
 def _enkbf_outcome(
     system: SDE, test: Record, recipe: Recipe, members: int, runs: int, damped: bool
 ) -> Outcome:
     """The DA score is the median of `runs` seeds. The series and interval are the middle run's."""
-    means, spreads = run_enkbf(system, test, members, runs, damped, progress=True)
-    filters = list(zip(means, spreads, strict=True))
+    filters = []
+    with progress_bar("EnKBF", runs, True, unit="run") as bar:
+        for seed in range(runs):
+            filters.append(true_enkbf(system, test, members, seed, damped))
+            bar.update()
     scores = [_da_scores(test, *run, recipe.warm_up) for run in filters]
     errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
     middle = errors.argsort(kind="stable")[runs // 2]
