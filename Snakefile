@@ -9,6 +9,7 @@ include: "workflow/rules/common.smk"
 include: "workflow/rules/data.smk"
 include: "workflow/rules/train.smk"
 include: "workflow/rules/evaluate.smk"
+include: "workflow/rules/authors.smk"
 include: "workflow/rules/cases.smk"
 include: "workflow/rules/comparisons.smk"
 include: "workflow/rules/report.smk"
@@ -34,6 +35,11 @@ rule scores:
 rule ablations:
     input:
         rules.tabulate_ablations.output,
+
+
+rule authors:
+    input:
+        rules.gather_authors.output,
 
 
 rule benchmark:

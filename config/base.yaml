@@ -87,21 +87,43 @@ ablations:
   latent_5: {latent: 5}
   latent_20: {latent: 20}
 
+# The optional target `authors`: the files of their pre-trained and their final CGKN, which are
+# looked for in CGKN_EXTERNAL_DATA. They published no first stage for PSBSE, so its σ₁ is stated.
+authors:
+  psbse_x:
+    weights: [published/PSBSE_CGKN_dimz10_stage2.pt]
+    recipe: {sigma1: 0.296832}
+  lorenz96:
+    weights: [published/lorenz96_cgkn_stage1.pt, published/lorenz96_cgkn_stage2.pt]
+  enso:
+    weights: [published/enso_cgkn_stage1.pt, published/enso_cgkn_stage2.pt]
+
 # The optional target `comparisons`. A case's `file` is looked for in CGKN_EXTERNAL_DATA.
+# `development` marks the cases on which the defaults of cgkn.fit were chosen.
 comparisons:
   cgkn: {}
   lstm: {steps: 3000}
+  learned_enkf: {members: 100, steps: 9000}
   "true": {members: 100, enso_years: 50}
   cases:
-    enso_field: {train: 72000, test: 18000, warm_up: 144}
-    ks_8: {train: 20000, test: 2000, warm_up: 100}
-    ks_4_noisy: {train: 20000, test: 2000, warm_up: 100}
-    pacific_sst: {train: 1500, test: 406, warm_up: 12, file: observations/kaplan_sst_pacific.nc}
-    lorenz63_dapper: {train: 20000, test: 2000, warm_up: 64}
-    air_quality: {train: 7017, test: 2340, warm_up: 48, file: observations/AirQualityUCI.csv}
-    transformer: {train: 13065, test: 4355, warm_up: 48, file: observations/ETTh1.csv}
-    buoy: {train: 6588, test: 2196, warm_up: 48, file: observations/ndbc_stdmet_2020.txt}
-    irish_wind: {train: 5113, test: 1461, warm_up: 12, file: observations/irish_wind.csv}
+    enso_field:
+      <<: &simulated {development: true, peers: [ridge, lstm, learned_enkf, "true"]}
+      train: 72000
+      test: 18000
+      warm_up: 144
+    ks_8: &waves {<<: *simulated, train: 20000, test: 2000, warm_up: 100}
+    ks_4_noisy: *waves
+    lorenz63_dapper: {<<: *simulated, train: 20000, test: 2000, warm_up: 64}
+    pacific_sst:
+      <<: &real {development: true, peers: [ridge, lstm]}
+      train: 1500
+      test: 406
+      warm_up: 12
+      file: observations/kaplan_sst_pacific.nc
+    air_quality: {<<: *real, train: 7017, test: 2340, warm_up: 48, file: observations/AirQualityUCI.csv}
+    transformer: {<<: *real, train: 13065, test: 4355, warm_up: 48, file: observations/ETTh1.csv}
+    buoy: {<<: *real, train: 6588, test: 2196, warm_up: 48, file: observations/ndbc_stdmet_2020.txt}
+    irish_wind: {<<: *real, train: 5113, test: 1461, warm_up: 12, file: observations/irish_wind.csv}
   caption: >-
     The ENSO thermocline field. The regression of figure 3.9 loses the eastward Kelvin waves even
     when it is given the true regional means. CGKN, fitted to the whole field, keeps them. The

@@ -52,6 +52,16 @@ properties:
         read: {type: object, additionalProperties: {type: [string, number]}}
         recipes: {$ref: "#/$defs/recipes"}
   external_data: {type: string}
+  authors:
+    type: object
+    propertyNames: {enum: [psbse_x, lorenz96, enso]}
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      required: [weights]
+      properties:
+        weights: {type: array, minItems: 1, maxItems: 2, items: {type: string}}
+        recipe: {type: object}
   comparisons:
     type: object
     additionalProperties: false
@@ -60,6 +70,10 @@ properties:
       cgkn: {type: object}
       lstm:
         {type: object, additionalProperties: false, properties: {steps: {type: integer, minimum: 10}}}
+      learned_enkf:
+        type: object
+        additionalProperties: false
+        properties: {members: {type: integer, minimum: 3}, steps: {$ref: "#/$defs/count"}}
       "true":
         type: object
         additionalProperties: false
@@ -76,6 +90,8 @@ properties:
             test: {type: integer, minimum: 100}
             warm_up: {type: integer, minimum: 0}
             file: {type: string}
+            development: {type: boolean}
+            peers: {type: array, uniqueItems: true, items: {enum: [ridge, lstm, learned_enkf, "true"]}}
   demonstrations:
     type: array
     items:

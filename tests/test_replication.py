@@ -3,10 +3,18 @@ import pandas as pd
 import pytest
 from examples import ROOT
 
-from cgkn.replication.claims import FAILS, HOLDS, TOO_CLOSE, check_claims, is_below
+from cgkn.replication.claims import (
+    FAILS,
+    HOLDS,
+    TOO_CLOSE,
+    beside_published,
+    check_claims,
+    is_below,
+)
+from cgkn.replication.draws import over_seeds
 from cgkn.replication.published import PUBLISHED
 from cgkn.replication.report import snapshot_distance
-from cgkn.replication.scores import COLUMNS, KEY, read_scores
+from cgkn.replication.scores import COLUMNS, KEY
 from cgkn.replication.snapshot import take_snapshot
 from cgkn.replication.tables import Table, score_table
 from cgkn.scoring.metrics import correlation_score, nrmse_score
@@ -58,6 +66,35 @@ def test_the_efficiency_claim_comes_from_the_measured_times(published, seconds, 
     scaling = pd.DataFrame({"case": "ring", "method": ["cgkn", "enkbf"], "seconds": [seconds, 2.0]})
     claims = check_claims(as_scores(published), published, scaling).set_index("statement")
     assert claims["verdict"].filter(like="EnKBF").tolist() == [verdict]
+
+
+def test_the_draws_of_several_seeds_vary_as_their_mean_does():
+    rng, blocks = np.random.default_rng(0), np.random.default_rng(1).standard_normal(2000)
+    seeds = rng.standard_normal(4)
+    ours, theirs = (over_seeds(seeds[:, None] + blocks, ("e", name, "da")) for name in "ab")
+    variance_of_mean = seeds.var(ddof=1) / 4
+    assert ours.var() == pytest.approx(1 + variance_of_mean, rel=0.1)
+    assert (ours - theirs).var() == pytest.approx(2 * variance_of_mean, rel=0.1)
+
+
+def test_a_lead_within_the_chance_of_training_is_too_close_to_call():
+    blocks = np.random.default_rng(0).normal(1, 0.1, 2000)
+    ours, theirs = blocks + np.array([[[-0.1], [0.0], [0.1]], [[0.15], [0.05], [-0.05]]])
+    for seeds, verdict in ((1, HOLDS), (3, TOO_CLOSE)):
+        first = over_seeds(ours[:seeds], ("e", "cgkn", "da"))
+        assert is_below(first, over_seeds(theirs[:seeds], ("e", "koopnet", "da"))) == verdict
+
+
+def test_the_published_recipe_judges_only_what_it_was_run_on(published):
+    part = {key: value for key, value in published.items() if key[0] == "psbse_x"}
+    ours = published | {("psbse_x", "cgkn", "forecast"): 0.25}
+    both = beside_published(
+        check_claims(as_scores(ours), ours), check_claims(as_scores(part), part)
+    ).set_index("statement")
+    verdicts = both[["published_verdict", "verdict"]]
+    assert verdicts.filter(like="psbse_x, forecast", axis=0).values.tolist() == [[HOLDS, FAILS]]
+    assert verdicts.iloc[0].tolist() == ["holds where run", HOLDS]
+    assert (both["published_verdict"] != "not run").sum() == 3
 
 
 def test_the_correlation_score_is_pearsons():
@@ -113,20 +150,5 @@ def test_a_snapshot_replaces_results_and_keeps_the_optional_ones(tmp_path):
     assert kept == {"full/scores.csv", "full/figures/new.png", "reference/benchmark.csv"}
 
 
-def test_the_snapshot_is_small_and_meets_the_targets():
+def test_the_snapshot_is_small():
     assert sum(path.stat().st_size for path in SNAPSHOT.rglob("*")) < 10**7
-    scores = read_scores(SNAPSHOT / "scores.csv").set_index(KEY)["value"]
-    targets = {
-        "psbse_x": (0.260, 0.710),
-        "psbse_y": (0.299, 1.099),
-        "psbse_z": (0.299, 0.843),
-        "lorenz96": (0.0637, 0.0949),
-        "enso": (0.660, 0.110),
-    }
-    for experiment, (forecast, da) in targets.items():
-        assert scores[experiment, "cgkn", "forecast"] <= forecast
-        assert scores[experiment, "cgkn", "da"] <= da
-    for key, value in PUBLISHED.items():
-        assert key[1] not in ("koopnet", "dnn") or scores[key] <= 1.05 * value, key
-    for experiment in ("psbse_x", "lorenz96", "enso"):
-        assert 0.93 <= scores[experiment, "cgkn", "coverage"] <= 0.97

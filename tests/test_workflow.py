@@ -109,9 +109,12 @@ def test_the_report_is_one_offline_file(built):
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert "These are not results" in page
     assert "Against the committed run" in page
-    assert (
-        json.loads((built.results / "provenance.json").read_text())["stages"]["train"]["jobs"] == 20
-    )
+    assert "leave out the chance in training" in page
+    provenance = json.loads((built.results / "provenance.json").read_text())
+    assert provenance["stages"]["train"]["jobs"] == 20
+    (node,) = provenance["arithmetic"]
+    assert "kernel" in node["numpy_blas"]
+    assert node["processor"] in page
 
 
 @after_the_run
@@ -172,11 +175,17 @@ def test_the_comparisons_leave_out_absent_cases_and_reach_the_report(built):
     assert "The case buoy is left out" in built.run("comparisons", "all", config=settings)
     assert "compare_cgkn" not in (built.results / "provenance.json").read_text()
     results = read_comparisons(built.results / "comparisons.csv")
-    assert [*results["method"]] == ["cgkn", "ridge", "lstm", "true"]
+    assert [*results["method"]] == ["cgkn", "ridge", "lstm", "learned_enkf", "true"]
     assert results["da"].between(0, 2).all()
     page = (built.results / "report.html").read_text()
     assert "buoy (observations/ndbc_stdmet_2020.txt)" in page
     assert page.count('src="data:image/png') == len(FIGURES) + 1
+
+
+def test_the_authors_target_names_the_files_that_it_lacks(checkout, tmp_path):
+    arguments = "authors", "--directory", tmp_path
+    said = checkout.run(*arguments, config=["external_data=nowhere"], succeeds=False)
+    assert "weights are missing: nowhere/published/" in said
 
 
 def test_a_figure_needs_only_its_own_experiment(checkout, tmp_path):

@@ -44,6 +44,7 @@ truth: {members: 20, enkbf_runs: 3, enso_filter_years: 3, enso_filter_noise: 0.1
 comparisons:
   cgkn: {steps: 10, residual_steps: 10}
   lstm: {steps: 20}
+  learned_enkf: {members: 20, steps: 20}
   "true": {members: 20, enso_years: 6}
   cases:
     enso_field: {train: 1440, test: 540}

@@ -24,12 +24,14 @@ rule benchmark_filters:
 rule benchmark_scaling:
     localrule: True
     input:
-        models=[model_file(name, "cgkn") for name in TIMED],
-        tests=[data_file(name, "test") for name in TIMED],
+        **{
+            name: [data_file(name, "train"), data_file(name, "test"), model_file(name, "cgkn"), model_file(name, "dnn")]
+            for name in TIMED
+        },
     output:
         f"{OUT}/scaling.csv",
     params:
-        observed={name: EXPERIMENTS[name]["observed"] for name in TIMED},
+        experiments={name: {key: EXPERIMENTS[name][key] for key in ("system", "observed")} for name in TIMED},
         code=script_hash("benchmark_scaling"),
     log:
         f"{OUT}/logs/benchmark_scaling.log",
@@ -50,9 +52,7 @@ rule project_cost:
         f"{OUT}/paper_cost/{{experiment}}.csv",
     params:
         observed=observed,
-        recipe=lambda wildcards: settings.recipe(
-            settings.resolve({"preset": "paper"}), wildcards.experiment, "cgkn"
-        ),
+        recipe=published_recipe,
         code=script_hash("project_cost"),
     log:
         f"{OUT}/logs/project_cost/{{experiment}}.log",

@@ -2,13 +2,13 @@
 
 COMPARED = config["comparisons"]
 CASE = f"{OUT}/comparisons/{{case}}"
+TRAINED_AT_RANDOM = ("cgkn", "lstm", "learned_enkf")
 
 
 def third_party_file(case):
-    """Where a case's file is, if it needs one. The config's folder comes before the variable's."""
-    folder = config.get("external_data") or os.getenv("CGKN_EXTERNAL_DATA") or "external"
+    """Where a case's file is, if it needs one."""
     name = COMPARED["cases"][case].get("file")
-    return name and os.path.join(folder, name)
+    return name and os.path.join(external_folder(), name)
 
 
 ABSENT = {
@@ -28,10 +28,11 @@ def comparison_files(wildcards):
     for case, file in ABSENT.items():
         logger.warning(f"The case {case} is left out: {file} is not in CGKN_EXTERNAL_DATA.")
     return [
-        f"{OUT}/comparisons/{case}/{method}.csv"
+        f"{OUT}/comparisons/{case}/{method}_seed{seed}.csv"
         for case, entry in COMPARED["cases"].items()
-        for method in ("cgkn", "ridge", "lstm", "true")
-        if case not in ABSENT and (method != "true" or "file" not in entry)
+        if case not in ABSENT
+        for method in ("cgkn", *entry["peers"])
+        for seed in (config["seeds"] if method in TRAINED_AT_RANDOM else [0])
     ]
 
 
@@ -40,4 +41,4 @@ def case_warm_up(wildcards):
 
 
 def true_filter_source(wildcards):
-    return ENSO_FIELDS[0] if wildcards.case == "enso_field" else f"{CASE}/train.nc".format(**wildcards)
+    return ENSO_FIELDS[:1] if (wildcards.case, wildcards.method) == ("enso_field", "true") else []

@@ -175,6 +175,30 @@ def score_files(experiments, models=("true", *settings.LEARNED, "persistence")):
     ]
 
 
+def draw_files(experiments):
+    """The evaluations that hold the bootstrap draws which the claims need."""
+    models = *settings.LEARNED, "persistence"
+    return [path for name in experiments for model in models for path in evaluations(name, model, "nc")]
+
+
+def finished_experiments():
+    """Those of table 3.1, and of any other table that is built or asked for."""
+    found = list(config["tables"]["table3_1"]["experiments"])
+    for name, table in config["tables"].items():
+        if optional_result(name, f"{OUT}/tables/{name}.md")["path"]:
+            found += table["experiments"]
+    return list(dict.fromkeys(found))
+
+
+def published_recipe(wildcards):
+    return settings.recipe(settings.resolve({"preset": "paper"}), wildcards.experiment, "cgkn")
+
+
+def external_folder():
+    """Where third-party files are. The config's folder comes before the variable's."""
+    return config.get("external_data") or os.getenv("CGKN_EXTERNAL_DATA") or "external"
+
+
 def table_scores(wildcards):
     return score_files(config["tables"][wildcards.table]["experiments"])
 

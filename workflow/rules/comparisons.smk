@@ -22,14 +22,14 @@ rule compare_cgkn:
         train=rules.prepare_case.output.train,
         test=rules.prepare_case.output.test,
     output:
-        scores=f"{CASE}/cgkn.csv",
-        model=f"{CASE}/model.cgkn",
+        scores=f"{CASE}/cgkn_seed{{seed}}.csv",
+        model=f"{CASE}/model_seed{{seed}}.cgkn",
     params:
         warm_up=case_warm_up,
         settings=COMPARED["cgkn"],
         code=script_hash("compare"),
     log:
-        f"{OUT}/logs/comparisons/{{case}}/cgkn.log",
+        f"{OUT}/logs/comparisons/{{case}}/cgkn_seed{{seed}}.log",
     resources:
         **needs("train"),
         gpu=gpus,
@@ -45,15 +45,15 @@ rule compare_peer:
         test=rules.prepare_case.output.test,
         source=true_filter_source,
     output:
-        scores=f"{CASE}/{{method}}.csv",
+        scores=f"{CASE}/{{method}}_seed{{seed}}.csv",
     wildcard_constraints:
-        method="ridge|lstm|true",
+        method="ridge|lstm|learned_enkf|true",
     params:
         warm_up=case_warm_up,
         settings=lambda wildcards: COMPARED.get(wildcards.method, {}),
         code=script_hash("compare"),
     log:
-        f"{OUT}/logs/comparisons/{{case}}/{{method}}.log",
+        f"{OUT}/logs/comparisons/{{case}}/{{method}}_seed{{seed}}.log",
     resources:
         **needs("train"),
     conda:
@@ -70,6 +70,7 @@ rule gather_comparisons:
         f"{OUT}/comparisons.csv",
     params:
         absent=ABSENT,
+        development=[case for case, entry in COMPARED["cases"].items() if entry.get("development")],
         code=script_hash("gather_comparisons"),
     log:
         f"{OUT}/logs/gather_comparisons.log",
@@ -83,7 +84,7 @@ rule gather_comparisons:
 
 THERMOCLINE = {
     name: f"{OUT}/comparisons/enso_field/{file}"
-    for name, file in (("train", "train.nc"), ("test", "test.nc"), ("model", "model.cgkn"))
+    for name, file in (("train", "train.nc"), ("test", "test.nc"), ("model", f"model_seed{config['seeds'][0]}.cgkn"))
 }
 
 

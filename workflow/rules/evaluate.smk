@@ -109,12 +109,7 @@ rule judge_claims:
     input:
         lambda wildcards: when_asked("benchmark", f"{OUT}/scaling.csv"),
         scores=rules.gather_scores.output[0],
-        runs=[
-            path
-            for experiment in EXPERIMENTS
-            for model in (*settings.LEARNED, "persistence")
-            for path in evaluations(experiment, model, "nc")
-        ],
+        runs=draw_files(EXPERIMENTS),
     output:
         f"{OUT}/claims.csv",
     params:

@@ -3,6 +3,9 @@ COMPARISON_RESULTS = {
     "comparisons": rules.gather_comparisons.output[0],
     "thermocline": rules.draw_thermocline.output[0],
 }
+# What the report shows if it is there: each file, and the target that builds it.
+OPTIONAL_RESULTS = {name: ("comparisons", path) for name, path in COMPARISON_RESULTS.items()}
+OPTIONAL_RESULTS["authors"] = "authors", rules.gather_authors.output[0]
 
 
 rule draw:
@@ -73,7 +76,7 @@ rule tabulate_ablations:
 rule report:
     localrule: True
     input:
-        lambda wildcards: [file for path in COMPARISON_RESULTS.values() for file in when_asked("comparisons", path)],
+        lambda wildcards: [file for result in OPTIONAL_RESULTS.values() for file in when_asked(*result)],
         scores=rules.gather_scores.output[0],
         claims=rules.judge_claims.output[0],
         tables=expand(rules.tabulate.output, table=config["tables"]),
@@ -84,14 +87,13 @@ rule report:
         provenance=f"{OUT}/provenance.json",
     params:
         settings=RECORDED,
-        optional=lambda wildcards: {
-            name: optional_result("comparisons", path) for name, path in COMPARISON_RESULTS.items()
-        },
+        optional=lambda wildcards: {name: optional_result(*result) for name, result in OPTIONAL_RESULTS.items()},
         code=code_hash(
             "workflow/scripts/report.py",
             "src/cgkn/replication/report.html",
             "results/reference/scores.csv",
             "results/reference/paper/scores.csv",
+            "results/reference/paper/claims.csv",
         ),
     log:
         f"{OUT}/logs/report.log",
@@ -104,12 +106,14 @@ rule report:
 
 
 rule record_rerun:
-    """The scores and provenance of table 3.1 alone, which the paper preset can finish."""
+    """The scores, verdicts and provenance of the tables that the paper preset has finished."""
     localrule: True
     input:
-        score_files(config["tables"]["table3_1"]["experiments"]),
+        scores=lambda wildcards: score_files(finished_experiments()),
+        runs=lambda wildcards: draw_files(finished_experiments()),
     output:
         scores=f"{OUT}/rerun/scores.csv",
+        claims=f"{OUT}/rerun/claims.csv",
         provenance=f"{OUT}/rerun/provenance.json",
     params:
         settings=RECORDED,

@@ -1,20 +1,20 @@
-from pathlib import Path
-
 import pandas as pd
 from job import begin
 
 from cgkn.io.netcdf import read_netcdf
-from cgkn.replication.comparisons.methods import Comparison
+from cgkn.replication.comparisons.interface import Case, compare
+from cgkn.replication.comparisons.methods import METHODS
 from cgkn.replication.files import write_results
 
 begin(snakemake)
-files, params, case = snakemake.input, snakemake.params, snakemake.wildcards.case
-method = snakemake.wildcards.get("method", "cgkn")
-comparison = Comparison(case, read_netcdf(files.train), read_netcdf(files.test), params.warm_up)
+files, params, name = snakemake.input, snakemake.params, snakemake.wildcards.case
+method, seed = snakemake.wildcards.get("method", "cgkn"), int(snakemake.wildcards.seed)
+case = Case(name, read_netcdf(files.train), *map(read_netcdf, files.get("source", [])))
+settings = params.settings | ({"device": snakemake.config["device"]} if method == "cgkn" else {})
+row, trained = compare(
+    METHODS[method], case, read_netcdf(files.test), params.warm_up, seed, settings
+)
 if method == "cgkn":
-    row = comparison.cgkn(params.settings, snakemake.config["device"], Path(snakemake.output.model))
-elif method == "true":
-    row = comparison.true(read_netcdf(files.source), **params.settings)
-else:
-    row = getattr(comparison, method)(**params.settings)
-write_results(pd.DataFrame([{"case": case, "method": method} | row]), snakemake.output.scores)
+    trained.model.save(snakemake.output.model)
+labels = {"case": name, "method": method, "seed": seed}
+write_results(pd.DataFrame([labels | row]), snakemake.output.scores)

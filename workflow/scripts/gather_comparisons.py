@@ -4,4 +4,6 @@ from cgkn.replication.comparisons.table import gather_comparisons
 from cgkn.replication.files import write_results
 
 begin(snakemake)
-write_results(gather_comparisons(snakemake.input, snakemake.params.absent), snakemake.output[0])
+params = snakemake.params
+results = gather_comparisons(snakemake.input, params.absent, params.development)
+write_results(results, snakemake.output[0])

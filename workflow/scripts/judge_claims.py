@@ -2,8 +2,8 @@ import pandas as pd
 from job import begin
 
 from cgkn.replication.claims import check_claims
+from cgkn.replication.draws import read_draws
 from cgkn.replication.files import write_results
-from cgkn.replication.outcome import read_draws
 from cgkn.replication.scores import read_scores
 
 begin(snakemake)

@@ -4,11 +4,15 @@ from code_hash import ROOT
 from job import begin
 
 from cgkn.io.output import write_csv
-from cgkn.replication.files import write_facts
+from cgkn.replication.claims import check_claims
+from cgkn.replication.draws import read_draws
+from cgkn.replication.files import write_facts, write_results
 from cgkn.replication.provenance import provenance
 from cgkn.replication.scores import gather_scores
 
 begin(snakemake)
-write_csv(gather_scores(snakemake.input), snakemake.output.scores)
+scores = gather_scores(snakemake.input.scores)
+write_csv(scores, snakemake.output.scores)
+write_results(check_claims(scores, read_draws(snakemake.input.runs)), snakemake.output.claims)
 facts = provenance(ROOT, Path(snakemake.log[0]).parent, snakemake.params.settings)
 write_facts(facts, snakemake.output.provenance)

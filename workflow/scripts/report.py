@@ -28,6 +28,7 @@ page = render_report(
     facts,
     ROOT / "results/reference",
     read_comparisons(optional["comparisons"]) if optional["comparisons"] else None,
+    read_scores(optional["authors"]) if optional["authors"] else None,
 )
 write_facts(facts, snakemake.output.provenance)
 write_text(snakemake.output.report, page)

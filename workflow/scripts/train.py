@@ -4,6 +4,7 @@ from job import begin
 
 from cgkn.models.file import save_model
 from cgkn.replication.experiment import load_record
+from cgkn.replication.machine import arithmetic
 from cgkn.training.fit import fit_records
 
 job, params = begin(snakemake), snakemake.params
@@ -25,3 +26,4 @@ fitted = fit_records(
 save_model(fitted, snakemake.output[0])
 checkpoint.unlink(missing_ok=True)
 job["device"] = str(fitted.model.centre.device)
+job["arithmetic"] = arithmetic()

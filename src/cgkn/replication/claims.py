@@ -1,13 +1,14 @@
-"""The paper's claims, each judged on the scores by a paired block bootstrap."""
+"""The paper's claims, each judged by a paired bootstrap on the experiments that were run."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cgkn.replication.draws import Key
 from cgkn.replication.labels import MODEL_LABELS
 from cgkn.replication.published import EXPERIMENTS, PUBLISHED
 from cgkn.replication.tables import digits
@@ -17,10 +18,11 @@ ERRORS = {"forecast": "forecast", "da": "DA"}
 # The paper gives no threshold for "not sensitive". Its own forecast errors differ by 5 %.
 INSENSITIVE_WITHIN = 0.10
 HOLDS, FAILS, TOO_CLOSE = "holds", "does not hold", "too close to call"
+HOLDS_SO_FAR, NOT_RUN = "holds where run", "not run"
+RIVALS = {"enkbf": "the true model", "dnn_enkbf": "the trained DNN"}
 CONFIDENCE = 0.975
 # Times within this factor of each other are too close to call.
 TIMING_NOISE = 1.2
-Key = tuple[str, str, str]
 _Values = Mapping[Key, float]
 _Draws = Mapping[Key, np.ndarray | float]
 
@@ -40,7 +42,11 @@ def is_below(first: np.ndarray | float, second: np.ndarray | float) -> str:
 
 def all_of(verdicts: Iterable[str]) -> str:
     found = {*verdicts}
-    return FAILS if FAILS in found else TOO_CLOSE if TOO_CLOSE in found else HOLDS
+    if FAILS in found:
+        return FAILS
+    if TOO_CLOSE in found:
+        return TOO_CLOSE
+    return HOLDS_SO_FAR if NOT_RUN in found else HOLDS
 
 
 def _ranking(values: _Values, experiment: str, metric: str) -> list[str]:
@@ -49,8 +55,8 @@ def _ranking(values: _Values, experiment: str, metric: str) -> list[str]:
     return sorted(models, key=lambda m: np.nan_to_num(values[experiment, m, metric], nan=math.inf))
 
 
-def _rankings(values: _Values, draws: _Draws) -> Iterator[Claim]:
-    for experiment in EXPERIMENTS:
+def _rankings(values: _Values, draws: _Draws, run: Sequence[str]) -> Iterator[Claim]:
+    for experiment in run:
         for metric, label in ERRORS.items():
             theirs, ours = (_ranking(source, experiment, metric) for source in (PUBLISHED, values))
             in_their_order = [draws[experiment, model, metric] for model in theirs]
@@ -64,15 +70,17 @@ def _rankings(values: _Values, draws: _Draws) -> Iterator[Claim]:
             yield Claim(f"{experiment}, {label} error: {order}", verdict, evidence)
 
 
-def _lowest_da(draws: _Draws) -> Claim:
+def _lowest_da(draws: _Draws, run: Sequence[str]) -> Claim:
     verdicts = {
         name: all_of(
             is_below(draws[name, "cgkn", "da"], draws[name, rival, "da"])
             for rival in ("koopnet", "cgreg")
         )
+        if name in run
+        else NOT_RUN
         for name in EXPERIMENTS
     }
-    words = {HOLDS: "lowest in", TOO_CLOSE: "tied in", FAILS: "beaten in"}
+    words = {HOLDS: "lowest in", TOO_CLOSE: "tied in", FAILS: "beaten in", NOT_RUN: "not run on"}
     evidence = "; ".join(
         f"{word} {', '.join(name for name in verdicts if verdicts[name] == verdict)}"
         for verdict, word in words.items()
@@ -114,26 +122,44 @@ def _insensitivity(values: _Values, draws: _Draws, metric: str) -> Claim:
 
 def _efficiency(scaling: pd.DataFrame) -> Iterator[Claim]:
     seconds = scaling.set_index(["case", "method"])["seconds"]
-    for case in scaling.loc[scaling["method"] == "enkbf", "case"]:
-        ours, theirs = seconds[case, "cgkn"], seconds[case, "enkbf"]
+    for (case, rival), theirs in seconds.items():
+        if rival not in RIVALS:
+            continue
+        ours = seconds[case, "cgkn"]
+        ratio = f"{digits(max(ours / theirs, theirs / ours))} times as " + (
+            "fast" if ours < theirs else "slow"
+        )
         yield Claim(
-            f"{case}: CGKN assimilates, with its band, in less time than the 100-member EnKBF",
+            f"{case}: CGKN assimilates, with its band, in less time than a 100-member EnKBF "
+            f"with {RIVALS[rival]}",
             is_below(ours * np.array([1 / TIMING_NOISE, TIMING_NOISE]), theirs),
-            f"CGKN {digits(ours)} s, EnKBF {digits(theirs)} s",
+            f"CGKN {digits(ours)} s, EnKBF {digits(theirs)} s: CGKN is {ratio}",
         )
 
 
 def check_claims(
     scores: pd.DataFrame, resampled: _Draws, scaling: pd.DataFrame | None = None
 ) -> pd.DataFrame:
-    """A row for each claim. `resampled` has the paired draws of every finite score.
+    """A row for each claim that the scores bear on. `resampled` has their paired draws.
 
     The claim of efficiency needs the benchmark's table of `scaling`.
     """
     values = {(s.experiment, s.model, s.metric): s.value for s in scores.itertuples()}
     diverged = {key: math.inf for key, value in values.items() if math.isnan(value)}
     draws = {**resampled, **diverged}
-    claims = [_lowest_da(draws), _divergence(scores), _lead_skill(values, draws)]
-    claims += [_insensitivity(values, draws, metric) for metric in ERRORS]
+    run = [name for name in EXPERIMENTS if (name, "cgkn", "da") in values]
+    claims = [_lowest_da(draws, run)]
+    if "enso" in run:
+        claims += [_divergence(scores), _lead_skill(values, draws)]
+    if {"psbse_x", "psbse_y", "psbse_z"} <= {*run}:
+        claims += [_insensitivity(values, draws, metric) for metric in ERRORS]
     claims += [] if scaling is None else _efficiency(scaling)
-    return pd.DataFrame([*claims, *_rankings(values, draws)])
+    return pd.DataFrame([*claims, *_rankings(values, draws, run)])
+
+
+def beside_published(claims: pd.DataFrame, published: pd.DataFrame | None) -> pd.DataFrame:
+    """Add the `published_verdict` and `published_evidence` of the paper's own recipe."""
+    columns = list(Claim._fields)
+    theirs = pd.DataFrame(columns=columns) if published is None else published[columns]
+    both = claims[columns].join(theirs.set_index("statement").add_prefix("published_"), "statement")
+    return both.fillna({"published_verdict": NOT_RUN, "published_evidence": ""})

@@ -1,8 +1,7 @@
 """What evaluating one model on one experiment leaves behind: its scores, and series to draw."""
 
 import os
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,11 +13,11 @@ from cgkn.io.netcdf import write_netcdf
 from cgkn.io.record import Record
 from cgkn.models.base import Spec
 from cgkn.models.basis import Basis
+from cgkn.replication.draws import DRAWS
 from cgkn.replication.files import write_results
 from cgkn.scoring.metrics import Score, correlation, correlation_score, nrmse
 from cgkn.scoring.protocol import Trial
 
-DRAWS = "draws_of_"
 CELLS_SHOWN = 16
 
 
@@ -130,15 +129,3 @@ def write_outcomes(
     }
     labels = {"preset": preset, "experiment": experiment, "model": model}
     write_netcdf(first.series.assign(draws).assign_attrs(labels), series)
-
-
-def read_draws(paths: Iterable[str | os.PathLike[str]]) -> dict[tuple[str, str, str], np.ndarray]:
-    """The bootstrap draws by experiment, model and metric, averaged over training seeds."""
-    found = defaultdict(list)
-    for path in paths:
-        with xr.open_dataset(path, decode_times=False) as run:
-            for name in map(str, run.data_vars):
-                if name.startswith(DRAWS):
-                    key = run.attrs["experiment"], run.attrs["model"], name.removeprefix(DRAWS)
-                    found[key].append(run[name].values)
-    return {key: np.mean(seeds, 0) for key, seeds in found.items()}

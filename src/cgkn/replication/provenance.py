@@ -1,11 +1,9 @@
 """Where a run came from: the code, the settings, the machine and the time it took."""
 
 import json
-import os
 import platform
-import re
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatch
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 import cgkn
+from cgkn.replication.machine import hardware
 
 PACKAGES = (
     "torch",
@@ -28,6 +27,7 @@ PACKAGES = (
 )
 # The jobs of the optional targets, and those that they start again, are no part of a run's time.
 APART = (
+    "authors/*",
     "benchmark_*",
     "comparisons/*",
     "demonstrate.*",
@@ -59,14 +59,6 @@ def _commit(checkout: Path) -> str:
         return "unknown"
 
 
-def hardware() -> str:
-    cpuinfo = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
-    processor = model[1] if model else platform.processor() or platform.machine()
-    return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GB, {platform.system()}"
-
-
 def _jobs(logs: Path) -> pd.DataFrame:
     paths = [
         path
@@ -74,6 +66,11 @@ def _jobs(logs: Path) -> pd.DataFrame:
         if not any(fnmatch(path.relative_to(logs).as_posix(), pattern) for pattern in APART)
     ]
     return pd.DataFrame(json.loads(path.read_text()) for path in paths)
+
+
+def _distinct(items: Iterable[dict[str, str]]) -> list[dict[str, str]]:
+    """On a cluster, the trainings may have run on several kinds of node."""
+    return [dict(pairs) for pairs in dict.fromkeys(tuple(item.items()) for item in items)]
 
 
 def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[str, Any]:
@@ -92,6 +89,7 @@ def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[st
         | {name: version(name) for name in PACKAGES},
         "hardware": hardware(),
         "training_devices": sorted(jobs["device"].dropna().unique()),
+        "arithmetic": _distinct(jobs.get("arithmetic", pd.Series()).dropna()),
         "first_start_to_last_end_seconds": round(
             (jobs["began"] + jobs["seconds"]).max() - jobs["began"].min()
         ),

@@ -8,11 +8,20 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from cgkn.replication.comparisons.table import comparison_table
+from cgkn.replication.claims import beside_published
+from cgkn.replication.comparisons.table import comparison_table, details_table
 from cgkn.replication.labels import MODEL_LABELS
 from cgkn.replication.published import EXPERIMENTS
 from cgkn.replication.scores import KEY, read_scores
-from cgkn.replication.tables import METRICS, NOTHING, Table, digits, recipe_table, score_table
+from cgkn.replication.tables import (
+    METRICS,
+    NOTHING,
+    Table,
+    authors_table,
+    digits,
+    recipe_table,
+    score_table,
+)
 
 
 def snapshot_distance(scores: pd.DataFrame, snapshot: pd.DataFrame) -> pd.DataFrame:
@@ -58,8 +67,12 @@ def render_report(
     provenance: Mapping[str, Any],
     snapshot: Path,
     comparisons: pd.DataFrame | None = None,
+    authors: pd.DataFrame | None = None,
 ) -> str:
-    """`tables` gives each table's caption and experiments, and `figures` each PNG's caption."""
+    """`tables` gives each table's caption and experiments, and `figures` each PNG's caption.
+
+    The published recipe's scores and verdicts are the `snapshot`'s, unless this run is of it.
+    """
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -67,6 +80,9 @@ def render_report(
     )
     environment.filters["digits"] = lambda value: NOTHING if pd.isna(value) else digits(value)
     committed, rerun = snapshot / "scores.csv", snapshot / "paper/scores.csv"
+    by_published_recipe = provenance["config"]["preset"] == "paper"
+    verdicts = snapshot / "paper/claims.csv"
+    published = pd.read_csv(verdicts) if verdicts.exists() else None
     cgkn = scores[(scores["model"] == "cgkn") & scores["experiment"].isin(EXPERIMENTS)]
     return environment.get_template("report.html").render(
         provenance=provenance,
@@ -74,13 +90,17 @@ def render_report(
         labels=MODEL_LABELS,
         headline=score_table(cgkn, EXPERIMENTS, intervals=True),
         published=cgkn.dropna(subset="paper"),
-        claims=claims,
+        claims=beside_published(claims, claims if by_published_recipe else published),
+        own_recipe=not by_published_recipe,
+        authors=None if authors is None else authors_table(scores, authors),
         recipes=recipe_table(scores, read_scores(rerun)) if rerun.exists() else None,
         tables=[
             (t["caption"], score_table(scores, t["experiments"], intervals=True))
             for t in tables.values()
         ],
-        comparisons=None if comparisons is None else comparison_table(comparisons),
+        comparisons=None
+        if comparisons is None
+        else [comparison_table(comparisons), details_table(comparisons)],
         bands=band_table(scores),
         figures=[
             (text, base64.b64encode(path.read_bytes()).decode()) for path, text in figures.items()

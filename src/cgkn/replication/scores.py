@@ -2,11 +2,14 @@
 
 import os
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from cgkn.replication.draws import read_draws
 from cgkn.replication.published import MODELS, PUBLISHED
+from cgkn.scoring.metrics import interval
 
 KEY = ["experiment", "model", "metric"]
 COLUMNS = [*KEY, "value", "paper", "low", "high", "seeds", "spread", "minimum", "maximum", "note"]
@@ -19,14 +22,25 @@ def read_scores(path: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def gather_scores(paths: Iterable[str | os.PathLike[str]]) -> pd.DataFrame:
-    """Over training seeds, the value and interval are means and `spread` the standard deviation."""
+    """Over training seeds, the value is the mean and `spread` the standard deviation.
+
+    The interval then resamples the seeds too, from the draws in the NetCDF file beside each path.
+    """
+    files = [Path(path) for path in paths]
+    every_run = pd.concat(map(read_scores, files))
+    several = every_run.duplicated(KEY).any()
+    draws = read_draws(file.with_suffix(".nc") for file in files) if several else {}
     rows = []
-    for key, runs in pd.concat(map(read_scores, paths)).groupby(KEY, sort=False):
-        row = runs.iloc[0].to_dict() | runs[["value", "low", "high"]].mean(skipna=False).to_dict()
-        row.update(paper=PUBLISHED.get(key, np.nan), seeds=len(runs))
+    for key, runs in every_run.groupby(KEY, sort=False):
+        values = runs["value"]
+        row = runs.iloc[0].to_dict()
+        row.update(
+            value=values.mean(skipna=False), paper=PUBLISHED.get(key, np.nan), seeds=len(runs)
+        )
         row["note"] = "; ".join(runs["note"].dropna().unique())
         if len(runs) > 1:
-            values = runs["value"]
+            finite = values.notna().all()
+            row["low"], row["high"] = interval(draws[key]) if finite else (np.nan, np.nan)
             row.update(spread=values.std(skipna=False), minimum=values.min(), maximum=values.max())
         rows.append(row)
     experiments = list(dict.fromkeys(row["experiment"] for row in rows))

@@ -6,6 +6,7 @@ from pathlib import Path
 COPIED = ("scores.csv", "claims.csv", "provenance.json", "tables/*.*", "figures/*.png")
 # The optional targets' results stay in the snapshot until a run has new ones.
 OPTIONAL: tuple[str, ...] = (
+    "authors.csv",
     "benchmark.*",
     "scaling.csv",
     "comparisons.csv",

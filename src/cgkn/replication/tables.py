@@ -106,21 +106,32 @@ def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: boo
 
 def recipe_table(scores: pd.DataFrame, rerun: pd.DataFrame) -> Table:
     """For each learned model in `rerun`: the paper's value, its recipe rerun, and `scores`."""
+    header = ["Experiment", "Model", "Error", "The paper", "Published recipe, rerun"]
+    return _beside(scores, rerun[rerun["model"] != "true"], header)
+
+
+def authors_table(scores: pd.DataFrame, authors: pd.DataFrame) -> Table:
+    """The paper's values, the `authors`' own weights on our data, and our CGKN's `scores`."""
+    header = ["Experiment", "Model", "Error", "The paper", "The authors' weights, on our data"]
+    return _beside(scores, authors, header)
+
+
+def _beside(scores: pd.DataFrame, others: pd.DataFrame, header: list[str]) -> Table:
     ours = {(s.experiment, s.model, s.metric): s for s in scores.itertuples()}
     rows = [
         [
+            str(experiment),
             MODEL_LABELS[score.model],
             label,
             digits(score.paper),
             _cell(score, intervals=True),
-            _cell(ours[score.experiment, score.model, metric], intervals=True),
+            _cell(ours[experiment, score.model, metric], intervals=True),
         ]
+        for experiment, group in others.dropna(subset="paper").groupby("experiment", sort=False)
         for metric, label in METRICS.items()
-        for score in rerun.dropna(subset="paper").itertuples()
-        if score.metric == metric and score.model != "true"
+        for score in group[group["metric"] == metric].itertuples()
     ]
-    own = f"Our recipe ({scores['preset'].iloc[0]} preset)"
-    return Table(["Model", "Error", "The paper", "Published recipe, rerun", own], rows, [])
+    return Table([*header, f"Our recipe ({scores['preset'].iloc[0]} preset)"], rows, [])
 
 
 def write_table(paths: Iterable[str], stem: str, caption: str, remark: str) -> str:

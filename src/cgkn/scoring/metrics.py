@@ -82,8 +82,13 @@ def _resample(sums: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -
 def _score(values: np.ndarray) -> Score:
     if not np.isfinite(values[0]):
         return Score(math.nan)
-    low, high = np.nanquantile(values[1:], [0.025, 0.975])
-    return Score(float(values[0]), float(low), float(high), values[1:])
+    return Score(float(values[0]), *interval(values[1:]), values[1:])
+
+
+def interval(draws: np.ndarray) -> tuple[float, float]:
+    """The central 95 % of a score's draws."""
+    low, high = np.nanquantile(draws, [0.025, 0.975])
+    return float(low), float(high)
 
 
 def nrmse_score(truth: np.ndarray, estimate: np.ndarray) -> Score:

@@ -26,8 +26,9 @@ PACIFIC_SENSORS = {
 
 
 def _case(
-    data: xr.Dataset, observed: Sequence[str], hidden: Sequence[str], **more: float
+    data: xr.Dataset, observed: Sequence[str], hidden: Sequence[str], **more: Any
 ) -> xr.Dataset:
+    """`more` may give the sensors' `noise` and the `cells` that they measure, and a `score`."""
     roles = {"observed": ",".join(observed), "hidden": ",".join(hidden)}
     return data[[*observed, *hidden]].drop_attrs(deep=False).assign_attrs(roles | more)
 
@@ -44,9 +45,10 @@ def _kuramoto(count: int, noise: float) -> Callable[..., xr.Dataset]:
     def make(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
         waves = simulate_ks(rows, SEED)
         rng = np.random.default_rng([SEED, 1])
-        exact = sensors(waves, "u", at={"x": kuramoto.X[:: kuramoto.POINTS // count]})
+        cells = np.arange(0, kuramoto.POINTS, kuramoto.POINTS // count)
+        exact = sensors(waves, "u", at={"x": kuramoto.X[cells]})
         noisy = {name: v + noise * rng.standard_normal(rows) for name, v in exact.items()}
-        return _case(waves.assign(noisy), [*map(str, noisy)], ["u"], noise=noise)
+        return _case(waves.assign(noisy), [*map(str, noisy)], ["u"], noise=noise, cells=cells)
 
     return make
 
@@ -62,7 +64,7 @@ def _lorenz63(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
     names = ["x_measured", "y_measured", "z_measured", "x", "y", "z"]
     variables = {name: ("time", column) for name, column in zip(names, values.T, strict=True)}
     data = xr.Dataset(variables, {"time": LORENZ_STEP * np.arange(rows)})
-    return _case(data, names[:3], names[3:], noise=LORENZ_NOISE)
+    return _case(data, names[:3], names[3:], noise=LORENZ_NOISE, cells=[0, 1, 2], score="mean_rms")
 
 
 def _pacific_sst(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:

@@ -1,20 +1,23 @@
 """An LSTM from observations to hidden variables, after SHRED (Williams, Zahn and Kutz, 2024)."""
 
 import copy
-from collections.abc import Callable
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor, nn
 
-from cgkn.models.memory import carried_forward
+from cgkn.models.memory import Memory, carried_forward
 from cgkn.progress import progress_bar
+from cgkn.replication.comparisons.interface import Band, Case, Method
 from cgkn.scoring.metrics import nrmse
+from cgkn.training.ridge import MemoryRegression
 
 UNITS, LAYERS, DECODER_UNITS = 64, 2, 128
 PEAK_RATE, WEIGHT_DECAY, CLIP = 0.005, 0.01, 1.0
 WINDOWS, WINDOW_ROWS, WARM_UP = 32, 80, 20
 VALIDATION, VALIDATIONS = 0.15, 30
+MEMORY = (1, 1, 3)
 
 
 class _Network(nn.Module):
@@ -29,25 +32,10 @@ class _Network(nn.Module):
         return self.decoder(self.memory(observations)[0][:, warm_up:])
 
 
-def fit_lstm(
-    values: np.ndarray, observed: int, steps: int, seed: int
-) -> Callable[[np.ndarray], np.ndarray]:
-    """From `values` (T, observed then hidden), the map from observations to hidden variables.
-
-    It keeps the weights that do best on the last rows. A missing observation is carried forward.
-    """
-    centre = np.nanmean(values, 0)
-    scale = np.nanstd(values, 0)
-
-    def signals(observations: np.ndarray) -> Tensor:
-        scaled = (observations - centre[:observed]) / scale[:observed]
-        return torch.tensor(carried_forward(scaled), dtype=torch.float32)
-
-    x = signals(values[:, :observed])
-    y = torch.tensor(((values - centre) / scale)[:, observed:], dtype=torch.float32)
-    cut = round(len(x) * (1 - VALIDATION))
+def _trained(x: Tensor, y: Tensor, cut: int, steps: int, seed: int) -> _Network:
+    """Trained on the rows before the `cut`, with the weights that do best on those after it."""
     torch.manual_seed(seed)
-    network = _Network(observed, y.shape[1])
+    network = _Network(x.shape[1], y.shape[1])
     optimiser = torch.optim.AdamW(network.parameters(), PEAK_RATE, weight_decay=WEIGHT_DECAY)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, PEAK_RATE, total_steps=steps)
     lowest, best = np.inf, network
@@ -68,9 +56,40 @@ def fit_lstm(
                     estimate = network(x[None, cut - WINDOW_ROWS :], WINDOW_ROWS)[0]
                 if (error := nrmse(y[cut:].numpy(), estimate.numpy())) < lowest:
                     lowest, best = error, copy.deepcopy(network)
+    return best
+
+
+class LSTM(Method):
+    """A missing observation is carried forward.
+
+    It ends with the same step as CGKN, so that it learns from its validation rows too: a
+    regression on the recent observations takes what it can of the errors there.
+    """
+
+    def __init__(self, case: Case, seed: int, steps: int) -> None:
+        self.case = case
+        self.centre = np.nanmean(case.known, 0)
+        self.scale = np.nanstd(case.known, 0)
+        self.memory = Memory(case.m, case.m, MEMORY)
+        x, y = np.split((case.known - self.centre) / self.scale, [case.m], 1)
+        x = carried_forward(x)
+        cut = round(len(x) * (1 - VALIDATION))
+        self.network = _trained(torch.tensor(x).float(), torch.tensor(y).float(), cut, steps, seed)
+        errors = y - self._run(x)
+        errors[:cut] *= 0
+        recent = self._recent(x)
+        regression = MemoryRegression(recent[:cut], y[:cut], self.memory.levels)
+        self.correction = regression.refit(recent, errors)
 
     @torch.no_grad()
-    def estimate_hidden(observations: np.ndarray) -> np.ndarray:
-        return best(signals(observations)[None])[0].numpy() * scale[observed:] + centre[observed:]
+    def _run(self, x: np.ndarray) -> np.ndarray:
+        return self.network(torch.tensor(x).float()[None])[0].numpy()
 
-    return estimate_hidden
+    def _recent(self, x: np.ndarray) -> np.ndarray:
+        return self.memory.along(self.memory.at_rest(x[0]), x[1:])
+
+    def assimilate(self, observations: xr.Dataset) -> Band:
+        m = self.case.m
+        x = carried_forward((self.case.signals(observations) - self.centre[:m]) / self.scale[:m])
+        scaled = self._run(x) + self.correction[0] + self._recent(x) @ self.correction[1:]
+        return Band(self.centre[m:] + self.scale[m:] * scaled)

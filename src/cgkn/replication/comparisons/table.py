@@ -1,15 +1,21 @@
 """The comparison's results, gathered and as a table."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import pandas as pd
 
 from cgkn.replication.tables import NOTHING, Table, digits
 
-COLUMNS = ["case", "method", "da", "low", "high", "seconds", "coverage", "forecast"]
-COLUMNS += ["linear_forecast", "rows", "absent"]
-METHODS = {"cgkn": "CGKN", "ridge": "Ridge", "lstm": "LSTM", "true": "Ensemble filter"}
+COLUMNS = ["case", "method", "seed", "da", "low", "high", "seconds", "da_seconds", "coverage"]
+COLUMNS += ["crps", "forecast", "linear_forecast", "rows", "development", "absent"]
+METHODS = {
+    "cgkn": "CGKN",
+    "ridge": "Ridge",
+    "lstm": "LSTM",
+    "learned_enkf": "Learned EnKF",
+    "true": "True EnKF",
+}
 DAPPER_NOTE = (
     "lorenz63_dapper is scored as in DAPPER: the mean over time of each row's RMS error, in the "
     "system's units. DAPPER records 1.04 for 3D-Var, 0.54 to 0.60 for EnKFs, 0.31 for the iEnKS "
@@ -19,29 +25,66 @@ DAPPER_NOTE = (
 
 
 def read_comparisons(path: str | os.PathLike[str]) -> pd.DataFrame:
-    return pd.read_csv(path, dtype=dict.fromkeys(["case", "method", "absent"], str))
+    """Files from before there were several seeds hold seed 0 of the development cases."""
+    results = pd.read_csv(path, dtype=dict.fromkeys(["case", "method", "absent"], str))
+    lacking = {k: v for k, v in {"seed": 0, "development": True}.items() if k not in results}
+    return results.assign(**lacking)
 
 
-def gather_comparisons(paths: Iterable[str], absent: Mapping[str, str]) -> pd.DataFrame:
-    """`absent` names each case that was left out, and its missing file. Every row repeats that."""
+def gather_comparisons(
+    paths: Iterable[str], absent: Mapping[str, str], development: Collection[str]
+) -> pd.DataFrame:
+    """A row for each case, method and seed. `development` names the cases that shaped defaults.
+
+    `absent` names each case that was left out, and its missing file. Every row repeats that.
+    """
+    results = pd.concat(map(read_comparisons, paths))
     left_out = "; ".join(f"{case} ({file})" for case, file in absent.items())
-    return pd.concat(map(read_comparisons, paths)).assign(absent=left_out).reindex(columns=COLUMNS)
+    marked = results.assign(absent=left_out, development=results["case"].isin(development))
+    return marked.reindex(columns=COLUMNS)
+
+
+def medians(results: pd.DataFrame) -> pd.DataFrame:
+    """By case and method, the median over the seeds."""
+    return results.groupby(["case", "method"], sort=False).median(numeric_only=True)
+
+
+def _notes(results: pd.DataFrame) -> Iterator[str]:
+    if (seeds := results["seed"].nunique()) > 1:
+        yield f"Each figure of a trained network is the median of {seeds} seeds."
+    if results["development"].any():
+        yield "† A development case: the defaults of cgkn.fit were chosen with it in view."
+    for case, rows in medians(results)["rows"].groupby("case", sort=False):
+        if rows.min() < rows.max():
+            yield f"{case}: the true model's filter is scored on the first {rows.min():.0f} rows."
+    if "lorenz63_dapper" in {*results["case"]}:
+        yield DAPPER_NOTE
+    if isinstance(absent := results["absent"].iloc[0], str) and absent:
+        yield f"Left out, because their third-party files are absent: {absent}."
 
 
 def comparison_table(results: pd.DataFrame) -> Table:
-    header = ["Case", *METHODS.values(), "CGKN's coverage", "Seconds to fit, CGKN", "LSTM"]
-    rows, notes = [], []
-    for case, group in results.groupby("case", sort=False):
-        own = group.set_index("method")
-        errors = [digits(own.loc[m, "da"]) if m in own.index else NOTHING for m in METHODS]
+    """The DA errors, and which of the methods without equations has the lowest."""
+    present = [method for method in METHODS if method in {*results["method"]}]
+    rows = []
+    for case, group in medians(results).groupby("case", sort=False):
+        own = group.droplevel("case")
+        errors = [digits(own.loc[m, "da"]) if m in own.index else NOTHING for m in present]
         ours = own.loc["cgkn"]
         errors[0] += f" ({digits(ours['low'])}–{digits(ours['high'])})"
-        seconds = [f"{own.loc[method, 'seconds']:.0f}" for method in ("cgkn", "lstm")]
-        rows.append([str(case), *errors, f"{ours['coverage']:.1%}", *seconds])
-        if "true" in own.index and own.loc["true", "rows"] < ours["rows"]:
-            scored = own.loc["true", "rows"]
-            notes.append(f"{case}: the ensemble filter is scored on the first {scored} rows.")
-    notes += [DAPPER_NOTE] * ("lorenz63_dapper" in {*results["case"]})
-    if isinstance(absent := results["absent"].iloc[0], str) and absent:
-        notes.append(f"Left out, because their third-party files are absent: {absent}.")
-    return Table(header, rows, notes)
+        best = own["da"].drop("true", errors="ignore").idxmin()
+        rows.append([f"{case}{' †' if ours['development'] else ''}", *errors, METHODS[best]])
+    header = ["Case", *(METHODS[method] for method in present), "Lowest without equations"]
+    return Table(header, rows, [*_notes(results)])
+
+
+def details_table(results: pd.DataFrame) -> Table:
+    """CGKN's band, and the time that the networks take to train."""
+    timed = ["cgkn", "lstm", "learned_enkf"]
+    rows = []
+    for case, group in medians(results).groupby("case", sort=False):
+        own = group.droplevel("case")
+        seconds = [f"{own.loc[m, 'seconds']:.0f}" if m in own.index else NOTHING for m in timed]
+        rows.append([str(case), f"{own.loc['cgkn', 'coverage']:.1%}", *seconds])
+    times = [f"Seconds to fit {METHODS[method]}" for method in timed]
+    return Table(["Case", "CGKN's coverage", *times], rows, [])

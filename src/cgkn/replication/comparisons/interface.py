@@ -1,0 +1,111 @@
+"""What every method of the comparison is given, and the one loop that scores them all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from cgkn.io.reading import read_series
+from cgkn.io.record import as_list, choose_schema, stack
+from cgkn.replication.benchmarks.meters import core_seconds
+from cgkn.replication.experiment import as_read
+from cgkn.scoring.metrics import Score, band_scores, mean_score, nrmse_score, varying
+
+Row = dict[str, Any]
+REHEARSAL_ROWS = 300
+
+
+class Band(NamedTuple):
+    """An estimate of the hidden columns (T, ·), which may stop before the observations do."""
+
+    mean: np.ndarray
+    std: np.ndarray | None = None
+
+
+class Case:
+    """All that a method may learn from: the training part, and the roles of its variables.
+
+    `source` has what only the true equations' filter may know.
+    """
+
+    def __init__(self, name: str, train: xr.Dataset, source: xr.Dataset | None = None) -> None:
+        self.name = name
+        self.train = train
+        self.source = source
+        self.observed = as_list(train.attrs["observed"])
+        self.hidden = as_list(train.attrs["hidden"])
+        self.fields = [name for name in self.hidden if train[name].ndim > 1]
+        self.m = len(self.observed)
+        self._used = varying(self._all_columns(train, ""))
+        self.known = self.values(train)
+
+    def _all_columns(self, data: xr.Dataset, suffix: str) -> np.ndarray:
+        names = {name + suffix: name for name in self.observed + self.hidden}
+        series = read_series(as_read(data[[*names]].rename(names)))
+        schema = choose_schema(series, self.observed, self.hidden, self.fields)
+        return stack(schema, series.columns(self.fields), series.times)
+
+    def values(self, data: xr.Dataset, suffix: str = "") -> np.ndarray:
+        """The columns (T, observed then hidden) of the variables whose names have that suffix."""
+        return self._all_columns(data, suffix)[:, self._used]
+
+    def signals(self, observations: xr.Dataset) -> np.ndarray:
+        """The observed columns, (T, m)."""
+        return np.column_stack([observations[name].values for name in self.observed])
+
+
+class Method(ABC):
+    """It is made from a `Case`, a seed and its settings, and learns from all the training rows.
+
+    `rehearsal` has settings for a first small run, which keeps any compiling out of the times.
+    """
+
+    rehearsal: ClassVar[Row | None] = None
+
+    @abstractmethod
+    def __init__(self, case: Case, seed: int, **settings: Any) -> None: ...
+
+    @abstractmethod
+    def assimilate(self, observations: xr.Dataset) -> Band:
+        """Each row's estimate may use only the observations up to that row."""
+
+    def further_results(self, test: xr.Dataset) -> Row:
+        return {}
+
+
+def _error(case: Case, truth: np.ndarray, mean: np.ndarray) -> Score:
+    if case.train.attrs.get("score") != "mean_rms":
+        return nrmse_score(truth, mean)
+    each_row = np.sqrt(np.mean((mean - truth) ** 2, 1, keepdims=True))
+    return mean_score(lambda errors: errors, each_row)
+
+
+def compare(
+    kind: type[Method],
+    case: Case,
+    test: xr.Dataset,
+    warm_up: int,
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+) -> tuple[Row, Method]:
+    """Train a method, and score it. It begins at the first test row, and counts after `warm_up`."""
+    settings = dict(settings or {})
+    observations = test[case.observed]
+    if kind.rehearsal is not None:
+        early = {"time": slice(REHEARSAL_ROWS)}
+        small = Case(case.name, case.train.isel(early), case.source)
+        kind(small, seed, **settings | kind.rehearsal).assimilate(observations.isel(early))
+    seconds, method = core_seconds(lambda: kind(case, seed, **settings))
+    da_seconds, (mean, std) = core_seconds(lambda: method.assimilate(observations))
+
+    counted = slice(warm_up, len(mean))
+    truth = case.values(test)[counted, case.m :]
+    error = _error(case, truth, mean[counted])
+    row: Row = {"da": error.value, "low": error.low, "high": error.high, "rows": len(truth)}
+    row |= {"seconds": seconds, "da_seconds": da_seconds}
+    if std is not None:
+        band = band_scores(truth, mean[counted], std[counted])
+        row |= {metric: score.value for metric, score in band.items()}
+    return row | method.further_results(test), method

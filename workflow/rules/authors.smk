@@ -1,0 +1,43 @@
+"""The authors' trained models, scored on our data. Their files are not part of this project."""
+
+
+def authors_files(wildcards):
+    names = config["authors"][wildcards.experiment]["weights"]
+    paths = [os.path.join(external_folder(), name) for name in names]
+    if absent := [path for path in paths if not os.path.exists(path)]:
+        sys.exit(
+            f"The authors' weights are missing: {', '.join(absent)}. Set CGKN_EXTERNAL_DATA to "
+            "their folder; docs/replication.md says where to get them."
+        )
+    return paths
+
+
+rule evaluate_authors:
+    input:
+        train=data_of("train"),
+        test=data_of("test"),
+        weights=authors_files,
+    output:
+        f"{OUT}/authors/{{experiment}}.csv",
+    params:
+        observed=observed,
+        recipe=lambda wildcards: published_recipe(wildcards) | config["authors"][wildcards.experiment].get("recipe", {}),
+        leads=lambda wildcards: settings.leads(config, wildcards.experiment),
+        code=script_hash("evaluate_authors"),
+    log:
+        f"{OUT}/logs/authors/{{experiment}}.log",
+    resources:
+        **needs("evaluate"),
+    conda:
+        CONDA
+    script:
+        "../scripts/evaluate_authors.py"
+
+
+use rule gather_scores as gather_authors with:
+    input:
+        expand(rules.evaluate_authors.output, experiment=config["authors"]),
+    output:
+        f"{OUT}/authors.csv",
+    log:
+        f"{OUT}/logs/authors/gather.log",
