@@ -1,6 +1,6 @@
-"""What the releases promised. Version 1.1.0 wrote `stored/field*`, and 1.0.0 the other files."""
+"""What the releases promised. Version 1.0.0 wrote the models of format 1, and 1.1.0 the rest."""
 
-import inspect
+import json
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 import yaml
 from examples import ROOT, linear_series
+from interface import interface
 
 import cgkn
 from cgkn.cli.arguments import make_parser
@@ -15,21 +16,11 @@ from cgkn.filters.run import run_filter
 from cgkn.filters.steps import Coefficients
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
 from cgkn.recipe import Recipe
+from cgkn.replication.comparisons.table import comparison_table, read_comparisons
+from cgkn.replication.scores import read_scores
+from cgkn.replication.tables import score_table
 
 STORED = ROOT / "tests/stored"
-SIGNATURES = {
-    cgkn.fit: "data observed hidden=None * seed=0 device=auto threads=1 "
-    "checkpoint=None progress=True",
-    cgkn.load: "path device=cpu",
-    cgkn.read: "data",
-    cgkn.simulate: "system samples=None seed=0",
-    cgkn.plot: "result data=None path=None",
-    cgkn.Model.assimilate: "self obs * smooth=False progress=True",
-    cgkn.Model.forecast: "self obs steps * members=100 seed=0",
-    cgkn.Model.score: "self data * progress=True",
-    cgkn.Model.save: "self path",
-    cgkn.Model.on_ring: "self observed hidden",
-}
 READING = "--time t --date-format %Y --calendar c --encoding e --delimiter , --decimal . "
 READING += "--missing none --header-line 1 --start 1 --end 2 --device cpu"
 
@@ -39,9 +30,10 @@ def stored_results(name):
     return {name: node.to_dataset() for name, node in results.children.items()}
 
 
-@pytest.fixture(scope="module", params=["ring", "cgreg", "dense"])
+@pytest.fixture(scope="module", params=["ring", "cgreg", "dense", "anchored", "unanchored"])
 def stored(request):
-    return cgkn.load(STORED / f"{request.param}_format1.cgkn"), stored_results(request.param)
+    (path,) = STORED.glob(f"{request.param}_format?.cgkn")
+    return cgkn.load(path), stored_results(request.param)
 
 
 def assert_same(result, expected):
@@ -83,13 +75,29 @@ def test_a_stored_field_model_and_its_stream_go_on_as_they_did():
     assert_same(stream.update(data.isel(later)), parts["filtered"].isel(later))
 
 
-@pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)
-def test_arguments_keep_their_names_places_and_defaults(function):
-    now = inspect.signature(function).parameters
-    positional, _, keywords = (part.split() for part in SIGNATURES[function].partition(" * "))
-    assert list(now)[: len(positional)] == [word.partition("=")[0] for word in positional]
-    for name, _, default in (word.partition("=") for word in positional + keywords):
-        assert not default or str(now[name].default) == default
+@pytest.mark.parametrize("path", sorted(STORED.glob("interface_*.json")), ids=lambda p: p.stem)
+def test_the_released_interface_is_whole(path):
+    then, now = json.loads(path.read_text()), interface(ROOT)
+    for function, parameters in then["signatures"].items():
+        for name, (place, default) in parameters.items():
+            place_now, default_now = now["signatures"][function][name]
+            assert place in (-1, place_now), (function, name)
+            assert default in ("required", default_now), (function, name)
+        added = {*now["signatures"][function]} - {*parameters}
+        assert all(now["signatures"][function][name][1] != "required" for name in added)
+    for part in ("attributes", "flags"):
+        for owner, names in then[part].items():
+            assert {*names} <= {*now[part][owner]}, owner
+    assert then["settings"].items() <= now["settings"].items()
+    for part in ("config", "targets"):
+        assert {*then[part]} <= {*now[part]}
+
+
+def test_the_workflows_stored_results_still_make_their_tables():
+    scores = read_scores(STORED / "scores_format1.csv")
+    assert score_table(scores, ["psbse_x"]).rows[1] == ["CGKN", "0.289", "0.284", "0.757", "0.728"]
+    table = comparison_table(read_comparisons(STORED / "comparisons_format1.csv"))
+    assert table.rows[1][:4] == ["ks_8 †", "0.00320 (0.00288–0.00358)", "0.324", "0.0217"]
 
 
 @pytest.mark.parametrize(
