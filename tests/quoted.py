@@ -9,10 +9,10 @@ import pandas as pd
 
 from cgkn.recipe import GROUPS, Recipe
 from cgkn.replication.comparisons.table import comparison_table, read_comparisons
-from cgkn.replication.published import EXPERIMENTS
-from cgkn.replication.report import band_table
-from cgkn.replication.scores import read_scores
-from cgkn.replication.tables import Table, digits, recipe_table, score_table
+from cgkn.replication.evaluation.scores import read_scores
+from cgkn.replication.paper.published import EXPERIMENTS
+from cgkn.replication.paper.tables import Table, digits, recipe_table, score_table
+from cgkn.replication.reporting.page import band_table
 
 ROOT = Path(__file__).parents[1]
 SNAPSHOT = ROOT / "results/reference"

@@ -17,9 +17,9 @@ from cgkn.filters.steps import Gaussian
 from cgkn.inference.assimilation import assimilate
 from cgkn.models.build import build_model
 from cgkn.recipe import ROW_BY_ROW
+from cgkn.training.descent.loop import _optimisers
+from cgkn.training.descent.losses import Objective
 from cgkn.training.limits import check_size
-from cgkn.training.loop import _optimisers
-from cgkn.training.losses import Objective
 from cgkn.training.runs import Examples
 from cgkn.training.stages import train_model
 

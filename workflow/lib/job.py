@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cgkn.errors import CGKNError
-from cgkn.io.atomic import write_text
+from cgkn.io.writing.atomic import write_text
 from cgkn.replication.benchmarks.meters import peak_mb
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")

@@ -90,7 +90,7 @@ rule report:
         optional=lambda wildcards: {name: optional_result(*result) for name, result in OPTIONAL_RESULTS.items()},
         code=code_hash(
             "workflow/scripts/report.py",
-            "src/cgkn/replication/report.html",
+            "src/cgkn/replication/reporting/report.html",
             "results/reference/scores.csv",
             "results/reference/paper/scores.csv",
             "results/reference/paper/claims.csv",

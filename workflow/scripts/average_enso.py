@@ -1,6 +1,6 @@
 from job import begin
 
-from cgkn.io.netcdf import read_netcdf, write_netcdf
+from cgkn.io.grids.netcdf import read_netcdf, write_netcdf
 from cgkn.systems.datasets import average_enso, thin_enso
 
 begin(snakemake)

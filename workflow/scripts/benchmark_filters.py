@@ -2,9 +2,9 @@ from job import begin
 
 from cgkn.plotting.style import save
 from cgkn.replication.benchmarks.filters import run_benchmark
-from cgkn.replication.figures.speedups import speedup_figure
-from cgkn.replication.files import write_results
-from cgkn.replication.machine import hardware
+from cgkn.replication.paper.figures.speedups import speedup_figure
+from cgkn.replication.reporting.machine import hardware
+from cgkn.replication.result_files import write_results
 
 begin(snakemake)
 table = run_benchmark()

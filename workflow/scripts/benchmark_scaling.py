@@ -3,8 +3,8 @@ from pathlib import Path
 from job import begin
 
 from cgkn.replication.benchmarks.scaling import Experiment, run_scaling
-from cgkn.replication.experiment import load_record
-from cgkn.replication.files import write_results
+from cgkn.replication.evaluation.datasets import load_record
+from cgkn.replication.result_files import write_results
 from cgkn.systems.datasets import SDES
 
 if __name__ == "__main__":  # The measuring processes import this script again.

@@ -1,10 +1,10 @@
 import pandas as pd
 from job import begin
 
-from cgkn.io.netcdf import read_netcdf
+from cgkn.io.grids.netcdf import read_netcdf
 from cgkn.replication.comparisons.interface import Case, compare
 from cgkn.replication.comparisons.methods import METHODS
-from cgkn.replication.files import write_results
+from cgkn.replication.result_files import write_results
 
 begin(snakemake)
 files, params, name = snakemake.input, snakemake.params, snakemake.wildcards.case

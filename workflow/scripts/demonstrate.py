@@ -2,7 +2,7 @@ import pandas as pd
 from job import begin
 
 from cgkn.replication.comparisons.demonstrations import demonstrate
-from cgkn.replication.files import write_results
+from cgkn.replication.result_files import write_results
 
 begin(snakemake)
 settings = {"device": "cpu"} | snakemake.params.settings

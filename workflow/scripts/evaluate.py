@@ -1,16 +1,16 @@
 from job import begin
 
-from cgkn.models.file import load_model
-from cgkn.replication.experiment import load_record
-from cgkn.replication.learned import evaluate_model
-from cgkn.replication.outcome import write_outcomes
+from cgkn.models.storage.file import load_model
+from cgkn.replication.evaluation.datasets import load_record
+from cgkn.replication.evaluation.models import evaluate_model
+from cgkn.replication.evaluation.results import write_evaluations
 
 begin(snakemake)
 fitted = load_model(snakemake.input.model)
 params = snakemake.params
 test = load_record(snakemake.input.test, params.observed)
-outcome = evaluate_model(fitted.model, fitted.basis, test, params.leads)
-outcomes = {snakemake.wildcards.model: outcome}
-write_outcomes(
-    outcomes, snakemake.wildcards.experiment, snakemake.config["preset"], **snakemake.output
+evaluation = evaluate_model(fitted.model, fitted.basis, test, params.leads)
+evaluations = {snakemake.wildcards.model: evaluation}
+write_evaluations(
+    evaluations, snakemake.wildcards.experiment, snakemake.config["preset"], **snakemake.output
 )

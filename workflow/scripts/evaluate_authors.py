@@ -3,9 +3,9 @@ from pathlib import Path
 from job import begin
 
 from cgkn.recipe import Recipe
-from cgkn.replication.authors import authors_model, evaluate_authors
-from cgkn.replication.experiment import load_record
-from cgkn.replication.files import write_results
+from cgkn.replication.evaluation.datasets import load_record
+from cgkn.replication.paper.authors import authors_model, evaluate_authors
+from cgkn.replication.result_files import write_results
 
 begin(snakemake)
 files, params = snakemake.input, snakemake.params

@@ -1,13 +1,13 @@
 from job import begin
 
-from cgkn.replication.baselines import evaluate_baselines
-from cgkn.replication.experiment import load_record
-from cgkn.replication.outcome import write_outcomes
+from cgkn.replication.evaluation.baselines import evaluate_baselines
+from cgkn.replication.evaluation.datasets import load_record
+from cgkn.replication.evaluation.results import write_evaluations
 
 begin(snakemake)
 params = snakemake.params
 train, test = (load_record(path, params.observed) for path in snakemake.input)
-outcomes = evaluate_baselines(train, test, params.protocol, params.own_data, params.leads)
-write_outcomes(
-    outcomes, snakemake.wildcards.experiment, snakemake.config["preset"], **snakemake.output
+evaluations = evaluate_baselines(train, test, params.protocol, params.own_data, params.leads)
+write_evaluations(
+    evaluations, snakemake.wildcards.experiment, snakemake.config["preset"], **snakemake.output
 )

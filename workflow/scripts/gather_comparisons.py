@@ -1,7 +1,7 @@
 from job import begin
 
 from cgkn.replication.comparisons.table import gather_comparisons
-from cgkn.replication.files import write_results
+from cgkn.replication.result_files import write_results
 
 begin(snakemake)
 params = snakemake.params

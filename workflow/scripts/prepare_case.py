@@ -2,7 +2,7 @@ from pathlib import Path
 
 from job import begin
 
-from cgkn.io.netcdf import write_netcdf
+from cgkn.io.grids.netcdf import write_netcdf
 from cgkn.replication.comparisons.cases import make_case
 
 begin(snakemake)

@@ -3,8 +3,8 @@ from job import begin
 
 from cgkn.recipe import Recipe
 from cgkn.replication.benchmarks.paper_cost import project_cost
-from cgkn.replication.experiment import load_record
-from cgkn.replication.files import write_results
+from cgkn.replication.evaluation.datasets import load_record
+from cgkn.replication.result_files import write_results
 
 begin(snakemake)
 record = load_record(snakemake.input[0], snakemake.params.observed)

@@ -3,12 +3,12 @@ from pathlib import Path
 from code_hash import ROOT
 from job import begin
 
-from cgkn.io.output import write_csv
-from cgkn.replication.claims import check_claims
-from cgkn.replication.draws import read_draws
-from cgkn.replication.files import write_facts, write_results
-from cgkn.replication.provenance import provenance
-from cgkn.replication.scores import gather_scores
+from cgkn.io.writing.results import write_csv
+from cgkn.replication.evaluation.draws import read_draws
+from cgkn.replication.evaluation.scores import gather_scores
+from cgkn.replication.paper.claims import check_claims
+from cgkn.replication.reporting.provenance import provenance
+from cgkn.replication.result_files import write_facts, write_results
 
 begin(snakemake)
 scores = gather_scores(snakemake.input.scores)

@@ -4,12 +4,12 @@ import pandas as pd
 from code_hash import ROOT
 from job import begin
 
-from cgkn.io.atomic import write_text
+from cgkn.io.writing.atomic import write_text
 from cgkn.replication.comparisons.table import read_comparisons
-from cgkn.replication.files import write_facts
-from cgkn.replication.provenance import provenance
-from cgkn.replication.report import render_report
-from cgkn.replication.scores import read_scores
+from cgkn.replication.evaluation.scores import read_scores
+from cgkn.replication.reporting.page import render_report
+from cgkn.replication.reporting.provenance import provenance
+from cgkn.replication.result_files import write_facts
 
 begin(snakemake)
 config = snakemake.params.settings

@@ -1,6 +1,6 @@
 from job import begin
 
-from cgkn.io.netcdf import write_netcdf
+from cgkn.io.grids.netcdf import write_netcdf
 from cgkn.systems.datasets import simulate_enso_fields, simulate_sde
 
 begin(snakemake)

@@ -2,7 +2,7 @@ from pathlib import Path
 
 from job import begin
 
-from cgkn.replication.snapshot import take_snapshot
+from cgkn.replication.reporting.snapshot import take_snapshot
 
 begin(snakemake)
 take_snapshot(Path(snakemake.input[0]).parent, Path(snakemake.params.folder))

@@ -1,6 +1,6 @@
 from job import begin
 
-from cgkn.io.netcdf import read_netcdf, write_netcdf
+from cgkn.io.grids.netcdf import read_netcdf, write_netcdf
 
 begin(snakemake)
 data = read_netcdf(snakemake.input[0]).assign_attrs(preset=snakemake.config["preset"])

@@ -2,8 +2,8 @@ from pathlib import Path
 
 from job import begin
 
-from cgkn.io.output import write_result
-from cgkn.replication.experiment import split_own_data
+from cgkn.io.writing.results import write_result
+from cgkn.replication.evaluation.datasets import split_own_data
 
 begin(snakemake)
 parts = split_own_data(list(snakemake.input), **snakemake.params.experiment)

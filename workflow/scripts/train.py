@@ -2,9 +2,9 @@ from pathlib import Path
 
 from job import begin
 
-from cgkn.models.file import save_model
-from cgkn.replication.experiment import load_record
-from cgkn.replication.machine import arithmetic
+from cgkn.models.storage.file import save_model
+from cgkn.replication.evaluation.datasets import load_record
+from cgkn.replication.reporting.machine import arithmetic
 from cgkn.training.fit import fit_records
 
 job, params = begin(snakemake), snakemake.params

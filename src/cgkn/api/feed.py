@@ -15,12 +15,12 @@ from cgkn.api.results import Result
 from cgkn.errors import CGKNError
 from cgkn.inference.assimilation import Assimilation, Estimate
 from cgkn.inference.resumption import from_arrays, to_arrays
-from cgkn.io.archive import reading_archive, write_archive
-from cgkn.io.cycles import cycle_columns
 from cgkn.io.reading import Data, read_series
-from cgkn.io.timeline import find_grid, times_at
-from cgkn.models.file import model_digest
+from cgkn.io.times.axis import find_grid, times_at
+from cgkn.io.times.cycles import cycle_columns
+from cgkn.io.writing.archive import reading_archive, write_archive
 from cgkn.models.fitted import Fitted
+from cgkn.models.storage.file import model_digest
 
 FORMAT_VERSION = 1
 # Three times are enough to tell the last day of each month from, say, the 28th.

@@ -12,8 +12,8 @@ from cgkn.devices import resolve_device
 from cgkn.errors import CGKNError
 from cgkn.io.reading import Data, RunsOption, read_runs
 from cgkn.io.record import Names, Record, choose_schema, to_record
-from cgkn.models.file import load_model
 from cgkn.models.fitted import Fitted
+from cgkn.models.storage.file import load_model
 from cgkn.recipe import describe_settings
 from cgkn.training.fit import fit_records
 

@@ -20,10 +20,10 @@ from cgkn.io.reading import Data, RunsOption
 from cgkn.io.record import Schema
 from cgkn.io.series import listed, to_dataset
 from cgkn.models.build import on_ring
-from cgkn.models.file import save_model
 from cgkn.models.fitted import Fitted
+from cgkn.models.storage.file import save_model
 from cgkn.scoring.metrics import varying
-from cgkn.scoring.protocol import Trial
+from cgkn.scoring.protocol import ScoringSet
 from cgkn.scoring.scorecard import score_baselines, score_model, score_ridge
 
 _log = logging.getLogger("cgkn")
@@ -195,18 +195,18 @@ class Model:
         longest = max(len(r.times) for r in records)
         if longest < needed:
             raise CGKNError(f"Too few rows: scoring needs {needed}, not {longest}.")
-        trial = Trial(self._spec, [record.values for record in records], fitted.basis)
+        scoring = ScoringSet(self._spec, [record.values for record in records], fitted.basis)
         names = np.array(records[0].names)[
-            [*range(trial.observed), *(trial.observed + trial.cells)]
+            [*range(scoring.observed), *(scoring.observed + scoring.cells)]
         ]
-        if len(constant := names[~varying(np.vstack(trial.truths))]):
+        if len(constant := names[~varying(np.vstack(scoring.truths))]):
             _log.warning("%s: no variation here, so left out of the scores.", listed(constant))
 
         models = [model for model in (fitted.model, fitted.linear) if model is not None]
-        scores = {model.spec.kind: score_model(model, trial, progress)[0] for model in models}
-        scores |= score_baselines(trial, np.array(fitted.climatology))
+        scores = {model.spec.kind: score_model(model, scoring, progress)[0] for model in models}
+        scores |= score_baselines(scoring, np.array(fitted.climatology))
         if fitted.ridge is not None:
-            scores["ridge"] = score_ridge(fitted.ridge, trial)
+            scores["ridge"] = score_ridge(fitted.ridge, scoring)
         rows = {
             name: {metric: s.value for metric, s in row.items()} for name, row in scores.items()
         }

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cgkn.errors import CGKNError
-from cgkn.io.codes import mask_by_range, mask_codes
-from cgkn.io.cycles import cycle_columns
+from cgkn.io.missing_codes import mask_by_range, mask_codes
 from cgkn.io.reading import Data, RunsOption, read_runs, read_series
 from cgkn.io.record import Record, match_columns, stack, to_record
 from cgkn.io.series import Series, Variable, listed
-from cgkn.io.timeline import JITTER, TimeStep, ordinals
+from cgkn.io.times.axis import JITTER, TimeStep, ordinals
+from cgkn.io.times.cycles import cycle_columns
 from cgkn.models.fitted import Fitted
 
 COUNTED = TimeStep("number", 1)

@@ -13,7 +13,7 @@ from cgkn.inference.assimilation import assimilate
 from cgkn.inference.forecasts import forecast_from_state
 from cgkn.inference.posterior import Filter
 from cgkn.io.reading import Data
-from cgkn.io.timeline import TimeStep, times_at
+from cgkn.io.times.axis import TimeStep, times_at
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.fitted import Fitted
 

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.codes import named_codes
+from cgkn.io.missing_codes import named_codes
 from cgkn.io.options import ReadOptions
 from cgkn.io.reading import CODES, Data, RunsOption, WithOptions, read_runs
 from cgkn.io.record import Names, as_list

@@ -12,11 +12,11 @@ import xarray as xr
 from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
 from cgkn.inference.assimilation import Estimate
-from cgkn.io.netcdf import CONVENTIONS
-from cgkn.io.output import write_in_parts
+from cgkn.io.grids.netcdf import CONVENTIONS
 from cgkn.io.series import LABEL, Variable, to_dataset
-from cgkn.models.basis import BLOCK_VALUES, column_blocks
+from cgkn.io.writing.results import write_in_parts
 from cgkn.models.fitted import Fitted
+from cgkn.models.parts.basis import BLOCK_VALUES, column_blocks
 from cgkn.progress import progress_bar
 
 USABLE_MEMORY, ALWAYS_FITS = 0.8, 2**28

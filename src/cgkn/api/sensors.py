@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.places import coordinates_of, nearest_cells
+from cgkn.io.grids.places import coordinates_of, nearest_cells
 from cgkn.io.reading import CODES, Data, read_series
 from cgkn.io.series import LABEL, Variable, to_dataset
-from cgkn.training.sensors import choose_sensors
+from cgkn.training.linear.sensors import choose_sensors
 
 
 def sensors(

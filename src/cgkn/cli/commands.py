@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import cgkn
 from cgkn.cli import arguments
 from cgkn.io.description import describe
-from cgkn.io.output import write_result
 from cgkn.io.reading import WithOptions, read_runs
 from cgkn.io.series import LABEL, listed
+from cgkn.io.writing.results import write_result
 
 if TYPE_CHECKING:
     from cgkn.api.results import Result

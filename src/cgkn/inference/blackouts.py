@@ -20,7 +20,7 @@ from cgkn.filters.steps import Gaussian
 from cgkn.inference.ensembles import Ensemble
 from cgkn.inference.posterior import Chunk
 from cgkn.models.base import ConditionalGaussianModel
-from cgkn.models.calibration import MOST_LEADS
+from cgkn.models.parts.calibration import MOST_LEADS
 
 MEMBERS = 100
 # For this many rows the linearisation is trusted alone, so scattered gaps cost no ensembles.

@@ -8,7 +8,7 @@ from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.integrators import take_step
 
 # Members stay within this many climate standard deviations, where the networks have seen data.
-MEMBER_REACH = 8.0
+MEMBER_LIMIT = 8.0
 
 
 def _square_root(covariance: Tensor) -> Tensor:
@@ -32,8 +32,8 @@ class Ensemble:
         self._amplitude = model.calibration.innovation_gain.sqrt()
 
         centre, variance = model.calibration.climate()
-        reach = torch.maximum(MEMBER_REACH * variance.sqrt(), 2 * (starts.mean - centre).abs())
-        self._limits = [(centre + sign * reach)[:, None].to(model.dtype) for sign in (-1, 1)]
+        limit = torch.maximum(MEMBER_LIMIT * variance.sqrt(), 2 * (starts.mean - centre).abs())
+        self._limits = [(centre + sign * limit)[:, None].to(model.dtype) for sign in (-1, 1)]
 
         self._z = starts.mean[:, None].repeat(1, 1 + members, 1).to(model.dtype)
         size = starts.mean.shape[-1]

@@ -18,7 +18,7 @@ from cgkn.filters.steps import Gaussian
 from cgkn.inference.linearisation import Linearisation
 from cgkn.kernels.bridge import Drift
 from cgkn.models.base import ConditionalGaussianModel
-from cgkn.models.memory import carried_forward
+from cgkn.models.parts.memory import carried_forward
 
 CHUNK_BYTES = 2**23
 KEPT_BYTES = 2**28

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cgkn.errors import CGKNError
 from cgkn.io.series import Series, Variable, on_grid
-from cgkn.io.timeline import JITTER, TimeStep, find_grid, ordinals, times_at
+from cgkn.io.times.axis import JITTER, TimeStep, find_grid, ordinals, times_at
 
 _log = logging.getLogger("cgkn")
 

@@ -12,14 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.codes import mask_codes
+from cgkn.io.conversion import from_dataset, from_frame
+from cgkn.io.grids.netcdf import SIGNATURES, read_netcdf
 from cgkn.io.joining import join_on_time
-from cgkn.io.netcdf import SIGNATURES, read_netcdf
+from cgkn.io.missing_codes import mask_codes
 from cgkn.io.options import ReadOptions
 from cgkn.io.series import Series, listed
-from cgkn.io.sources import from_dataset, from_frame
-from cgkn.io.text import read_table
-from cgkn.io.timeline import TimeStep, check_order
+from cgkn.io.tables.parsing import read_table
+from cgkn.io.times.axis import TimeStep, check_order
 
 Source: TypeAlias = (
     str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | np.ndarray

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from cgkn.errors import CGKNError
-from cgkn.io.clock import is_clock_name
-from cgkn.io.cycles import check_cycles, cycle_columns, cycle_names
 from cgkn.io.series import (
     LABEL,
     Series,
@@ -21,7 +19,9 @@ from cgkn.io.series import (
     listed,
     on_grid,
 )
-from cgkn.io.timeline import TimeStep
+from cgkn.io.times.axis import TimeStep
+from cgkn.io.times.columns import is_clock_name
+from cgkn.io.times.cycles import check_cycles, cycle_columns, cycle_names
 
 Names: TypeAlias = str | int | Sequence[str] | Sequence[int]
 # Beyond this many values, a record is kept in single precision.

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.timeline import TimeStep
+from cgkn.io.times.axis import TimeStep
 
 MOST_COLUMNS = 4096
 # The attribute in which a single column remembers which cell of which variable it was.

@@ -97,14 +97,14 @@ def product_on_band(
 
 @kernel
 def transpose_band(out: Array, band: Array) -> None:
-    """Store the transpose of `band`, (sites, r, reach * c), in `out`, (sites, c, reach * r)."""
+    """Store the transpose of `band`, (sites, r, blocks * c), in `out`, (sites, c, blocks * r)."""
     sites, r, width = band.shape
     c = out.shape[1]
-    reach = width // c
+    blocks = width // c
     for site in range(sites):
-        for offset in range(reach):
-            other = (site + offset - reach // 2) % sites
-            block = band[other, :, (reach - 1 - offset) * c :]
+        for offset in range(blocks):
+            other = (site + offset - blocks // 2) % sites
+            block = band[other, :, (blocks - 1 - offset) * c :]
             target = out[site, :, offset * r :]
             for j in range(c):
                 for i in range(r):

@@ -7,7 +7,7 @@ from cgkn.filters.steps import Coefficients
 from cgkn.kernels import bridge
 from cgkn.models.base import Spec
 from cgkn.models.koopman import CGKN
-from cgkn.models.networks import LinearPath, Map, bind
+from cgkn.models.parts.networks import LinearPath, Map, bind
 
 # The linear paths see the whole memory. Networks that saw more than this mostly fitted noise.
 LEVELS_SEEN = 2
@@ -26,8 +26,7 @@ class AnchoredCGKN(CGKN):
     projection: Tensor
 
     def __init__(self, spec: Spec) -> None:
-        seen = int((spec.memory.levels <= LEVELS_SEEN).sum())
-        super().__init__(spec, seen=seen, direct=seen)
+        super().__init__(spec, shared_columns=int((spec.memory.levels <= LEVELS_SEEN).sum()))
         size = self.known + self.latent
         self.drift_path, self.read_path = LinearPath(size, size), LinearPath(size, self.hidden)
         self.register_buffer("projection", torch.zeros(self.hidden, self.latent).double())

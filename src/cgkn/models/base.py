@@ -6,6 +6,14 @@
     z       [x, v]                        the model's state
 
 The paper's models have neither inputs nor memory, so there x is just u₁.
+
+A model counts its columns in five numbers:
+
+    observed   u₁
+    given      u₁ and the inputs: the columns of the values that come with each row
+    known      x: those, and the memory
+    hidden     u₂
+    latent     v
 """
 
 from abc import ABC, abstractmethod
@@ -18,10 +26,10 @@ from torch import Tensor, nn
 from cgkn.filters.banded import fewest_sites
 from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise
 from cgkn.kernels import bridge
-from cgkn.models.calibration import Calibration
-from cgkn.models.layout import Blocks, Layout
-from cgkn.models.memory import Memory, carried_forward
-from cgkn.models.networks import Map
+from cgkn.models.parts.calibration import Calibration
+from cgkn.models.parts.layout import Blocks, Layout
+from cgkn.models.parts.memory import Memory, carried_forward
+from cgkn.models.parts.networks import Map
 from cgkn.recipe import Recipe
 
 

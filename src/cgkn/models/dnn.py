@@ -3,7 +3,7 @@
 import torch
 
 from cgkn.models.base import DynamicalModel, Spec
-from cgkn.models.networks import LinearPath, Map, Network, bind
+from cgkn.models.parts.networks import LinearPath, Map, Network, bind
 
 
 class DNN(DynamicalModel):

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from cgkn.io.record import Schema
-from cgkn.io.timeline import TimeStep
+from cgkn.io.times.axis import TimeStep
 from cgkn.models.base import DynamicalModel
-from cgkn.models.basis import Basis
+from cgkn.models.parts.basis import Basis
 from cgkn.models.ridge import LaggedRidge
 
 

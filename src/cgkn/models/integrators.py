@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from cgkn.models.base import DynamicalModel
-from cgkn.models.compiled import CompiledMap, Plan
-from cgkn.models.networks import Map
+from cgkn.models.parts.compiled import CompiledMap, Plan
+from cgkn.models.parts.networks import Map
 
 
 class Method(NamedTuple):
-    """A step of length h is z + h Σᵢ shareᵢ kᵢ, with kᵢ = drift(z + h reachᵢ kᵢ₋₁)."""
+    """A step of length h is z + h Σᵢ shareᵢ kᵢ, with kᵢ = drift(z + h offsetᵢ kᵢ₋₁)."""
 
-    reaches: tuple[float, ...]
+    offsets: tuple[float, ...]
     shares: tuple[float, ...]
 
 
@@ -26,8 +26,8 @@ METHODS = {
 
 def take_step(drift: Map, z: Tensor, h: float, method: str) -> Tensor:
     before = slope = z
-    for reach, share in zip(*METHODS[method], strict=True):
-        slope = drift(before.add(slope, alpha=h * reach) if reach else before)
+    for offset, share in zip(*METHODS[method], strict=True):
+        slope = drift(before.add(slope, alpha=h * offset) if offset else before)
         z = z.add(slope, alpha=h * share) if share else z
     return z
 
@@ -47,9 +47,9 @@ def roll_out(
     """
     h = interval / substeps
     if isinstance(drift, CompiledMap):
-        reaches, shares = ([h * number for number in numbers] for numbers in METHODS[method])
+        offsets, shares = ([h * number for number in numbers] for numbers in METHODS[method])
         pushes = None if forcing is None else forcing.numpy()
-        return drift.roll_out(z, Plan(reaches, shares, count, substeps, pushes))
+        return drift.roll_out(z, Plan(offsets, shares, count, substeps, pushes))
     path = [z]
     for done in range(count):
         for _ in range(substeps):

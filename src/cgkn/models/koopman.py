@@ -10,37 +10,40 @@ from cgkn.filters.steps import Coefficients, Gaussian, to_band
 from cgkn.kernels import bridge
 from cgkn.kernels.variances import ring_variance
 from cgkn.models.base import ConditionalGaussianModel, Spec
-from cgkn.models.networks import Map, Network, bind
+from cgkn.models.parts.networks import Map, Network, bind
 
 
 class CGKN(ConditionalGaussianModel):
     """v = φ(u₂), u₂ = ψ(v), and (f₁, g₁, f₂, g₂) = η(x), where x is u₁ and any known inputs.
 
-    On a ring, η is two networks: g₁ reaches three sites' latent blocks and g₂ five. Each hidden
+    On a ring, η is two networks: g₁ acts on three sites' latent blocks and g₂ on five. Each hidden
     variable is decoded by the sites on both sides of it, and the two values are averaged.
 
-    A subclass may let η see only the first `seen` columns of x, and φ and ψ the first `direct`.
+    With `shared_columns`, η sees only that many of the first columns of x, and φ and ψ see
+    them too.
     """
 
-    def __init__(self, spec: Spec, seen: int | None = None, direct: int = 0) -> None:
+    def __init__(self, spec: Spec, shared_columns: int = 0) -> None:
         layout, recipe = spec.layout, spec.recipe
         super().__init__(spec, recipe.latent * layout.sites)
         m, p, n = self.observed, self.known, self.latent
         network = partial(Network, smooth=recipe.activation == "silu")
         block = layout.hidden_block()
-        own_latent = layout.neighbours(n, 1)
+        own_latent = layout.neighbours(n, 0)
         self.copies = block.numel() // self.hidden
 
+        shared = torch.arange(shared_columns).expand(layout.sites, -1)
+
         def after_x(columns: Tensor) -> Tensor:
-            return torch.cat([torch.arange(direct).expand(layout.sites, -1), p + columns], 1)
+            return torch.cat([shared, p + columns], 1)
 
         self.encoder = network(recipe.autoencoder, after_x(block), own_latent, n)
         self.decoder = network(recipe.autoencoder, after_x(own_latent), block, self.hidden)
 
-        near = layout.neighbours(seen or p, 3)
+        near = layout.neighbours(shared_columns or p, 1)
         widths = [width + spec.carried_units for width in recipe.eta]
-        rows = layout.neighbours(m, 1), p + own_latent
-        factors = p + layout.neighbours(n, 3), p + layout.neighbours(n, 5)
+        rows = layout.neighbours(m, 0), p + own_latent
+        factors = p + layout.neighbours(n, 1), p + layout.neighbours(n, 2)
         if spec.kind == "cgkn" and not layout.ring:
             parts = [network(widths, near, torch.cat(rows, 1), p + n, factors[0])]
         else:
@@ -51,7 +54,7 @@ class CGKN(ConditionalGaussianModel):
             ]
         self.eta = nn.ModuleList(parts)
         self.residual_net = Network(
-            recipe.residual_net, layout.neighbours(m, 3), block, self.hidden
+            recipe.residual_net, layout.neighbours(m, 1), block, self.hidden
         )
 
     @property
@@ -93,8 +96,8 @@ class CGKN(ConditionalGaussianModel):
         u2, slopes = self.decoder.linearised(z.to(self.dtype))
         J = slopes[:, 0, :, -self.latent :].to(z)
         if last > self.latent:
-            direct = slopes[:, 0, :, : -self.latent].to(z)
-            J = torch.cat([nn.functional.pad(direct, (0, self.known - direct.shape[-1])), J], -1)
+            in_x = slopes[:, 0, :, : -self.latent].to(z)
+            J = torch.cat([nn.functional.pad(in_x, (0, self.known - in_x.shape[-1])), J], -1)
         return u2.to(z), J
 
     def hidden_moments(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

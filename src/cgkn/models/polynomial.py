@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from cgkn.filters.steps import Coefficients
 from cgkn.kernels import bridge
 from cgkn.models.base import ConditionalGaussianModel, Spec
-from cgkn.models.networks import Map, Network
+from cgkn.models.parts.networks import Map, Network
 
 
 def with_one(x: Tensor) -> Tensor:

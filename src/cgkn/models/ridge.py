@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cgkn.models.memory import carried_forward
+from cgkn.models.parts.memory import carried_forward
 
 BLOCK_ROWS = 4096
 

@@ -10,9 +10,9 @@ import xarray as xr
 from matplotlib.figure import Figure, SubFigure
 
 from cgkn.errors import CGKNError
+from cgkn.io.conversion import grid_of
 from cgkn.io.reading import Data, read_series
 from cgkn.io.series import Series, on_grid
-from cgkn.io.sources import grid_of
 from cgkn.plotting.fields import draw_estimated_field, is_map, shown_part
 from cgkn.plotting.panels import draw_band, draw_line, time_axis
 from cgkn.plotting.style import add_legend, new_figure, save, styled, symbol

@@ -34,10 +34,10 @@ def draw_band(panel: Axes, time: Any, mean: Any, std: Any) -> None:
 
 
 def draw_field(
-    panel: Axes, x: Any, y: Any, values: Any, centre: float, reach: float
+    panel: Axes, x: Any, y: Any, values: Any, centre: float, limit: float
 ) -> ScalarMappable:
     """A Hovmöller diagram of `values` (y, x), in colours that diverge from `centre`."""
-    limits: dict[str, Any] = {"vmin": centre - reach, "vmax": centre + reach}
+    limits: dict[str, Any] = {"vmin": centre - limit, "vmax": centre + limit}
     panel.spines[:].set_visible(True)
     return panel.pcolormesh(
         x, y, values, cmap="RdBu_r", shading="nearest", rasterized=True, **limits

@@ -12,7 +12,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from cgkn.io.atomic import writing
+from cgkn.io.writing.atomic import writing
 
 WIDTH = 9.0
 COLOURS = {

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cgkn.models.base import Spec
-from cgkn.models.basis import Basis, reduced
+from cgkn.models.parts.basis import Basis, reduced
 from cgkn.scoring.metrics import Score, nrmse_score
 
 # From some rows of a run and a count, the paths (rows, 1 + count, variables) that start there.
@@ -35,7 +35,7 @@ def climatology(mean: np.ndarray) -> Forecaster:
     return lambda rows, count: np.broadcast_to(mean, (len(rows), 1 + count, len(mean)))
 
 
-class Trial:
+class ScoringSet:
     """Runs of values (T, observed, inputs, hidden) on which to score estimates of that `spec`.
 
     With a `basis`, models see its modes but are judged on the cells. `runs` are what models see,

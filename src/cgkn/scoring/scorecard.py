@@ -1,4 +1,4 @@
-"""Every score of a model, and of the simple alternatives to it, on a `Trial`."""
+"""Every score of a model, and of the simple alternatives to it, on a `ScoringSet`."""
 
 import numpy as np
 
@@ -7,55 +7,59 @@ from cgkn.inference.forecasts import forecast_paths
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.ridge import LaggedRidge
 from cgkn.scoring.metrics import Score, band_scores
-from cgkn.scoring.protocol import Forecaster, Trial, climatology, persistence
+from cgkn.scoring.protocol import Forecaster, ScoringSet, climatology, persistence
 
 Scores = dict[str, Score]
 
 
-def model_forecasters(model: DynamicalModel, trial: Trial) -> list[Forecaster]:
+def model_forecasters(model: DynamicalModel, scoring: ScoringSet) -> list[Forecaster]:
     def on(run: np.ndarray) -> Forecaster:
-        return lambda rows, count: trial.means(forecast_paths(model, run, rows, count))
+        return lambda rows, count: scoring.means(forecast_paths(model, run, rows, count))
 
-    return [on(run) for run in trial.runs]
+    return [on(run) for run in scoring.runs]
 
 
-def model_means(model: ConditionalGaussianModel, trial: Trial) -> list[np.ndarray]:
+def model_means(model: ConditionalGaussianModel, scoring: ScoringSet) -> list[np.ndarray]:
     """The filter's estimate along each run, without a band."""
-    estimates = (assimilate(model, run[:, : model.given], band=None) for run in trial.runs)
-    return [trial.means(estimate.mean) for estimate in estimates]
+    estimates = (assimilate(model, run[:, : model.given], band=None) for run in scoring.runs)
+    return [scoring.means(estimate.mean) for estimate in estimates]
 
 
 def score_model(
-    model: DynamicalModel, trial: Trial, progress: bool = False
+    model: DynamicalModel, scoring: ScoringSet, progress: bool = False
 ) -> tuple[Scores, list[Estimate]]:
     """The scores by metric and, if the model has a filter, each run's assimilation."""
-    scores = {"forecast": trial.forecast_score(model_forecasters(model, trial))}
+    scores = {"forecast": scoring.forecast_score(model_forecasters(model, scoring))}
     if not isinstance(model, ConditionalGaussianModel):
         return scores, []
-    estimates = [assimilate(model, run[:, : model.given], progress=progress) for run in trial.runs]
-    means = [trial.means(estimate.mean) for estimate in estimates]
-    stds = [trial.stds(estimate.std) for estimate in estimates]
-    band = band_scores(trial.da_part(trial.truths), trial.da_part(means), trial.da_part(stds))
-    return scores | {"da": trial.da_score(means)} | band, estimates
+    estimates = [
+        assimilate(model, run[:, : model.given], progress=progress) for run in scoring.runs
+    ]
+    means = [scoring.means(estimate.mean) for estimate in estimates]
+    stds = [scoring.stds(estimate.std) for estimate in estimates]
+    band = band_scores(
+        scoring.da_part(scoring.truths), scoring.da_part(means), scoring.da_part(stds)
+    )
+    return scores | {"da": scoring.da_score(means)} | band, estimates
 
 
-def score_ridge(ridge: LaggedRidge, trial: Trial) -> Scores:
+def score_ridge(ridge: LaggedRidge, scoring: ScoringSet) -> Scores:
     """It knows no dynamics, so it has no forecast."""
     means = [
-        np.hstack([run[:, : trial.observed], ridge.estimate(run[:, : trial.spec.given])])
-        for run in trial.runs
+        np.hstack([run[:, : scoring.observed], ridge.estimate(run[:, : scoring.spec.given])])
+        for run in scoring.runs
     ]
-    return {"da": trial.da_score([trial.means(mean) for mean in means])}
+    return {"da": scoring.da_score([scoring.means(mean) for mean in means])}
 
 
-def score_baselines(trial: Trial, mean: np.ndarray) -> dict[str, Scores]:
+def score_baselines(scoring: ScoringSet, mean: np.ndarray) -> dict[str, Scores]:
     """`mean` is the model's variables' in training. Persistence knows no hidden value, so no DA."""
-    mean = trial.means(mean)
-    constant = [np.broadcast_to(mean, truth.shape) for truth in trial.truths]
+    mean = scoring.means(mean)
+    constant = [np.broadcast_to(mean, truth.shape) for truth in scoring.truths]
     return {
-        "persistence": {"forecast": trial.forecast_score([*map(persistence, trial.truths)])},
+        "persistence": {"forecast": scoring.forecast_score([*map(persistence, scoring.truths)])},
         "climatology": {
-            "forecast": trial.forecast_score([climatology(mean)] * len(trial.runs)),
-            "da": trial.da_score(constant),
+            "forecast": scoring.forecast_score([climatology(mean)] * len(scoring.runs)),
+            "da": scoring.da_score(constant),
         },
     }

@@ -8,10 +8,10 @@ import numpy as np
 
 from cgkn.models.anchored import LEVELS_SEEN
 from cgkn.models.base import Spec
-from cgkn.models.memory import Memory, carried_forward
+from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.recipe import ROW_BY_ROW, Recipe, check_settings, steps_row_by_row
 from cgkn.scoring.metrics import autocorrelation
-from cgkn.training.ridge import errors_by_depth
+from cgkn.training.linear.ridge import errors_by_depth
 from cgkn.training.runs import Runs, fill_short_gaps, gapless_starts, joined, observed_rows
 
 DA_SAMPLES_PER_STEP = 1000

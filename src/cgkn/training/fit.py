@@ -10,22 +10,22 @@ import numpy as np
 
 from cgkn.devices import cpu_threads, resolve_device
 from cgkn.errors import CGKNError
-from cgkn.io.cycles import cycle_names
 from cgkn.io.record import Record, Schema
+from cgkn.io.times.cycles import cycle_names
 from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
-from cgkn.models.basis import Basis, reduced
 from cgkn.models.fitted import Fitted
+from cgkn.models.parts.basis import Basis, reduced
 from cgkn.models.ridge import LaggedRidge
 from cgkn.recipe import Recipe, check_settings
-from cgkn.scoring.protocol import Trial
+from cgkn.scoring.protocol import ScoringSet
 from cgkn.scoring.scorecard import model_means, score_baselines, score_ridge
-from cgkn.training.basis import calibrate_cells, fit_basis
 from cgkn.training.defaults import default_modes, default_recipe
-from cgkn.training.direct_path import learn_from_validation
 from cgkn.training.limits import LARGEST_DENSE_STATE, check_columns
-from cgkn.training.regression import can_fit_linear, linear_spec
-from cgkn.training.ridge import fit_lagged_ridge
+from cgkn.training.linear.direct_path import learn_from_validation
+from cgkn.training.linear.modes import calibrate_cells, fit_basis
+from cgkn.training.linear.polynomials import can_fit_linear, linear_spec
+from cgkn.training.linear.ridge import fit_lagged_ridge
 from cgkn.training.runs import Runs, joined, split_runs
 from cgkn.training.stages import calibration_runs, regress, train_model
 
@@ -95,16 +95,16 @@ def _validation_scores(model: DynamicalModel, problem: Problem, cells: Runs) -> 
     """The DA errors on the validation rows, of the model and of baselines that never saw those."""
     spec, runs, basis = problem
     training = split_runs(runs, spec)[0]
-    trial = Trial(spec, split_runs(cells, spec)[1], basis)
+    scoring = ScoringSet(spec, split_runs(cells, spec)[1], basis)
     linear, ridge = _baselines(spec, training, calibrated=False)
     scores = {}
     for name, filtering in (("cgkn", model), ("linear", linear)):
         if isinstance(filtering, ConditionalGaussianModel):
-            scores[name] = trial.da_score(model_means(filtering, trial))
+            scores[name] = scoring.da_score(model_means(filtering, scoring))
     if ridge is not None:
-        scores["ridge"] = score_ridge(ridge, trial)["da"]
+        scores["ridge"] = score_ridge(ridge, scoring)["da"]
     mean = climatology(problem._replace(runs=training))
-    scores["climatology"] = score_baselines(trial, mean)["climatology"]["da"]
+    scores["climatology"] = score_baselines(scoring, mean)["climatology"]["da"]
     return ", ".join(f"{name} {score.value:.3g}" for name, score in scores.items())
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cgkn.errors import CGKNError
 from cgkn.models.base import Spec
-from cgkn.training.regression import can_fit_linear
+from cgkn.training.linear.polynomials import can_fit_linear
 from cgkn.training.runs import Runs, gapless_starts, joined, observed_rows, split_runs
 
 FEWEST_ROWS, FEWEST_LABELS = 100, 30

@@ -15,17 +15,17 @@ from cgkn.models.build import build_model
 from cgkn.models.koopman import CGKN
 from cgkn.models.polynomial import Polynomial
 from cgkn.recipe import Recipe
-from cgkn.scoring.protocol import Trial
-from cgkn.training.checkpoints import Checkpoints, fingerprint
+from cgkn.scoring.protocol import ScoringSet
+from cgkn.training.bands.calibration import calibrate, fit_residual_net
+from cgkn.training.descent.checkpoints import Checkpoints, fingerprint
+from cgkn.training.descent.loop import Stage, run_stage
+from cgkn.training.descent.losses import Objective
+from cgkn.training.descent.validation import main_error, shrink, validation_error
 from cgkn.training.limits import check_feasible
-from cgkn.training.linear_start import start_linear
-from cgkn.training.loop import Stage, run_stage
-from cgkn.training.losses import Objective
+from cgkn.training.linear.polynomials import fit_polynomial
+from cgkn.training.linear.start import start_linear
 from cgkn.training.noise import estimate_noise
-from cgkn.training.regression import fit_polynomial
 from cgkn.training.runs import Examples, Runs, joined, split_runs, with_mirror_images
-from cgkn.training.uncertainty import calibrate, fit_residual_net
-from cgkn.training.validation import main_error, shrink, validation_error
 
 # The trial's learning rate as a share of the recipe's, and its weight decay.
 TRIAL_RATE, TRIAL_DECAY, TRIAL_VALIDATIONS = 0.4, 0.5, 10
@@ -87,7 +87,7 @@ def end_pretraining(model: DynamicalModel, u: Tensor, seed: int) -> None:
 def _train_networks(
     model: DynamicalModel,
     examples: Examples,
-    held_out: Trial | None,
+    held_out: ScoringSet | None,
     seed: int,
     checkpoints: Checkpoints,
     progress: bool,
@@ -163,7 +163,7 @@ def train_model(
     set_scaling(model, values)
     training, validation = split_runs(runs, spec)
     examples = Examples.of(model, training)
-    held_out = Trial(spec, validation) if validation else None
+    held_out = ScoringSet(spec, validation) if validation else None
     if recipe.linear_start:
         start_linear(model, examples, seed)
     start = copy.deepcopy(model.to(device))

@@ -5,8 +5,8 @@ import torch
 
 from cgkn.kernels.ensemble import Setting
 from cgkn.models.base import DynamicalModel
-from cgkn.models.compiled import CompiledMap
-from cgkn.replication.truth.ensemble_filters import enkbf
+from cgkn.models.parts.compiled import CompiledMap
+from cgkn.replication.paper.truth.ensemble_filters import enkbf
 from cgkn.training.noise import step_residuals
 
 

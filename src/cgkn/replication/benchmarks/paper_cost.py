@@ -9,9 +9,9 @@ from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.recipe import Recipe
 from cgkn.replication.benchmarks.meters import peak_mb, timed
-from cgkn.training.checkpoints import Checkpoints
-from cgkn.training.loop import Stage, run_stage
-from cgkn.training.losses import Objective
+from cgkn.training.descent.checkpoints import Checkpoints
+from cgkn.training.descent.loop import Stage, run_stage
+from cgkn.training.descent.losses import Objective
 from cgkn.training.runs import Examples
 from cgkn.training.stages import end_pretraining, pretraining, set_scaling
 

@@ -17,11 +17,11 @@ from cgkn.inference.assimilation import assimilate
 from cgkn.io.record import Record, Schema
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
-from cgkn.models.file import load_model
+from cgkn.models.storage.file import load_model
 from cgkn.progress import progress_bar
 from cgkn.replication.benchmarks.dnn_enkbf import dnn_enkbf, noise_levels
 from cgkn.replication.benchmarks.meters import best_times, peak_mb
-from cgkn.replication.truth.evaluate import true_enkbf
+from cgkn.replication.paper.truth.evaluate import true_enkbf
 from cgkn.scoring.metrics import nrmse
 from cgkn.systems.lorenz96 import lorenz96
 from cgkn.systems.sde import SDE

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cgkn.api.reading import read
 from cgkn.api.sensors import sensors
-from cgkn.io.netcdf import read_netcdf
+from cgkn.io.grids.netcdf import read_netcdf
 from cgkn.systems import kuramoto
 from cgkn.systems.datasets import enso_with_fields, simulate_ks
 from cgkn.systems.toys import lorenz63_step

@@ -10,13 +10,13 @@ import torch
 import xarray as xr
 
 from cgkn.replication.comparisons.interface import Band, Case, Method
-from cgkn.replication.truth import enso_ensembles
-from cgkn.replication.truth.ensemble_filters import square_root_update
+from cgkn.replication.paper.truth import enso_ensembles
+from cgkn.replication.paper.truth.ensemble_filters import square_root_update
 from cgkn.systems import enso, kuramoto
 from cgkn.systems.datasets import FIELD_EVERY_DAYS
 from cgkn.systems.toys import lorenz63_step
-from cgkn.training.basis import fit_basis
-from cgkn.training.single_steps import fit_single_steps
+from cgkn.training.descent.single_steps import fit_single_steps
+from cgkn.training.linear.modes import fit_basis
 
 INFLATION = 1.02
 # Exact observations are given this error, as a share of their spread, or the ensemble collapses.

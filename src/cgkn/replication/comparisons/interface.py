@@ -10,7 +10,7 @@ import xarray as xr
 from cgkn.io.reading import read_series
 from cgkn.io.record import as_list, choose_schema, stack
 from cgkn.replication.benchmarks.meters import core_seconds
-from cgkn.replication.experiment import as_read
+from cgkn.replication.evaluation.datasets import as_read
 from cgkn.scoring.metrics import Score, band_scores, mean_score, nrmse_score, varying
 
 Row = dict[str, Any]

@@ -7,11 +7,11 @@ import torch
 import xarray as xr
 from torch import Tensor, nn
 
-from cgkn.models.memory import Memory, carried_forward
+from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.progress import progress_bar
 from cgkn.replication.comparisons.interface import Band, Case, Method
 from cgkn.scoring.metrics import nrmse
-from cgkn.training.ridge import MemoryRegression
+from cgkn.training.linear.ridge import MemoryRegression
 
 UNITS, LAYERS, DECODER_UNITS = 64, 2, 128
 PEAK_RATE, WEIGHT_DECAY, CLIP = 0.005, 0.01, 1.0

@@ -8,8 +8,8 @@ from cgkn.api.fitting import fit
 from cgkn.replication.comparisons.ensembles import LearnedEnsemble, TrueEnsemble
 from cgkn.replication.comparisons.interface import Band, Case, Method, Row
 from cgkn.replication.comparisons.lstm import LSTM
-from cgkn.replication.experiment import as_read
-from cgkn.training.ridge import fit_lagged_ridge
+from cgkn.replication.evaluation.datasets import as_read
+from cgkn.training.linear.ridge import fit_lagged_ridge
 
 
 class Ours(Method):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import pandas as pd
 
-from cgkn.replication.tables import NOTHING, Table, digits
+from cgkn.replication.paper.tables import NOTHING, Table, digits
 
 COLUMNS = ["case", "method", "seed", "da", "low", "high", "seconds", "da_seconds", "coverage"]
 COLUMNS += ["crps", "forecast", "linear_forecast", "rows", "development", "absent"]

@@ -1,0 +1,174 @@
+"""One table or data set as a `Series`, with its rows as they come."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cgkn.errors import CGKNError
+from cgkn.io.grids.cf import bounds_name, period_starts, valid_values
+from cgkn.io.missing_codes import named_codes
+from cgkn.io.options import ReadOptions
+from cgkn.io.series import LABEL, Series, Variable, listed, numbered
+from cgkn.io.tables.numbers import as_numbers
+from cgkn.io.times.axis import TimeStep, rows_within
+from cgkn.io.times.columns import assemble, is_clock_name, is_time_name, time_columns
+
+_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", LABEL)
+_log = logging.getLogger("cgkn")
+
+
+def _with_index(frame: pd.DataFrame, options: ReadOptions) -> tuple[pd.DataFrame, int | None]:
+    """A frame's index as its first column, as in its CSV. Also say if that is surely the time."""
+    index = frame.index
+    if isinstance(index, pd.MultiIndex):
+        return frame.reset_index(allow_duplicates=True), None
+    name = "" if index.name is None else str(index.name)
+    counts_rows = index.dtype.kind in "iu" and not is_time_name(name)
+    if counts_rows and name != options.time or options.time not in (None, name):
+        return frame, None
+    table = frame.reset_index(drop=True)
+    table.insert(0, name, index, allow_duplicates=True)
+    return table, 0
+
+
+def _refuse_faults(faults: dict[str, pd.Series], rows: pd.Index) -> None:
+    """`faults` has each column's cells that are no numbers. Only those in the `rows` matter."""
+    inside = {name: cells[cells.index.isin(rows)] for name, cells in faults.items() if len(cells)}
+    words = ",".join(dict.fromkeys(word for cells in inside.values() for word in cells))
+    for name, cells in inside.items():
+        if len(cells):
+            raise CGKNError(
+                f"{_place(cells)}: {cells.iloc[0]!r} in column {name!r} is not a finite number. "
+                f"Mend it, or give --missing={words!r} if that marks missing values."
+            )
+
+
+def _place(cells: pd.Series) -> str:
+    return f"{str(cells.index.name or 'row').capitalize()} {cells.index[0]}"
+
+
+def _no_time(table: pd.DataFrame) -> CGKNError:
+    return CGKNError(
+        f"None of the columns ({listed([*map(str, table.columns)])}) is known to be the time. Name "
+        "it with --time, or give --time none if the rows are evenly spaced with none left out."
+    )
+
+
+def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None) -> Series:
+    """A frame in memory may have its time in the index. One from a file is indexed by line."""
+    if frame.empty:
+        raise CGKNError("The data have no rows.")
+    in_file = "decimal" in frame.attrs
+    table, base = (frame, None) if in_file else _with_index(frame, options)
+    decimal = frame.attrs.get("decimal", ".")
+    words = named_codes(options.missing)[1]
+    typed = [as_numbers(table.iloc[:, i], decimal, words) for i in range(table.shape[1])]
+    columns, faults = zip(*typed, strict=True)
+    table = pd.DataFrame(
+        {i: c.array for i, c in enumerate(columns)}, table.index, copy=False
+    ).set_axis(table.columns, axis=1)
+
+    chosen = [] if options.time == "none" else time_columns(table, options, base)
+    for i in (i for i in chosen if len(faults[i])):
+        raise CGKNError(
+            f"{_place(faults[i])}: the time {faults[i].iloc[0]!r} cannot be read. Mend it."
+        )
+    clock = ", ".join(str(table.columns[i]) or "the index" for i in chosen)
+    if chosen:
+        times = assemble([columns[i] for i in chosen], options, step)
+    elif options.time == "none":
+        times = pd.RangeIndex(len(table))
+    elif in_file:
+        raise _no_time(table)
+    else:
+        times = assemble([frame.index.to_series()], options, step)
+        clock = "the index"
+
+    rows = rows_within(times, options.start, options.end)
+    names = []
+    variables = []
+    others = {str(name): faults[i] for i, name in enumerate(table.columns) if i not in chosen}
+    _refuse_faults(others, table.index[rows])
+    units = frame.attrs.get("units")
+    for i, (name, column) in enumerate(zip(map(str, table.columns), columns, strict=True)):
+        if i in chosen:
+            continue
+        if not name or column.dtype.kind not in "iufb":
+            reason = "has no name" if not name else "does not hold numbers"
+            _log.warning("Column %r %s, and is left out.", name or i + 1, reason)
+            continue
+        unit = units.get(name) if isinstance(units, dict) else None
+        names.append(name)
+        values = column.to_numpy(float, na_value=np.nan)[rows, None]
+        variables.append(Variable(values, {"units": unit} if unit else {}))
+    return Series(times[rows], dict(zip(numbered(names), variables, strict=True)), clock)
+
+
+def _time_name(data: xr.Dataset, named: str | None) -> str:
+    if named not in (None, "none"):
+        if named not in data.dims and (named not in data.variables or data[named].ndim > 1):
+            raise CGKNError(f"--time {named} is not among: {listed([*map(str, data.variables)])}.")
+        return str(named)
+    axes = [str(name) for name in (*data.dims, *data.variables) if data[name].ndim == 1]
+    single = [str(name) for name in data.coords if not data[name].ndim]
+
+    def timed(names: list[str]) -> list[str]:
+        found = [
+            n for n in names if is_time_name(n) or " since " in str(data[n].attrs.get("units"))
+        ]
+        return found or [name for name in names if data[name].dtype.kind == "M"]
+
+    candidates = timed(axes) or timed(single) or (axes if len(data.dims) == 1 else [])
+    if not candidates:
+        raise CGKNError(f"Which of {listed([*map(str, data.dims)])} is time? Name it with --time.")
+    return candidates[0]
+
+
+def grid_of(array: xr.DataArray, time: str) -> xr.DataArray | None:
+    if array.ndim == 1:
+        return None
+    sizes = {name: size for name, size in array.sizes.items() if name != time}
+    coordinates = {
+        name: xr.Variable(c.dims, c.values, {k: v for k, v in c.attrs.items() if k != "bounds"})
+        for name, c in array.coords.items()
+        if time not in c.dims and c.ndim
+    }
+    numbers = np.arange(np.prod([*sizes.values()])).reshape([*sizes.values()])
+    return xr.DataArray(numbers, coordinates, [*sizes], attrs={"time_axis": array.dims.index(time)})
+
+
+def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
+    name = _time_name(data, options.time)
+    if not data[name].ndim:
+        data = data.expand_dims(name)
+    time, dimension = data[name], str(data[name].dims[0])
+    if not time.size:
+        raise CGKNError("The data have no rows.")
+    counted = options.time == "none" or name not in data.variables
+    stamps = np.arange(time.size) if counted else period_starts(data, time)
+    as_named = replace(options, calendar=None) if stamps.dtype.kind != "U" else options
+    times = assemble([pd.Series(stamps, name=name)], as_named, step)
+    rows = rows_within(times, options.start, options.end)
+
+    variables = {}
+    for label, array in data.data_vars.items():
+        bounds = (
+            label == bounds_name(time)
+            or is_clock_name(str(label).removesuffix("_bnds"))
+            and array.ndim > 1
+        )
+        if label == name or bounds or dimension not in array.dims:
+            continue
+        if array.dtype.kind not in "iufb":
+            _log.warning("Variable %r does not hold numbers, and is left out.", label)
+            continue
+        values = valid_values(array.variable.transpose(dimension, ...)[rows])
+        attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if array.attrs.get(key)}
+        flat = values.reshape(len(values), array.size // time.size)
+        variables[label] = Variable(flat, attrs, grid_of(array, dimension))
+    units = str(time.attrs.get("units", "")) if times.dtype.kind in "iuf" and not counted else ""
+    named = dict(zip(numbered(variables), variables.values(), strict=True))
+    return Series(times[rows], named, "" if options.time == "none" else name, units)

@@ -1,0 +1,1 @@
+"""NetCDF, the CF conventions, and places on a grid."""

@@ -1,0 +1,1 @@
+"""Dates, the columns that hold them, the regular time axis, and its cycles."""

@@ -1,0 +1,115 @@
+"""Who sees whom: the index tables of a dense model and of the local form on a ring."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cgkn.errors import CGKNError
+from cgkn.filters.steps import band_columns
+
+STENCIL = 5
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A state holds the observed variables and then the hidden or latent ones.
+
+    A dense model is one site that sees everything. On a ring, observed variable i and hidden
+    variable i alternate and make site i, and all sites share their weights.
+    """
+
+    observed: int
+    hidden: int
+    ring: bool = False
+
+    def __post_init__(self) -> None:
+        if self.ring and (self.observed != self.hidden or self.observed < STENCIL):
+            raise CGKNError(
+                f"A ring needs as many observed as hidden variables, and at least {STENCIL} of "
+                f"each, not {self.observed} and {self.hidden}. Use the dense layout."
+            )
+
+    @property
+    def sites(self) -> int:
+        return self.observed if self.ring else 1
+
+    def neighbours(self, count: int, reach: int) -> Tensor:
+        """Of `count` variables, those up to `reach` sites from each site: (sites, ·)."""
+        per_site = count // self.sites
+        width = per_site * (2 * reach + 1 if self.ring else 1)
+        return band_columns(self.sites, per_site, width, None)
+
+    def hidden_block(self) -> Tensor:
+        """The hidden variables that each site encodes: on a ring, its two neighbours."""
+        return (
+            self.neighbours(self.hidden, 1)[:, :2] if self.ring else self.neighbours(self.hidden, 0)
+        )
+
+    def stencils(self) -> Tensor:
+        """For each variable of the physical state, those that its drift depends on."""
+        size = self.observed + self.hidden
+        if not self.ring:
+            return torch.arange(size).expand(size, size)
+        in_ring_order = torch.arange(size).reshape(2, -1).T.flatten()
+        return in_ring_order[band_columns(size, 1, STENCIL, None)][in_ring_order.argsort()]
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Regroup (..., variables) as (cases, kinds), so that a ring's sites count as cases."""
+        kinds = values.shape[-1] // self.sites
+        return values.reshape(-1, kinds, self.sites).mT.reshape(-1, kinds)
+
+    def spread(self, pooled: Tensor) -> Tensor:
+        """Expand a statistic of pooled values, (..., kinds), to (..., variables)."""
+        return pooled[..., None].expand(*pooled.shape, self.sites).flatten(-2)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How a model's covariances are stored: as bands (..., sites, q, (2 reach + 1) q).
+
+    A dense covariance is a band of one site. The last `latent` of a site's q entries are v. Any
+    before them are x, and are left out where x is known exactly.
+    """
+
+    sites: int
+    latent: int
+    reach: int
+
+    @property
+    def latent_width(self) -> int:
+        return (2 * self.reach + 1) * self.latent
+
+    def resized(self, band: Tensor, q: int) -> Tensor:
+        """With q entries at each site: the first ones are dropped, or zeros put before them."""
+        extra = q - band.shape[-2]
+        if not extra:
+            return band
+        by_neighbour = band.unflatten(-1, (2 * self.reach + 1, -1))
+        return torch.nn.functional.pad(by_neighbour, (extra, 0, 0, 0, extra, 0)).flatten(-2)
+
+    def latent_part(self, band: Tensor) -> Tensor:
+        return self.resized(band, self.latent)
+
+    def own(self, band: Tensor) -> Tensor:
+        """Each site's covariance with itself: (..., sites, q, q)."""
+        q = band.shape[-2]
+        return band[..., self.reach * q : (self.reach + 1) * q]
+
+    def variances(self, band: Tensor) -> Tensor:
+        """(..., sites, q)."""
+        return self.own(band).diagonal(dim1=-2, dim2=-1)
+
+    def diagonal(self, variances: Tensor) -> Tensor:
+        """The band that has only these `variances` (sites, q)."""
+        margin = self.reach * variances.shape[-1]
+        return torch.nn.functional.pad(torch.diag_embed(variances), (margin, margin))
+
+    def by_site(self, z: Tensor) -> Tensor:
+        """From states (..., [x, v]) to (..., sites, q)."""
+        x, v = z.tensor_split([-self.sites * self.latent], -1)
+        return torch.cat([part.unflatten(-1, (self.sites, -1)) for part in (x, v)], -1)
+
+    def as_state(self, by_site: Tensor) -> Tensor:
+        """The inverse of `by_site`."""
+        return torch.cat([p.flatten(-2) for p in by_site.tensor_split([-self.latent], -1)], -1)

@@ -1,0 +1,1 @@
+"""From an experiment's data and models to its scores."""

@@ -1,0 +1,1 @@
+"""The paper's values, claims, tables, figures and true models."""

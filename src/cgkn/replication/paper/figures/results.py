@@ -1,0 +1,164 @@
+"""Figures that suit any experiment: its statistics, its assimilation and its forecast skill.
+
+`table` has a column for each variable on a time index. `runs` maps models to their evaluations.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cgkn.io.grids.netcdf import read_netcdf
+from cgkn.io.reading import read_series
+from cgkn.plotting.panels import draw_band, time_axis
+from cgkn.plotting.style import add_legend, new_figure, styled, symbol, title_panels
+from cgkn.replication.evaluation.datasets import as_read
+from cgkn.replication.paper.figures.panels import draw_autocorrelation, draw_density, draw_model
+from cgkn.replication.paper.labels import MODEL_LABELS
+
+Runs = Mapping[str, xr.Dataset]
+Window = Sequence[float] | None
+ROWS_SHOWN = 1000
+
+
+def load(data: str, runs: Mapping[str, str] | None = None) -> tuple[pd.DataFrame, Runs]:
+    """A train or test file, and the evaluations of some models."""
+    table = read_series(as_read(read_netcdf(data))).to_frame()
+    return table, {model: read_netcdf(path) for model, path in (runs or {}).items()}
+
+
+def varying_columns(table: pd.DataFrame, most: int) -> list[str]:
+    """The first columns that are not constant, and not land."""
+    return [name for name in table if table[name].nunique() > 1][:most]
+
+
+def rows_in(table: pd.DataFrame, window: Window) -> slice:
+    """The rows between two times or, without a window, the last ones."""
+    if not window:
+        return slice(max(0, len(table) - ROWS_SHOWN), len(table))
+    return slice(*table.index.searchsorted([window[0], window[1] + 1e-9]))
+
+
+def label(table: pd.DataFrame, name: str) -> str:
+    return symbol(name, table.attrs["units"].get(name, ""))
+
+
+def _near(truth: pd.Series, panel: Axes) -> tuple[float, float]:
+    """The panel's own limits, unless a poor estimate would squash the truth."""
+    low, high = panel.get_ylim()
+    margin = 0.4 * (truth.max() - truth.min())
+    return max(low, truth.min() - margin), min(high, truth.max() + margin)
+
+
+def draw_statistics(
+    panels: Sequence[Axes], table: pd.DataFrame, name: str, window: Window, lags: int
+) -> None:
+    """A stretch of one variable, and its PDF and ACF over the whole table."""
+    shown = table[name].iloc[rows_in(table, window)]
+    numeric = table.index.dtype.kind in "if"
+    draw_model(panels[0], shown.index, shown, label=None, linewidth=0.7)
+    draw_density(panels[1], table[name].to_numpy())
+    draw_autocorrelation(
+        panels[2], table[name].to_numpy(), lags, table.index[1] - table.index[0] if numeric else 1
+    )
+    panels[0].set(ylabel=label(table, name), xlabel=label(table, "time"))
+    panels[1].set_xlabel(label(table, name))
+    panels[2].set_xlabel(
+        symbol("lag", table.attrs["units"].get("time", "") if numeric else "samples")
+    )
+
+
+@styled
+def statistics_figure(
+    table: pd.DataFrame, names: Sequence[str], window: Window, lags: int
+) -> Figure:
+    figure = new_figure(0.5 + 1.7 * len(names))
+    grid = figure.subplots(len(names), 3, width_ratios=[3, 1, 1], squeeze=False)
+    for panels, name in zip(grid, names, strict=True):
+        draw_statistics(panels, table, name, window, lags)
+    title_panels(grid[0], ["Time series", "PDF", "ACF"])
+    add_legend(figure)
+    return figure
+
+
+@styled
+def assimilation_figure(
+    table: pd.DataFrame, runs: Runs, columns: Sequence[tuple[str, Window]], band: str = "paper_std"
+) -> Figure:
+    """A row for each model, and a column for each variable and window. One model fills a column."""
+    stacked = len(runs) == 1
+    figure = new_figure(0.6 + 1.65 * (len(columns) if stacked else len(runs)))
+    shape = (len(columns), 1) if stacked else (len(runs), len(columns))
+    grid = figure.subplots(*shape, sharex="col", squeeze=False)
+    for panels, (model, run) in zip(grid.T if stacked else grid, runs.items(), strict=True):
+        for panel, (name, window) in zip(panels, columns, strict=True):
+            rows = rows_in(table, window)
+            truth = table[name].iloc[rows]
+            estimate = run.sel(hidden=name).isel(row=rows)
+            draw_band(panel, truth.index, estimate["mean"].values, estimate[band].values)
+            draw_model(panel, truth.index, truth)
+            draw_model(panel, truth.index, estimate["mean"], model)
+            panel.set(ylabel=label(table, name), ylim=_near(truth, panel))
+    for panel in grid[-1]:
+        panel.set_xlabel(label(table, "time"))
+    titles = [
+        ", ".join(filter(None, [MODEL_LABELS[m], run.attrs.get("note")])) for m, run in runs.items()
+    ]
+    title_panels(grid[:, 0], [symbol(name) for name, _ in columns] if stacked else titles)
+    add_legend(figure)
+    return figure
+
+
+def draw_skill(
+    panels: Sequence[Axes], runs: Runs, names: Sequence[str], unit: str, rows_per_unit: int
+) -> None:
+    """NRMSE and correlation against the lead, averaged over the named variables."""
+    for panel, metric, title in zip(
+        panels, ("nrmse", "correlation"), ("NRMSE", "correlation"), strict=True
+    ):
+        for model, run in runs.items():
+            skill = run[metric].sel(variable=list(names)).mean("variable", skipna=False)
+            draw_model(
+                panel,
+                run["lead"] / rows_per_unit,
+                skill,
+                model,
+                marker="o",
+                markersize=3,
+                clip_on=True,
+            )
+        panel.set(xlabel=f"lead ({unit})", ylabel=title)
+        panel.margins(x=0.02)
+        panel.locator_params(axis="x", integer=True)
+    panels[0].set_ylim(0, min(2, panels[0].get_ylim()[1]))
+
+
+def draw_lead(
+    panel: Axes, table: pd.DataFrame, runs: Runs, name: str, lead: int, window: Window
+) -> None:
+    """Each model's forecasts `lead` rows ahead, at the times that they are for."""
+    rows = rows_in(table, window)
+    truth = table[name].iloc[rows]
+    for model, run in reversed(list(runs.items())):
+        target = run["start"].values + lead
+        inside = (target >= rows.start) & (target < rows.stop)
+        forecast = run["forecast"].sel(lead=lead, variable=name).values
+        draw_model(panel, table.index[target[inside]], forecast[inside], model, linewidth=0.9)
+    draw_model(panel, truth.index, truth, linewidth=1.2, zorder=1)
+    limits = {
+        "xlim": time_axis(truth.index)[[0, -1]],
+        "ylim": _near(truth, panel),
+    }
+    panel.set(ylabel=label(table, name), **limits)
+
+
+@styled
+def skill_figure(runs: Runs) -> Figure:
+    figure = new_figure(3.2)
+    panels = figure.subplots(1, 2)
+    draw_skill(panels, runs, list(runs["cgkn"]["variable"].values), "samples", 1)
+    title_panels(panels, ["Forecast error", "Forecast correlation"])
+    add_legend(figure)
+    return figure

@@ -1,0 +1,146 @@
+"""The paper's tables, ours beside theirs, as Markdown, CSV and LaTeX."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cgkn.io.writing.atomic import write_text
+from cgkn.io.writing.results import write_csv
+from cgkn.replication.evaluation.scores import gather_scores
+from cgkn.replication.paper.labels import MODEL_LABELS
+from cgkn.replication.paper.published import PUBLISHED
+
+METRICS = {"forecast": "Forecast", "da": "DA"}
+NOTHING = "–"
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"±": r"$\pm$", "–": "--", "σ": r"$\sigma$", "₁": "$_1$", "₂": "$_2$", "…": r"\dots{}"}
+_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text. Each of `notes` explains one cell."""
+
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+
+    def markdown(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return (
+                "| " + " | ".join(re.sub(r"([\\|*<\[`])", r"\\\1", cell) for cell in cells) + " |"
+            )
+
+        rule = "|:--|" + "--:|" * (len(self.header) - 1)
+        return "\n".join([line(self.header), rule, *map(line, self.rows)])
+
+    def latex(self, caption: str) -> str:
+        def escape(text: str) -> str:
+            return text.translate(str.maketrans(_LATEX))
+
+        head, *body = (" & ".join(map(escape, row)) + r" \\" for row in (self.header, *self.rows))
+        lines = [r"\begin{table}", r"\centering", rf"\caption{{{escape(caption)}}}"]
+        lines += [
+            rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}",
+            r"\hline",
+            head,
+            r"\hline",
+        ]
+        return "\n".join([*lines, *body, r"\hline", r"\end{tabular}", r"\end{table}", ""])
+
+
+def digits(value: float) -> str:
+    """Three significant digits, which is more than the test sets can tell apart."""
+    return f"{value:#.3g}".rstrip(".")
+
+
+def _split_note(score: Any) -> tuple[str, str]:
+    """What stands in the cell of a score that diverged, and what goes under the table."""
+    note = score.note if isinstance(score.note, str) else ""
+    if math.isfinite(score.value) or not note.startswith("diverged"):
+        return "diverged", note
+    cell, _, rest = note.partition("; ")
+    return cell, rest
+
+
+def _cell(score: Any, intervals: bool) -> str:
+    if not math.isfinite(score.value):
+        return _split_note(score)[0]
+    text = digits(score.value) + (f" ± {score.spread:.2g}" if score.seeds > 1 else "")
+    return f"{text} ({digits(score.low)}–{digits(score.high)})" if intervals else text
+
+
+def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: bool = False) -> Table:
+    """A row for each model of each experiment. The paper's columns appear if it has any."""
+    scores = scores[scores["experiment"].isin(experiments) & scores["metric"].isin(METRICS)]
+    published = scores["paper"].notna().any()
+    several = len(experiments) > 1
+    header = ["Experiment"] * several + ["Model"]
+    rows = []
+    notes = []
+    for label in METRICS.values():
+        header += [label, f"{label}, paper"] if published else [label]
+    for (experiment, model), group in scores.groupby(["experiment", "model"], sort=False):
+        kind, *variant = model.replace("_", " ").split("-")
+        row = [experiment] * several + [", ".join([MODEL_LABELS[kind], *variant])]
+        found = {score.metric: score for score in group.itertuples()}
+        for metric, label in METRICS.items():
+            score = found.get(metric)
+            paper = PUBLISHED.get((experiment, model, metric))
+            if score and (note := _split_note(score)[1]):
+                notes.append(f"{', '.join(row[: 1 + several])}, {label}: {note}.")
+            row.append(_cell(score, intervals) if score else NOTHING)
+            if published:
+                row.append(
+                    NOTHING if paper is None else "diverged" if math.isnan(paper) else digits(paper)
+                )
+        rows.append(row)
+    if (seeds := scores["seeds"].max()) > 1:
+        notes.append(f"± is the standard deviation over {seeds} training seeds, about their mean.")
+    return Table(header, rows, notes)
+
+
+def recipe_table(scores: pd.DataFrame, rerun: pd.DataFrame) -> Table:
+    """For each learned model in `rerun`: the paper's value, its recipe rerun, and `scores`."""
+    header = ["Experiment", "Model", "Error", "The paper", "Published recipe, rerun"]
+    return _beside(scores, rerun[rerun["model"] != "true"], header)
+
+
+def authors_table(scores: pd.DataFrame, authors: pd.DataFrame) -> Table:
+    """The paper's values, the `authors`' own weights on our data, and our CGKN's `scores`."""
+    header = ["Experiment", "Model", "Error", "The paper", "The authors' weights, on our data"]
+    return _beside(scores, authors, header)
+
+
+def _beside(scores: pd.DataFrame, others: pd.DataFrame, header: list[str]) -> Table:
+    ours = {(s.experiment, s.model, s.metric): s for s in scores.itertuples()}
+    rows = [
+        [
+            str(experiment),
+            MODEL_LABELS[score.model],
+            label,
+            digits(score.paper),
+            _cell(score, intervals=True),
+            _cell(ours[experiment, score.model, metric], intervals=True),
+        ]
+        for experiment, group in others.dropna(subset="paper").groupby("experiment", sort=False)
+        for metric, label in METRICS.items()
+        for score in group[group["metric"] == metric].itertuples()
+    ]
+    return Table([*header, f"Our recipe ({scores['preset'].iloc[0]} preset)"], rows, [])
+
+
+def write_table(paths: Iterable[str], stem: str, caption: str, remark: str) -> str:
+    """Write `stem`.md, .csv and .tex from evaluations' score files, and return the Markdown."""
+    scores = gather_scores(paths)
+    table = score_table(scores, list(scores["experiment"].unique()))
+    notes = [*table.notes, remark]
+    text = "\n\n".join([caption, table.markdown(), "\n".join(f"- {note}" for note in notes)]) + "\n"
+    write_text(f"{stem}.md", text)
+    write_text(f"{stem}.tex", table.latex(" ".join([caption, *notes])))
+    write_csv(scores[scores["metric"].isin(METRICS)], f"{stem}.csv")
+    return text

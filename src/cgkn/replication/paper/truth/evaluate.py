@@ -1,0 +1,140 @@
+"""Evaluating the true models: their ensemble forecasts and ensemble filters."""
+
+import numpy as np
+import xarray as xr
+
+from cgkn.errors import CGKNError
+from cgkn.io.record import Record
+from cgkn.kernels.ensemble import Setting
+from cgkn.models.base import Spec
+from cgkn.progress import progress_bar
+from cgkn.recipe import Recipe
+from cgkn.replication.evaluation.results import Evaluation, Shown
+from cgkn.replication.paper.truth import enso_ensembles
+from cgkn.replication.paper.truth.ensemble_filters import enkbf
+from cgkn.scoring.metrics import Score, band_scores, nrmse_score
+from cgkn.systems import enso
+from cgkn.systems.sde import SDE
+
+
+def _da_scores(test: Record, mean: np.ndarray, std: np.ndarray, warm_up: int) -> dict[str, Score]:
+    truth = test.values[warm_up : len(mean), len(test.observed) :]
+    with np.errstate(all="ignore"):
+        return {"da": nrmse_score(truth, mean[warm_up:])} | band_scores(
+            truth, mean[warm_up:], std[warm_up:]
+        )
+
+
+def _shown(test: Record, recipe: Recipe) -> Shown:
+    return Shown.of(test, Spec("true", test.observed, test.hidden, recipe))
+
+
+def true_enkbf(
+    system: SDE, test: Record, members: int, seed: int = 0, damped: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The true model's EnKBF on a record: the hidden mean and spread, each (T, hidden)."""
+    observed, hidden = (
+        np.array([system.names.index(name) for name in names])
+        for names in (test.observed, test.hidden)
+    )
+    setting = Setting(observed, hidden, np.array(system.sigma), system.sample_step, damped)
+    observations = test.values[:, : len(observed)]
+    return enkbf(system.drift, system.constants, setting, observations, members, seed)
+
+
+def _enkbf_evaluation(
+    system: SDE, test: Record, recipe: Recipe, members: int, runs: int, damped: bool
+) -> Evaluation:
+    """The DA score is the median of `runs` seeds. The series and interval are the middle run's."""
+    filters = []
+    with progress_bar("EnKBF", runs, True, unit="run") as bar:
+        for seed in range(runs):
+            filters.append(true_enkbf(system, test, members, seed, damped))
+            bar.update()
+    scores = [_da_scores(test, *run, recipe.warm_up) for run in filters]
+    errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
+    middle = errors.argsort(kind="stable")[runs // 2]
+    finite = errors[np.isfinite(errors)]
+
+    evaluation = Evaluation(scores[middle])
+    evaluation.add_assimilation(
+        _shown(test, recipe), mean=filters[middle][0], paper_std=filters[middle][1]
+    )
+    remarks = [evaluation.extras["da"]["note"]] if "da" in evaluation.extras else []
+    if np.isfinite(errors[middle]):
+        evaluation.scores["da"] = evaluation.scores["da"]._replace(value=float(np.median(errors)))
+        evaluation.extras["da"] = {"minimum": finite.min(), "maximum": finite.max()}
+        remarks.append(f"median of {runs} runs, range {finite.min():.3g}–{finite.max():.3g}")
+    if len(finite) < runs:
+        remarks.append(f"{runs - len(finite)} of {runs} runs diverged")
+    evaluation.extras["da"]["note"] = "; ".join(remarks)
+    return evaluation
+
+
+def evaluate_true_sde(
+    system: SDE, test: Record, recipe: Recipe, members: int, runs: int
+) -> Evaluation:
+    """Where the authors' EnKBF diverges, `da_damped_gain` gives the score of a stable variant."""
+    evaluation = _enkbf_evaluation(system, test, recipe, members, runs, damped=False)
+    if np.isnan(evaluation.scores["da"].value):
+        stable = _enkbf_evaluation(system, test, recipe, members, runs, damped=True)
+        evaluation.scores["da_damped_gain"] = score = stable.scores["da"]
+        evaluation.extras["da_damped_gain"] = stable.extras["da"]
+        detail = stable.extras["da"]["note"]
+        evaluation.extras["da"]["note"] += f"; with a damped gain, {score.value:.3g} ({detail})"
+    in_system_order = [test.names.index(name) for name in system.names]
+
+    def paths(rows: np.ndarray, count: int) -> np.ndarray:
+        starts = test.values[rows][:, in_system_order]
+        return system.ensemble_mean(starts, count, members, seed=0)[
+            ..., np.argsort(in_system_order)
+        ]
+
+    evaluation.scores = {
+        "forecast": _shown(test, recipe).scoring.forecast_score([paths])
+    } | evaluation.scores
+    return evaluation
+
+
+def evaluate_true_enso(
+    train: Record,
+    test: Record,
+    fields: tuple[xr.Dataset, xr.Dataset],
+    recipe: Recipe,
+    members: int,
+    filter_years: int,
+    filter_noise: float,
+) -> Evaluation:
+    """`forecast` starts from a state regressed on the seven variables, which is all that the
+    learned models see. `forecast_exact_start` starts from the exact state of the SPDE.
+    """
+    days, m = enso.DAYS_PER_YEAR, len(test.observed)
+    if test.names != enso.NAMES or recipe.horizon != days or m != 4:
+        raise CGKNError(
+            "The true ENSO model is scored with T and a_p observed and a horizon of 360."
+        )
+    climate, exact = (part["state"].values for part in fields)
+    regressed = enso_ensembles.regress_states(train.values[::days], climate, test.values[::days])
+
+    def forecast(states: np.ndarray) -> Score:
+        def paths(rows: np.ndarray, count: int) -> np.ndarray:
+            starts = test.values[rows], states[: len(rows)]
+            return enso_ensembles.ensemble_mean(*starts, count, members, 0, True)
+
+        return _shown(test, recipe).scoring.forecast_score([paths])
+
+    evaluation = Evaluation(
+        {"forecast": forecast(regressed), "forecast_exact_start": forecast(exact)}
+    )
+    start = climate[np.linspace(0, len(climate) - 1, members).astype(int)]
+    observations = test.values[: filter_years * days, :m]
+    noise = filter_noise * train.values.std(0)[:m]
+    mean, std = enso_ensembles.ensemble_filter(observations, enso.OUTPUTS, start, noise, 0, True)
+    evaluation.scores |= _da_scores(test, mean, std, recipe.warm_up)
+    evaluation.extras["da"] = {"note": f"ensemble filter on the first {len(mean) // days} years"}
+    best = evaluation.scores["forecast_exact_start"].value
+    evaluation.extras["forecast"] = {
+        "note": f"from a regressed state; {best:.3f} from the exact one"
+    }
+    evaluation.add_assimilation(_shown(test, recipe), mean=mean, paper_std=std)
+    return evaluation

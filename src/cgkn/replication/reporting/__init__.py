@@ -1,0 +1,1 @@
+"""A run's report, its provenance, and the committed snapshot."""

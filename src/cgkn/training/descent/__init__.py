@@ -1,0 +1,1 @@
+"""Gradient descent: the loop, its losses, its optimiser and its validation."""

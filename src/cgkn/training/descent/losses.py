@@ -1,0 +1,132 @@
+"""The paper's loss, L = λ_AE L_AE + λ_u L_u + λ_v L_v + λ_DA L_DA.
+
+Each term is a mean square, or with `norm: roots` its root, over the values that are present.
+Roots keep a term that has become small, as L_DA does on clean data, from being drowned out.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgkn.filters.run import run_filter
+from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
+from cgkn.models.integrators import input_forcing, roll_out
+from cgkn.recipe import Recipe
+from cgkn.training.descent.windows import Windows
+from cgkn.training.runs import Examples, gapless_starts
+
+
+def posterior_means(model: ConditionalGaussianModel, windows: Tensor) -> Tensor:
+    """The filter's mean of v at every sample of the windows: (batch, samples, n)."""
+    p, dtype = model.known, model.training_dtype
+    start = model.prior(len(windows), dtype=dtype)
+    if model.recipe.da_start == "encoded":
+        start = start._replace(mean=model.encode(windows[:, 0])[:, p:].detach().to(dtype))
+    means = run_filter(model.steps(windows[..., :p], dtype), start, model.scheme).means
+    return torch.cat([start.mean[:, None], means], 1).to(windows.dtype)
+
+
+class Objective:
+    """The loss of one stage of training."""
+
+    def __init__(
+        self, model: DynamicalModel, recipe: Recipe, examples: Examples, seed: list[int]
+    ) -> None:
+        self.model, self.recipe, self.seed, self.sparse = model, recipe, seed, examples.sparse
+        u, span, window = examples.u, recipe.forecast_span, recipe.da_window
+        starts = gapless_starts(examples.observed, span)
+        starts = starts[examples.labelled[starts]]
+        self.forecasts = Windows(u, starts, span, recipe.stride, [*seed, 0])
+
+        starts = gapless_starts(examples.observed, window)
+        labels = np.cumsum(examples.labelled)
+        starts = starts[labels[starts + window - 1] > labels[starts + recipe.da_warm_up]]
+        self.assimilations = Windows(u, starts, window, 1, [*seed, 1])
+
+    def __call__(self, step: int) -> Iterator[Tensor]:
+        """The loss in parts, so that each can be differentiated and freed before the next."""
+        model, recipe = self.model, self.recipe
+        windows = self.forecasts.draw(step, recipe.forecast_windows)
+        parts = windows.chunk(recipe.accumulate)
+        encodes = isinstance(model, ConditionalGaussianModel)
+        assimilates = encodes and recipe.da_weight > 0
+        start_weight = recipe.autoencoder_weight if encodes and not assimilates else 0.0
+        for part in parts[:-1] if assimilates else parts:
+            yield len(part) / len(windows) * self.forecast_loss(part, start_weight=start_weight)
+        if assimilates:
+            assert isinstance(model, ConditionalGaussianModel)
+            yield self._with_assimilation(model, step, parts[-1], len(parts[-1]) / len(windows))
+
+    def distance(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        if self.sparse:
+            present = ~truth.isnan()
+            errors = (estimate - truth.nan_to_num()) * present
+            mean_square = errors.square().sum() / present.sum().clamp(min=1)
+        else:
+            mean_square = torch.nn.functional.mse_loss(estimate, truth)
+        return (mean_square + 1e-12).sqrt() if self.recipe.norm == "roots" else mean_square
+
+    def autoencoder_loss(self, u: Tensor) -> Tensor:
+        """L_AE = ‖u₂ − ψ(φ(u₂))‖²."""
+        model, p = self.model, self.model.known
+        return self.distance(model.decode(model.encode(u))[..., p:], u[..., p:])
+
+    def forecast_loss(
+        self, windows: Tensor, latent_starts: Tensor | None = None, start_weight: float = 0.0
+    ) -> Tensor:
+        """λ_u ‖u − û‖² + λ_v ‖φ(u₂) − v̂‖² along windows (batch, samples, ·).
+
+        The last windows start from `latent_starts` (·, n), if given, in place of the encoded truth.
+        A path begins with ψ(φ(u₂)), so L_AE on the starts comes free; `start_weight` adds it.
+        """
+        model, recipe, p = self.model, self.recipe, self.model.known
+        with_latent = recipe.latent_weight > 0 and isinstance(model, ConditionalGaussianModel)
+        encoded = model.encode(windows if with_latent else windows[:, :1])
+        start = encoded[:, 0]
+        if latent_starts is not None:
+            latent = torch.cat([start[: -len(latent_starts), p:], latent_starts])
+            start = torch.cat([start[:, :p], latent], -1)
+        timing = recipe.dt * recipe.stride, windows.shape[1] - 1, recipe.integrator, recipe.substeps
+        forcing = input_forcing(model, windows, start.shape[-1])
+        path = roll_out(model.drift(), start, *timing, forcing)
+
+        decoded = model.decode(path)
+        scored = model.spec.scored if recipe.unscored else slice(None)
+        forecast, truth = (model.variables(u)[..., scored] for u in (decoded, windows))
+        loss = recipe.forecast_weight * self.distance(forecast, truth)
+        if start_weight:
+            loss = loss + start_weight * self.distance(decoded[:, 0, p:], windows[:, 0, p:])
+        if with_latent:
+            target = encoded[..., p:]
+            if self.sparse:
+                target = target.masked_fill(windows.isnan().any(-1, keepdim=True), torch.nan)
+            loss = loss + recipe.latent_weight * self.distance(path[..., p:], target)
+        return loss
+
+    def _with_assimilation(
+        self, model: ConditionalGaussianModel, step: int, forecasts: Tensor, share: float
+    ) -> Tensor:
+        """All four terms, with L_DA = ‖u₂ − ψ(μ)‖² after the warm-up."""
+        recipe, every, p = self.recipe, self.recipe.decode_every, model.known
+        windows = self.assimilations.draw(step, recipe.da_windows)
+        means = posterior_means(model, windows)
+        counted = slice(recipe.da_warm_up, None, every)
+        x, truth = windows[:, counted].tensor_split([p], -1)
+        estimate = model.read_out(torch.cat([x, means[:, counted]], -1))
+        loss = recipe.da_weight * self.distance(estimate, truth)
+        if recipe.autoencoder_weight:
+            loss = loss + recipe.autoencoder_weight * self.autoencoder_loss(windows[:, ::every])
+        if not recipe.filtered_windows:
+            return loss + share * self.forecast_loss(forecasts)
+
+        rng = np.random.default_rng([*self.seed, 2, step])
+        stop = recipe.da_window - recipe.forecast_span + 1
+        shape = recipe.filtered_windows, 2
+        draws = rng.integers([0, recipe.da_warm_up], [len(windows), stop], shape)
+        which, when = torch.as_tensor(draws, device=windows.device).T
+        further = windows[which[:, None], when[:, None] + self.forecasts.offsets]
+        return loss + share * self.forecast_loss(
+            torch.cat([forecasts, further]), means[which, when]
+        )

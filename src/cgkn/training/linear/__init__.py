@@ -1,0 +1,1 @@
+"""All that least squares fits: regressions, the linear start, and modes."""

@@ -1,0 +1,103 @@
+"""Finding the patterns of many hidden columns, and calibrating the band of each column."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from cgkn.errors import CGKNError
+from cgkn.inference.assimilation import assimilate
+from cgkn.models.base import ConditionalGaussianModel
+from cgkn.models.parts.basis import Basis, column_blocks
+from cgkn.training.bands.calibration import fit_band
+from cgkn.training.runs import Runs
+
+# Modes are added until they leave out no more than this share of the variance.
+UNEXPLAINED = 1e-6
+EXTRA_DIRECTIONS, PASSES, PASSES_WITH_GAPS = 12, 4, 12
+USUAL_QUANTILE = 0.99
+
+
+def _cells(runs: Runs, block: slice) -> np.ndarray:
+    return np.concatenate([run[:, block] for run in runs], dtype=float)
+
+
+def _climate(runs: Runs, blocks: list[slice]) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's mean and standard deviation. A spread at the level of rounding counts as none."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # Land has no values.
+        moments = [(np.nanmean(c, 0), np.nanstd(c, 0)) for c in (_cells(runs, b) for b in blocks)]
+    centre, scale = (np.concatenate(parts) for parts in zip(*moments, strict=True))
+    return centre, np.where(scale > 1e-7 * np.abs(centre), scale, 0)
+
+
+def fit_basis(runs: Runs, sizes: list[int], most: int) -> Basis:
+    """At most `most` principal components of runs (T, cells) of variables of those `sizes`.
+
+    Cells are standardised, and every variable weighs the same however many cells it has. The
+    components come from subspace iteration, a block of cells at a time, so the data are never
+    copied whole. Each pass fills any gaps from the pass before.
+    """
+    rows, cells = sum(map(len, runs)), sum(sizes)
+    blocks = column_blocks(rows, cells)
+    ones, zeros = np.stack([np.ones(cells), np.zeros(cells)])
+    centre, scale = _climate(runs, blocks)
+    if not scale.any():
+        raise CGKNError("Every hidden value is constant or missing, so nothing can be learned.")
+    varying = np.array([np.count_nonzero(part) for part in np.split(scale, np.cumsum(sizes)[:-1])])
+    weight = np.repeat(1 / np.sqrt(np.maximum(varying, 1) * np.count_nonzero(varying)), sizes)
+    basis = Basis(centre, scale, weight, np.empty((0, cells)), ones, zeros, zeros)
+
+    count = min(most + EXTRA_DIRECTIONS, rows, cells)
+    series = np.linalg.qr(np.random.default_rng(0).standard_normal((rows, count)))[0]
+    loadings = np.zeros((count, cells))
+    filling = None
+    done = 0
+    passes = PASSES
+    while done < passes:
+        image = np.zeros_like(series)
+        for block in blocks:
+            anomalies = basis.at(block).anomalies(_cells(runs, block))
+            if (missing := np.isnan(anomalies)).any():
+                guess = 0 if filling is None else filling @ loadings[:, block]
+                anomalies = np.where(missing, guess, anomalies)
+                passes = PASSES_WITH_GAPS
+                shift = anomalies.mean(0)  # A mean over only the rows present is a little off.
+                anomalies -= shift
+                centre[block] += shift * scale[block] / weight[block]
+            loadings[:, block] = series.T @ anomalies
+            image += anomalies @ loadings[:, block].T
+        leading = np.linalg.eigh(loadings @ loadings.T)[1][:, -most:]
+        filling = series @ leading @ leading.T
+        series = np.linalg.qr(image)[0]
+        done = done + 1
+
+    _, values, patterns = np.linalg.svd(loadings, full_matrices=False)
+    left_out = np.cumsum(values[::-1] ** 2)[::-1] / (values**2).sum()
+    modes = min(most, int((left_out > UNEXPLAINED).sum()))
+    # The modes then have a mean square of about one, like standardised variables.
+    return replace(basis, weight=weight * modes**0.5, patterns=patterns[:modes] * (scale > 0))
+
+
+def calibrate_cells(
+    basis: Basis, model: ConditionalGaussianModel, runs: Runs, cells: Runs
+) -> Basis:
+    """Fit each cell's band on the `runs` that the model sees, whose true `cells` are (T, cells)."""
+    m, warm_up = model.observed, model.recipe.warm_up
+    estimates = [assimilate(model, run[:, : model.given]) for run in runs]
+    mean = np.vstack([estimate.mean[warm_up:, m:] for estimate in estimates])
+    std = np.vstack([estimate.std[warm_up:, m:] for estimate in estimates])
+    if np.isnan(mean).any():
+        return basis
+    counted = [truth[warm_up:] for truth in cells]
+    fitted = []
+    for block in column_blocks(len(mean), len(basis.centre)):
+        part = basis.at(block)
+        errors = (_cells(counted, block) - part.mean(mean)) / np.where(part.scale, part.scale, 1)
+        errors[:, part.scale == 0] = 0
+        spread = part.spread(std)
+        gain, floor = fit_band(torch.tensor(errors), torch.tensor(spread))
+        fitted.append([gain.numpy(), np.quantile(spread, USUAL_QUANTILE, 0), floor.numpy()])
+    gain, usual, floor = np.concatenate(fitted, 1)
+    return replace(basis, gain=gain, usual=usual, floor=floor)

@@ -1,0 +1,171 @@
+"""Whole fields from a few sensors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from examples import TOY, ocean
+
+import cgkn
+from cgkn.api import results
+from cgkn.cli import main
+from cgkn.models.parts import basis as bases
+from cgkn.training.linear.modes import fit_basis
+
+PLACES = {"lat": [-10, 0, 10], "lon": [130, 200, 160]}
+
+
+@pytest.fixture(scope="module")
+def data():
+    field = ocean(2400)
+    return field.assign(cgkn.sensors(field, "temp", at=PLACES))
+
+
+@pytest.fixture(scope="module")
+def model(data):
+    return cgkn.fit(data.isel(time=slice(1800)), "sensor", fields=["temp"], **TOY)
+
+
+def test_a_field_keeps_its_dimensions_coordinates_units_and_mask(model, data, tmp_path):
+    model.save(tmp_path / "model")
+    loaded, test = cgkn.load(tmp_path / "model"), data.isel(time=slice(1800, None))
+    sensors = test.drop_dims(["lat", "lon"])
+    assert loaded.hidden == ["temp"]
+    for result in (
+        loaded.assimilate(sensors),
+        loaded.assimilate(sensors, smooth=True),
+        loaded.forecast(sensors, 600),
+    ):
+        for name in ("temp", "temp_std"):
+            assert (result[name].dims, result[name].dtype) == (test["temp"].dims, np.float32)
+            assert (result[name].units, result["lat"].units) == ("degC", "degrees_north")
+            xr.testing.assert_equal(result["lon"], test["lon"])
+            np.testing.assert_array_equal(result[name].isnull(), test["temp"].isnull())
+        assert (result["temp"].sel(lat=20, lon=220) == -1.5).all()
+
+
+def test_the_estimate_is_close_and_its_band_honest_even_in_a_blackout(model, data):
+    test, dark = (
+        data.isel(time=slice(1800, None)),
+        xr.DataArray(np.arange(600) % 60 > 40, dims="time"),
+    )
+    varying = test["temp"].std("time") > 0
+
+    def errors(result):
+        error = abs(result["temp"] - test["temp"]).where(varying)
+        return error, (error < 2 * result["temp_std"]).where(error.notnull())
+
+    error, covered = errors(model.assimilate(test))
+    assert error.mean() < 0.2 * test["temp"].std("time").mean()
+    assert 0.92 < covered.mean() < 0.98
+    covered = errors(model.assimilate(test.where(~dark)))[1].isel(time=dark)
+    assert covered.mean() > 0.88
+    assert covered.sel(lat=0, lon=200).mean() > 0.85
+    scores = model.score(test)
+    assert scores.loc["cgkn", "da"] < 0.3 * scores.loc["climatology", "da"]
+
+
+def test_without_fields_the_cells_are_columns_and_agree(model, data):
+    flat = cgkn.fit(data.isel(time=slice(1800)), "sensor", **TOY)
+    assert flat.hidden[:2] == ["temp_1", "temp_2"]
+    assert flat.settings["latent"] <= 16 < len(flat.hidden)
+    part = data.isel(time=slice(20))
+    cell = model.assimilate(part)["temp"].transpose("time", ...).values.reshape(20, -1)[:, 30]
+    np.testing.assert_allclose(flat.assimilate(part)["temp_31"], cell, atol=0.05)
+
+
+def test_a_field_is_matched_by_its_coordinates(model, data):
+    test = data.isel(time=slice(1800, 2000))
+    turned = test.isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat")
+    pd.testing.assert_frame_equal(model.score(turned), model.score(test))
+    with pytest.raises(cgkn.CGKNError, match="no values at lat=-20"):
+        model.score(test.isel(lat=slice(1, None)))
+
+
+def test_the_basis_is_the_singular_vectors_and_sees_through_clouds(monkeypatch):
+    monkeypatch.setattr(bases, "BLOCK_VALUES", 3000)
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((200, 3)) * [3, 2, 1] @ rng.standard_normal((3, 90))
+    basis = fit_basis([values], [90], most=10)
+    exact = np.linalg.svd((values - values.mean(0)) / values.std(0))[2][:3]
+    np.testing.assert_allclose(np.abs(basis.patterns @ exact.T), np.eye(3), atol=1e-8)
+    np.testing.assert_allclose(basis.mean(basis.modes(values)), values, atol=1e-8)
+    cloudy = np.where(rng.random(values.shape) < 0.3, np.nan, values)
+    basis = fit_basis([cloudy], [90], most=4)
+    assert np.abs(basis.mean(basis.modes(cloudy)) - values).mean() < 0.03 * values.std()
+
+
+def test_chosen_sensors_cover_every_independent_region():
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((300, 4)).repeat([30, 10, 5, 5], 1) + 0.1 * rng.standard_normal(
+        (300, 50)
+    )
+    field = xr.Dataset({"u": (("time", "x"), values)})
+    chosen = cgkn.sensors(field, "u", count=4)
+    regions = np.searchsorted([30, 40, 45], [v.attrs["x"] for v in chosen.values()], "right")
+    assert [*regions[:2], *sorted(regions[2:])] == [0, 1, 2, 3]
+    xr.testing.assert_identical(cgkn.sensors(field, "u", at=chosen), chosen)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"at": {"lat": [-20], "lon": [120]}}, "no values at lat=-20, lon=120"),
+        ({"at": {"lat": [60], "lon": [120]}}, "off the grid"),
+        ({"at": {"lat": [0]}}, "Several cells"),
+        ({"at": {"depth": [0]}}, "coordinates lat, lon"),
+        ({"count": 1000}, "from 1 to"),
+        ({}, "either"),
+    ],
+)
+def test_bad_sensors_are_refused(data, options, cause):
+    with pytest.raises(cgkn.CGKNError, match=cause):
+        cgkn.sensors(data, "temp", **options)
+
+
+def test_fields_are_drawn_as_maps_or_against_time(model, data):
+    part = data.isel(time=slice(40))
+    result = model.assimilate(part)
+
+    def titles(figure):
+        return [title for panel in figure.axes if (title := panel.get_title("left"))]
+
+    assert titles(cgkn.plot(result)) == ["Estimate", "Standard deviation"]
+    maps = cgkn.plot(result, part, time="2000-01-05")
+    assert titles(maps) == ["Truth", "Estimate", "Estimate − truth", "Standard deviation"]
+    drawn = maps.axes[0].collections[0].get_array().filled(np.nan)
+    np.testing.assert_array_equal(drawn, part["temp"].sel(time="2000-01-05"))
+    line = cgkn.plot(result.sel(lat=0, drop=True), part.sel(lat=0, drop=True))
+    assert line.axes[0].collections[0].get_array().shape == (40, 11)
+
+
+def test_a_result_too_large_is_refused_by_the_api_and_written_in_parts(
+    model, data, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    model.save("model")
+    sensors = data.drop_dims(["lat", "lon"]).isel(time=slice(50))
+    sensors.to_netcdf("sensors.nc")
+    expected = model.assimilate(sensors)
+    monkeypatch.setattr(results, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(results, "free_memory", lambda: 1000)
+    monkeypatch.setattr(results, "BLOCK_VALUES", 700)
+    with pytest.raises(cgkn.CGKNError, match=r"would take 0\.0 GB.*command line"):
+        model.assimilate(sensors)
+    for output in ("out.nc", "out.csv"):
+        assert main(["assimilate", "model", "sensors.nc", "--plot", "out.png", "-o", output]) == 0
+    xr.testing.assert_allclose(xr.load_dataset("out.nc"), expected)
+    flat = pd.read_csv("out.csv")
+    np.testing.assert_allclose(flat["temp_31"], expected["temp"].sel(lat=0, lon=200), rtol=1e-6)
+
+
+def test_from_a_simulated_field_to_its_forecast_on_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in (
+        "simulate ks --samples 300 -o ks.nc",
+        "sensors ks.nc --field u --at x=0 --at x=11 -o sensors.csv",
+        "fit ks.nc sensors.csv --observed sensor --field u --set steps=2 -o model",
+        "forecast model sensors.csv --steps 3 -o ahead.nc",
+    ):
+        assert main(line.split()) == 0
+    assert xr.load_dataset("ahead.nc")["u_std"].shape == (3, 64)

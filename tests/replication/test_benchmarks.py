@@ -1,0 +1,47 @@
+"""The benchmarks, run at a small size. Their times are not judged here."""
+
+from functools import partial
+
+import pytest
+from examples import resolved_recipe
+
+from cgkn.io.reading import read_series
+from cgkn.io.record import select
+from cgkn.models.storage.file import save_model
+from cgkn.replication.benchmarks import meters
+from cgkn.replication.benchmarks.scaling import Experiment, measure, race
+from cgkn.systems.datasets import simulate
+from cgkn.systems.lorenz96 import lorenz96
+from cgkn.training.fit import fit_records
+
+
+def test_the_race_runs_each_filter_and_the_learned_ensemble_tracks_the_truth(tmp_path, monkeypatch):
+    monkeypatch.setattr(meters, "ROUNDS", 1)
+    data = simulate("lorenz96", 2600)
+    parts = data.isel(time=slice(500, 2200)), data.isel(time=slice(2200, None))
+    train, test = (select(read_series(part), "x_*[13579]") for part in parts)
+    short = {"pretrain_steps": 0, "residual_steps": 0, "validation": 0.2, "learning_rate": 0.02}
+    for kind, steps in (("cgkn", 2), ("dnn", 400)):
+        recipe = resolved_recipe("lorenz96", kind) | short | {"steps": steps}
+        save_model(fit_records([train], kind, recipe, derive=False), tmp_path / kind)
+    experiment = Experiment(lorenz96(), train, test, tmp_path / "cgkn", tmp_path / "dnn")
+    cases = [case for case in race("ring", experiment) if not case.method.startswith("cgkn_")]
+    table = measure(cases).set_index("method")
+    assert [*table.index] == ["cgkn", "enkbf", "dnn_enkbf"]
+    assert (table["seconds"] > 0).all()
+    assert table.loc["cgkn", "peak_mb"] > 100
+    assert table.loc["enkbf", "da"] < 0.1
+    assert table.loc["dnn_enkbf", "da"] == pytest.approx(table.loc["enkbf", "da"], rel=0.5)
+
+
+def test_timed_runs_take_turns_and_a_long_one_drops_out():
+    now, order = [0.0], []
+    costs = {"short": iter([3, 2, 1, 2, 2, 2, 2, 2, 2]), "long": iter([15, 12])}
+
+    def run(name):
+        order.append(name)
+        now[0] += next(costs[name])
+
+    best = meters.best_times({name: partial(run, name) for name in costs}, lambda: now[0])
+    assert best == {"short": 1, "long": 12}
+    assert order == ["short", "long"] * 2 + ["short"] * 7
