@@ -12,6 +12,7 @@ include: "workflow/rules/evaluate.smk"
 include: "workflow/rules/authors.smk"
 include: "workflow/rules/cases.smk"
 include: "workflow/rules/comparisons.smk"
+include: "workflow/rules/guards.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/benchmark.smk"
 
@@ -51,6 +52,11 @@ rule benchmark:
 rule comparisons:
     input:
         COMPARISON_RESULTS.values(),
+
+
+rule guards:
+    input:
+        rules.gather_guards.output,
 
 
 rule demonstrations:

@@ -129,6 +129,11 @@ comparisons:
     when it is given the true regional means. CGKN, fitted to the whole field, keeps them. The
     NRMSEs cover the whole test part.
 
+# The optional target `guards`: the most training rows that it uses of each of these cases.
+guards:
+  rows: 7000
+  cases: [ks_4_noisy, lorenz63_dapper, pacific_sst, air_quality, transformer, buoy, irish_wind]
+
 # The optional target `demonstrations`.
 demonstrations:
   - {system: lorenz63, rows: 400}

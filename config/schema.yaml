@@ -80,8 +80,7 @@ properties:
         properties: {members: {type: integer, minimum: 3}, enso_years: {$ref: "#/$defs/count"}}
       cases:
         type: object
-        propertyNames:
-          enum: [enso_field, ks_8, ks_4_noisy, pacific_sst, lorenz63_dapper, air_quality, transformer, buoy, irish_wind]
+        propertyNames: {$ref: "#/$defs/case"}
         additionalProperties:
           type: object
           additionalProperties: false
@@ -92,6 +91,12 @@ properties:
             file: {type: string}
             development: {type: boolean}
             peers: {type: array, uniqueItems: true, items: {enum: [ridge, lstm, learned_enkf, "true"]}}
+  guards:
+    type: object
+    additionalProperties: false
+    properties:
+      rows: {type: integer, minimum: 400}
+      cases: {type: array, minItems: 1, items: {$ref: "#/$defs/case"}}
   demonstrations:
     type: array
     items:
@@ -147,6 +152,8 @@ properties:
         fields: {type: boolean}
         window: {type: array, minItems: 2, maxItems: 2, items: {type: number}}
 $defs:
+  case:
+    enum: [enso_field, ks_8, ks_4_noisy, pacific_sst, lorenz63_dapper, air_quality, transformer, buoy, irish_wind]
   count: {type: integer, minimum: 1}
   seed: {type: integer, minimum: 0, maximum: 4294967294}
   words: {type: [string, array], minItems: 1, items: {type: string}}

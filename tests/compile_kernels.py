@@ -7,7 +7,7 @@ import sys
 
 import cgkn
 
-SHORT = {"steps": 1, "residual_steps": 1, "device": "cpu", "progress": False}
+SHORT = {"steps": 1, "device": "cpu", "progress": False}
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["ring"]:

@@ -2,6 +2,7 @@
 an expected value."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,19 @@ import yaml
 
 from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
+from cgkn.training.assessment import fit_baselines, score_on_validation
+from cgkn.training.defaults import default_recipe
+from cgkn.training.limits import check_feasible
+from cgkn.training.linear.stages import learn_from_validation
+from cgkn.training.method import Options, Problem, Training
+from cgkn.training.methods.anchored import ANCHORED
+from cgkn.training.methods.choice import experiment_method
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "workflow/lib"))
 import settings  # noqa: E402
 
-TOY = {"steps": 6, "residual_steps": 2, "device": "cpu", "progress": False}
+TOY = {"steps": 6, "device": "cpu", "progress": False}
 TRANSITION = np.array([[0.8, 0.1, 0.4], [-0.1, 0.7, -0.3], [-0.25, 0.1, 0.85]])
 NOISE = np.array([[0.3, 0.0, 0.0], [0.15, 0.25, 0.0], [0.1, -0.1, 0.3]])
 
@@ -49,6 +57,20 @@ def resolved(preset="full"):
 def resolved_recipe(experiment, kind, preset="full"):
     """The settings that the workflow would train that model with."""
     return settings.recipe(resolved(preset), experiment, kind)
+
+
+def with_defaults(spec, values, **settings):
+    """The spec with the anchored method's recipe for those values."""
+    settings["linear_start"] = True
+    return replace(spec, recipe=default_recipe([values], spec, settings, ANCHORED.defaults))
+
+
+def train_model(spec, runs, seed=0, device="cpu", checkpoint=None, code=""):
+    """Train as the workflow would, but without any baselines."""
+    method = experiment_method(spec.kind, vars(spec.recipe)).method
+    check_feasible(spec, runs)
+    bare = method.without(score_on_validation, fit_baselines, learn_from_validation)
+    return Training(bare, Problem(spec, runs), Options(seed, device, checkpoint, code)).run().model
 
 
 def condition(mean, covariance, known, values):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from examples import TOY, paper_spec
+from examples import TOY, paper_spec, train_model
 from threadpoolctl import threadpool_info, threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -21,7 +21,6 @@ from cgkn.training.descent.loop import _optimisers
 from cgkn.training.descent.losses import Objective
 from cgkn.training.limits import check_size
 from cgkn.training.runs import Examples
-from cgkn.training.stages import train_model
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 SHORT = {

@@ -15,12 +15,22 @@ if TYPE_CHECKING:
     from cgkn.api.reading import read
     from cgkn.api.sensors import sensors
     from cgkn.api.stream import Stream
+    from cgkn.filters.steps import Coefficients
+    from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
+    from cgkn.models.report import Report
     from cgkn.plotting.estimates import plot
     from cgkn.systems.datasets import simulate
 
 __version__ = "1.1.0"
-__all__ = ["CGKNError", "Model", "Stream", "fit", "load", "plot", "read", "sensors", "simulate"]
+__all__ = [
+    "CGKNError", "Coefficients", "ConditionalGaussianModel", "DynamicalModel", "Model", "Report",
+    "Stream", "fit", "load", "plot", "read", "sensors", "simulate",
+]  # fmt: skip
 _HOMES = {
+    "Coefficients": "filters.steps",
+    "ConditionalGaussianModel": "models.base",
+    "DynamicalModel": "models.base",
+    "Report": "models.report",
     "Model": "api.model",
     "Stream": "api.stream",
     "fit": "api.fitting",

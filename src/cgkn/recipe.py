@@ -19,6 +19,7 @@ def _setting(
     return field(default=default, metadata=metadata)
 
 
+METHOD_NAMES = ("auto", "paper", "anchored")
 _TINY = 1e-12
 _Widths = tuple[int, ...]
 
@@ -31,7 +32,7 @@ class Architecture:
     latent: int = _setting(10, "latent dimension (on a ring, for each site)", low=1)
     modes: int = _setting(0, "patterns that stand for the hidden variables; 0 for none")
     memory: _Widths = _setting((), "delays of the levels that remember the observations", low=1)
-    linear_start: bool = _setting(False, "let the networks only correct a linear model")
+    linear_start: bool = _setting(False, "on in the anchored method, and off in the paper's")
     activation: str = _setting("relu", "the networks' units", of=("relu", "silu"))
     autoencoder: _Widths = _setting((32, 64, 64, 32), "hidden widths of φ and of ψ", low=1)
     eta: _Widths = _setting((16, 32, 64, 16), "hidden widths of η", low=1)

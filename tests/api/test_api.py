@@ -15,7 +15,11 @@ from cgkn.systems.toys import lorenz63, predator_prey
 def test_the_public_names():
     assert cgkn.__all__ == [
         "CGKNError",
+        "Coefficients",
+        "ConditionalGaussianModel",
+        "DynamicalModel",
         "Model",
+        "Report",
         "Stream",
         "fit",
         "load",
@@ -145,7 +149,9 @@ def test_observations_must_suit_the_model(model, series):
 
 def test_fit_ends_with_its_validation_scores_beside_the_baselines(series, caplog):
     cgkn.fit(series[:400], "a", **TOY | {"progress": True})
-    assert re.search(r"validation rows: cgkn 0\.\d+, linear 0\.\d+, ridge \d", caplog.messages[-1])
+    assert re.search(
+        r"validation rows: cgkn 0\.\d+, linear 0\.\d+, .*ridge \d", caplog.messages[-1]
+    )
 
 
 def test_the_latent_state_and_the_coefficients_are_the_filters_own(model, series):

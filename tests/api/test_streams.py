@@ -10,7 +10,6 @@ import xarray as xr
 from examples import ROOT, TOY
 
 import cgkn
-from cgkn.api.feed import Feed
 from cgkn.cli import main
 
 
@@ -112,7 +111,7 @@ def test_a_scheduled_job_carries_its_state_and_survives_a_kill(
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Feed, "save", killed)
+        patch.setattr(cgkn.Stream, "save", killed)
         assert main([*job, "late.csv"]) == 130
     assert main([*job, "early.csv"]) == 1
     assert (tmp_path / "state").read_bytes() == before

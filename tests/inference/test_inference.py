@@ -1,9 +1,14 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
-from examples import condition, joint_gaussian, linear_series, paper_spec
+from examples import (
+    condition,
+    joint_gaussian,
+    linear_series,
+    paper_spec,
+    train_model,
+    with_defaults,
+)
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cgkn.inference import posterior
@@ -15,8 +20,6 @@ from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.recipe import Recipe
 from cgkn.replication.evaluation.models import evaluate_model
-from cgkn.training.defaults import default_recipe
-from cgkn.training.stages import train_model
 
 
 @pytest.fixture
@@ -101,7 +104,7 @@ def remembering():
         "standardise": False,
         "latent": 1,
     }
-    model = train_model(replace(spec, recipe=default_recipe([values], spec, settings)), [values])
+    model = train_model(with_defaults(spec, values, **settings), [values])
     model.calibration.smoother_share.fill_(1)
     model.calibration.state_variance.fill_(1e6)
     return model, values

@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and its numbers are the snapshot's."""
 
+import json
 import pkgutil
 import re
 import shlex
@@ -67,3 +68,13 @@ def test_the_tutorial_meets_its_target_and_quotes_it(external, tmp_path, monkeyp
     assert f"**{variables['nrmse']:.3f}**" in page.read_text()
     assert np.isfinite(variables["outlook"]["130E-80W_std"]).all()
     assert {"heat_content.png", "outlook.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_one_page_cgkn_learns_and_its_filter_is_the_librarys():
+    variables = {}
+    for cell in json.loads((ROOT / "docs/cgkn_on_one_page.ipynb").read_text())["cells"]:
+        assert not cell.get("outputs")
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), variables)
+    assert variables["da_error"] < 0.9
+    assert variables["difference"] < 1e-3 * variables["mu"].std()

@@ -13,6 +13,8 @@ from cgkn.replication.benchmarks.scaling import Experiment, measure, race
 from cgkn.systems.datasets import simulate
 from cgkn.systems.lorenz96 import lorenz96
 from cgkn.training.fit import fit_records
+from cgkn.training.method import Options
+from cgkn.training.methods.choice import experiment_method
 
 
 def test_the_race_runs_each_filter_and_the_learned_ensemble_tracks_the_truth(tmp_path, monkeypatch):
@@ -23,7 +25,10 @@ def test_the_race_runs_each_filter_and_the_learned_ensemble_tracks_the_truth(tmp
     short = {"pretrain_steps": 0, "residual_steps": 0, "validation": 0.2, "learning_rate": 0.02}
     for kind, steps in (("cgkn", 2), ("dnn", 400)):
         recipe = resolved_recipe("lorenz96", kind) | short | {"steps": steps}
-        save_model(fit_records([train], kind, recipe, derive=False), tmp_path / kind)
+        fitted = fit_records(
+            [train], experiment_method(kind, recipe), recipe, Options(), derive=False
+        )
+        save_model(fitted, tmp_path / kind)
     experiment = Experiment(lorenz96(), train, test, tmp_path / "cgkn", tmp_path / "dnn")
     cases = [case for case in race("ring", experiment) if not case.method.startswith("cgkn_")]
     table = measure(cases).set_index("method")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from examples import paper_spec, resolved, resolved_recipe
+from examples import paper_spec, resolved, resolved_recipe, train_model
 
 import cgkn
 from cgkn.io.reading import read_series
@@ -15,7 +15,6 @@ from cgkn.replication.paper.published import PUBLISHED
 from cgkn.scoring.protocol import ScoringSet
 from cgkn.scoring.scorecard import score_model
 from cgkn.systems.psbse import psbse
-from cgkn.training.stages import train_model
 
 
 def published_model(external, experiment, train):

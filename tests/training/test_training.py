@@ -6,7 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import NOISE, TRANSITION, condition, joint_gaussian, linear_series, paper_spec
+from examples import (
+    NOISE,
+    TRANSITION,
+    condition,
+    joint_gaussian,
+    linear_series,
+    paper_spec,
+    train_model,
+    with_defaults,
+)
 from torch.testing import assert_close
 
 import cgkn
@@ -17,18 +26,15 @@ from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.recipe import Recipe
 from cgkn.scoring.metrics import nrmse
-from cgkn.training import stages
 from cgkn.training.bands.calibration import fit_band
-from cgkn.training.defaults import default_recipe
 from cgkn.training.descent import checkpoints, loop
 from cgkn.training.descent.losses import Objective
 from cgkn.training.descent.optimiser import Optimiser
 from cgkn.training.descent.windows import Windows
 from cgkn.training.linear.polynomials import causation_entropy, fit_linear
 from cgkn.training.linear.ridge import fit_lagged_ridge
-from cgkn.training.linear.start import start_linear
+from cgkn.training.linear.start import start_cgkn
 from cgkn.training.runs import Examples, fill_short_gaps, gapless_starts, split_runs
-from cgkn.training.stages import train_model
 
 SHORT = {"da_window": 40, "da_warm_up": 10, "forecast_windows": 8, "residual_steps": 2}
 
@@ -102,8 +108,8 @@ def test_adam_is_pytorchs_and_soap_converges_faster():
 
 def started(values, **settings):
     spec = Spec("cgkn", ("a", "b"), ("c",), Recipe())
-    model = build_model(replace(spec, recipe=default_recipe([values], spec, settings)))
-    start_linear(model, Examples.of(model, [values]), seed=0)
+    model = build_model(with_defaults(spec, values, **settings))
+    start_cgkn(model, Examples.of(model, [values]), seed=0)
     return model
 
 
@@ -199,8 +205,8 @@ def test_the_best_validated_weights_are_kept(psbse_values):
         seen.append(copy.deepcopy(model))
         return [3.0, 1.0, float("nan"), 2.0][len(seen) - 1]
 
-    loop.run_stage(
-        model, loop.Stage("training", model.recipe, loss, validate), checkpoints.Checkpoints()
+    loop.descend(
+        model, loop.Descent("training", model.recipe, loss, validate), checkpoints.Checkpoints()
     )
     assert [weights(model).equal(weights(other)) for other in seen] == [False, True, False, False]
 
@@ -241,19 +247,28 @@ def interrupt(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("optimiser", "stop"), [("soap", 3), ("soap", 6), ("soap", 8), ("soap", 10), ("adam", 10)]
+    ("optimiser", "anchored", "stop"),
+    [
+        ("soap", 0, 3),
+        ("soap", 0, 6),
+        ("soap", 0, 15),
+        ("adam", 0, 10),
+        ("soap", 1, 3),
+        ("soap", 1, 5),
+    ],
 )
 def test_resuming_gives_the_unbroken_result(
-    interrupt, monkeypatch, psbse_values, tmp_path, optimiser, stop
+    interrupt, monkeypatch, psbse_values, tmp_path, optimiser, anchored, stop
 ):
-    monkeypatch.setattr(stages, "WORTH_GOING_ON", np.inf)
+    monkeypatch.setattr("cgkn.training.descent.stages.WORTH_GOING_ON", -np.inf)
     settings = {
         "pretrain_steps": 6,
         "steps": 8,
         "validate_every": 3,
         "warm_up": 10,
         "reinitialise": True,
-        "trial_steps": 3,
+        "trial_steps": 3 * anchored,
+        "linear_start": bool(anchored),
     }
     run = paper_spec("psbse", optimiser=optimiser, **settings, **SHORT), [psbse_values[:500]]
     unbroken, steps = interrupt(None, *run)

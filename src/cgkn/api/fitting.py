@@ -12,10 +12,13 @@ from cgkn.devices import resolve_device
 from cgkn.errors import CGKNError
 from cgkn.io.reading import Data, RunsOption, read_runs
 from cgkn.io.record import Names, Record, choose_schema, to_record
-from cgkn.models.fitted import Fitted
+from cgkn.models.base import DynamicalModel
+from cgkn.models.build import check_model_class
 from cgkn.models.storage.file import load_model
-from cgkn.recipe import describe_settings
+from cgkn.recipe import check_settings, describe_settings
 from cgkn.training.fit import fit_records
+from cgkn.training.method import Options
+from cgkn.training.methods.choice import choose_method
 
 
 def _records(data: Data, runs: RunsOption, *roles: Any) -> list[Record]:
@@ -37,6 +40,7 @@ def fit(
     observed: Names,
     hidden: Names | None = None,
     *,
+    method: str | type[DynamicalModel] = "auto",
     fields: Names | None = None,
     inputs: Names | None = None,
     cycles: Any = None,
@@ -59,6 +63,10 @@ def fit(
         The variables that will be measured in use: names, or patterns such as "T_*".
     hidden
         The variables to estimate from them. By default, all the others.
+    method
+        "paper" is the paper's CGKN, trained from scratch. "anchored" has networks that only
+        correct a linear model. "auto" chooses, and `Model.report` says why. It may also be your
+        own subclass of `DynamicalModel` or `ConditionalGaussianModel`.
     fields
         Variables with more dimensions than time, to keep whole. Others become the columns
         NAME_1, NAME_2, …
@@ -80,7 +88,8 @@ def fit(
     progress
         Show progress bars, and the scores on the validation rows at the end.
     **settings
-        They replace defaults that follow from the data, and are listed under Notes.
+        They replace defaults that follow from the data, and are listed under Notes. Most
+        users need none. Try `steps` first, and then `latent`, `modes` and `horizon`.
 
     Returns
     -------
@@ -96,16 +105,10 @@ def fit(
     -----
     """
     records = _records(data, runs, observed, hidden, fields, inputs, cycles)
-    fitted = fit_records(
-        records,
-        "cgkn",
-        settings,
-        seed=seed,
-        device=device,
-        threads=threads,
-        checkpoint=None if checkpoint is None else Path(checkpoint),
-        progress=progress,
-    )
+    path = None if checkpoint is None else Path(checkpoint)
+    options = Options(seed, device, path, progress=progress)
+    choice = choose_method(method, check_settings(settings))
+    fitted = fit_records(records, choice, settings, options, threads=threads)
     return Model(fitted)
 
 
@@ -114,7 +117,9 @@ if fit.__doc__:
     fit.__doc__ = fit.__doc__.removesuffix(_margin) + indent(describe_settings(), _margin)
 
 
-def load(path: str | os.PathLike[str], device: str = "cpu") -> Model:
+def load(
+    path: str | os.PathLike[str], device: str = "cpu", *, method: type[DynamicalModel] | None = None
+) -> Model:
     """Read a saved model, whichever release and device it was fitted with.
 
     Parameters
@@ -123,6 +128,8 @@ def load(path: str | os.PathLike[str], device: str = "cpu") -> Model:
         A file from `Model.save`, `cgkn fit` or the workflow. It holds no code.
     device
         "auto", "cpu" or "cuda[:N]".
+    method
+        If the model is of your own class, that class.
 
     Returns
     -------
@@ -134,10 +141,6 @@ def load(path: str | os.PathLike[str], device: str = "cpu") -> Model:
     >>> cgkn.load("psbse.cgkn").observed
     ['x']
     """
-    return Model(load_onto(path, device))
-
-
-def load_onto(path: str | os.PathLike[str], device: str) -> Fitted:
-    fitted = load_model(path)
+    fitted = load_model(path, None if method is None else check_model_class(method))
     fitted.model.to(resolve_device(device))
-    return fitted
+    return Model(fitted)

@@ -21,10 +21,11 @@ from cgkn.io.record import Schema
 from cgkn.io.series import listed, to_dataset
 from cgkn.models.build import on_ring
 from cgkn.models.fitted import Fitted
+from cgkn.models.report import Report
 from cgkn.models.storage.file import save_model
 from cgkn.scoring.metrics import varying
 from cgkn.scoring.protocol import ScoringSet
-from cgkn.scoring.scorecard import score_baselines, score_model, score_ridge
+from cgkn.scoring.scorecard import score_all
 
 _log = logging.getLogger("cgkn")
 
@@ -49,7 +50,9 @@ class Model:
         self._fitted, self._spec = fitted, fitted.model.spec
 
     def __repr__(self) -> str:
-        return f"<cgkn.Model of {self.hidden} given {self.observed}, step {self._fitted.step}>"
+        method = self.report.method + (", linear" if self.report.is_linear else "")
+        variables = f"{self.hidden} given {self.observed}"
+        return f"<cgkn.Model ({method}) of {variables}, step {self._fitted.step}>"
 
     @property
     def observed(self) -> list[str]:
@@ -70,6 +73,11 @@ class Model:
     def settings(self) -> dict[str, Any]:
         """Every setting that the model was fitted with, given or derived."""
         return asdict(self._spec.recipe)
+
+    @property
+    def report(self) -> Report:
+        """What `fit` did: the method, the steps, and the scores on the validation rows."""
+        return self._fitted.report
 
     def assimilate(
         self, obs: Data, *, smooth: bool = False, progress: bool = True, runs: RunsOption = None
@@ -120,7 +128,8 @@ class Model:
         Parameters
         ----------
         obs
-            The observations so far, as for `assimilate`.
+            The observations so far, as for `assimilate`. A model without a filter needs every
+            variable in the last row, and its standard deviations are NaN.
         steps
             How many time steps to forecast.
         members, seed
@@ -140,11 +149,7 @@ class Model:
         """
         operations.check_forecast(steps, members, seed)
         check_result_size(self._fitted, steps)
-        past = read_observations(self._fitted, obs, None)[0]
-        state = operations.last_state(self._fitted, past)
-        return operations.forecast(
-            self._fitted, state, past, steps, members, seed, inputs
-        ).dataset()
+        return operations.forecast_after(self._fitted, obs, steps, members, seed, inputs).dataset()
 
     def stream(self, state: str | os.PathLike[str] | None = None) -> Stream:
         """Start an assimilation that takes rows as they arrive.
@@ -202,14 +207,8 @@ class Model:
         if len(constant := names[~varying(np.vstack(scoring.truths))]):
             _log.warning("%s: no variation here, so left out of the scores.", listed(constant))
 
-        models = [model for model in (fitted.model, fitted.linear) if model is not None]
-        scores = {model.spec.kind: score_model(model, scoring, progress)[0] for model in models}
-        scores |= score_baselines(scoring, np.array(fitted.climatology))
-        if fitted.ridge is not None:
-            scores["ridge"] = score_ridge(fitted.ridge, scoring)
-        rows = {
-            name: {metric: s.value for metric, s in row.items()} for name, row in scores.items()
-        }
+        baselines = fitted.linear, fitted.ridge, np.array(fitted.climatology)
+        rows = score_all(fitted.model, *baselines, scoring, progress)
         table = pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows))
         return table.rename_axis("model")
 
@@ -319,7 +318,7 @@ class Model:
         >>> len(ring.on_ring(names[::2], names[1::2]).hidden)
         20
         """
-        if self._spec.recipe.layout != "ring" or self._spec.kind == "cgreg":
+        if self._spec.recipe.layout != "ring" or self._spec.kind in ("cgreg", "own"):
             raise CGKNError("Only a neural model fitted with layout='ring' can change its ring.")
         fitted = self._fitted
         schema = Schema(tuple(observed), tuple(hidden))
@@ -328,4 +327,4 @@ class Model:
         schema = replace(schema, units=fitted.schema.units)
         lows, highs = zip(*fitted.ranges.values(), strict=True) if fitted.ranges else ((), ())
         ranges = {name: [min(lows), max(highs)] for name in model.spec.names} if lows else {}
-        return Model(Fitted(model, schema, fitted.step, means, ranges, fitted.seed))
+        return Model(Fitted(model, schema, fitted.step, means, ranges, fitted.seed, fitted.report))

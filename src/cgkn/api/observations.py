@@ -31,7 +31,7 @@ class Observations(NamedTuple):
     counted: bool
 
 
-def _columns(fitted: Fitted, series: Series, names: Sequence[str]) -> dict[str, Variable]:
+def model_columns(fitted: Fitted, series: Series, names: Sequence[str]) -> dict[str, Variable]:
     """The named variables, with missing-value codes judged by their range in training."""
     columns = match_columns(series, fitted.schema, names)
     for name, variable in columns.items():
@@ -52,7 +52,7 @@ def _check_clock(fitted: Fitted, series: Series) -> None:
 def as_observations(fitted: Fitted, series: Series) -> Observations:
     schema = fitted.schema
     _check_clock(fitted, series)
-    columns = _columns(fitted, series, schema.observed + schema.inputs)
+    columns = model_columns(fitted, series, schema.observed + schema.inputs)
     if lacking := [name for name in schema.inputs if np.isnan(columns[name].values).any()]:
         _log.warning("Some values of %s are missing; each keeps the last one.", listed(lacking))
     given = stack(schema, columns, series.times).astype(float, copy=False)
@@ -77,7 +77,7 @@ def read_records(fitted: Fitted, data: Data, runs: RunsOption) -> list[Record]:
     schema, records = fitted.schema, []
     for series in read_runs(data, runs, fitted.step, for_model=True).values():
         _check_clock(fitted, series)
-        columns = _columns(fitted, series, schema.observed + schema.inputs + schema.hidden)
+        columns = model_columns(fitted, series, schema.observed + schema.inputs + schema.hidden)
         records.append(to_record(series, schema, columns))
     return records
 
@@ -116,7 +116,7 @@ def future_inputs(fitted: Fitted, data: Data | None, times: pd.Index, step: Time
     series = read_series(data, for_model=True)
     if (rows := _rows_at(series, times, step)) is None:
         raise CGKNError(f"The inputs do not cover the forecast. {advice}")
-    values = np.hstack([v.values for v in _columns(fitted, series.at(rows), names).values()])
+    values = np.hstack([v.values for v in model_columns(fitted, series.at(rows), names).values()])
     if np.isnan(values).any():
         raise CGKNError(
             f"An input is missing at {times[np.isnan(values).any(1).argmax()]}. {advice}"

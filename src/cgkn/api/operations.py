@@ -5,17 +5,25 @@ import logging
 import numpy as np
 import pandas as pd
 
-from cgkn.api.observations import COUNTED, Observations, future_inputs
+from cgkn.api.observations import (
+    COUNTED,
+    Observations,
+    future_inputs,
+    model_columns,
+    read_observations,
+)
 from cgkn.api.results import Result
 from cgkn.errors import CGKNError
 from cgkn.filters.steps import Gaussian
-from cgkn.inference.assimilation import assimilate
-from cgkn.inference.forecasts import forecast_from_state
+from cgkn.inference.assimilation import Estimate, assimilate
+from cgkn.inference.forecasts import forecast_from_state, forecast_paths
 from cgkn.inference.posterior import Filter
-from cgkn.io.reading import Data
+from cgkn.io.reading import Data, read_series
+from cgkn.io.record import stack
 from cgkn.io.times.axis import TimeStep, times_at
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.fitted import Fitted
+from cgkn.models.parts.basis import reduced
 
 MOST_STEPS, MOST_MEMBERS = 100_000, 10_000
 DIVERGENCE_ADVICE = "Check that the observations have the units and range of the training data."
@@ -23,7 +31,10 @@ DIVERGENCE_ADVICE = "Check that the observations have the units and range of the
 
 def filtering(fitted: Fitted) -> ConditionalGaussianModel:
     if not isinstance(fitted.model, ConditionalGaussianModel):
-        raise CGKNError("A DNN has no filter, so it needs the full state. Use a CGKN model.")
+        raise CGKNError(
+            "This model has no filter, so it can only forecast from the full state. "
+            "Use a CGKN, or a ConditionalGaussianModel."
+        )
     return fitted.model
 
 
@@ -79,3 +90,28 @@ def forecast(
     if estimate.diverged_at is not None:
         raise CGKNError(f"The filter diverged on these observations. {DIVERGENCE_ADVICE}")
     return Result(fitted, estimate, times, past.time_units)
+
+
+def _forecast_from_truth(fitted: Fitted, data: Data, steps: int, inputs: Data | None) -> Result:
+    model, series = fitted.model, read_series(data, fitted.step, for_model=True)
+    schema = fitted.schema
+    columns = model_columns(fitted, series, schema.observed + schema.inputs + schema.hidden)
+    last = reduced(stack(schema, columns, series.times)[-1:], fitted.basis)
+    if np.isnan(last).any():
+        raise CGKNError("This model has no filter, so the last row must hold every variable.")
+    step = step_of(fitted, not series.clock)
+    times = times_at(series.times, step, np.arange(1, steps + 1))
+    values = last.repeat(1 + steps, 0)
+    values[1:, model.observed : model.given] = future_inputs(fitted, inputs, times, step)
+    path = forecast_paths(model, values, np.zeros(1, int), steps)[0, 1:]
+    return Result(fitted, Estimate(path, np.full_like(path, np.nan)), times, series.time_units)
+
+
+def forecast_after(
+    fitted: Fitted, data: Data, steps: int, members: int, seed: int, inputs: Data | None
+) -> Result:
+    """Go on from the end of the data."""
+    if not isinstance(fitted.model, ConditionalGaussianModel):
+        return _forecast_from_truth(fitted, data, steps, inputs)
+    past = read_observations(fitted, data, None)[0]
+    return forecast(fitted, last_state(fitted, past), past, steps, members, seed, inputs)

@@ -1,22 +1,36 @@
 """Assimilation that takes its rows as they arrive."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from cgkn.api import operations
-from cgkn.api.feed import Feed
-from cgkn.api.results import check_result_size
-from cgkn.io.reading import Data
+from cgkn.api.observations import Observations, as_observations
+from cgkn.api.results import Result, check_result_size
+from cgkn.api.stream_state import read_state, write_state
+from cgkn.errors import CGKNError
+from cgkn.inference.assimilation import Assimilation, Estimate
+from cgkn.inference.resumption import from_arrays, to_arrays
+from cgkn.io.reading import Data, read_series
+from cgkn.io.times.axis import find_grid, times_at
+from cgkn.io.times.cycles import cycle_columns
 from cgkn.models.fitted import Fitted
+
+# Three times are enough to tell the last day of each month from, say, the 28th.
+REMEMBERED_TIMES = 3
 
 
 class Stream:
     """A running assimilation, from `Model.stream`. Its cost for a row does not grow with time."""
 
     def __init__(self, fitted: Fitted, state: str | os.PathLike[str] | None = None) -> None:
-        self._fitted, self._feed = fitted, Feed(fitted, state)
+        self._fitted = fitted
+        self._model = operations.filtering(fitted)
+        fresh = Assimilation(self._model), None
+        self._assimilation, self._past = fresh if state is None else read_state(state, fitted)
 
     def __repr__(self) -> str:
         return f"<cgkn.Stream at time {self.time}>"
@@ -24,7 +38,7 @@ class Stream:
     @property
     def time(self) -> Any:
         """The time of the last row, or None before the first."""
-        return self._feed.past and self._feed.past.times[-1]
+        return self._past and self._past.times[-1]
 
     def update(self, rows: Data) -> xr.Dataset:
         """Take further observations, and estimate every variable at their times.
@@ -47,9 +61,9 @@ class Stream:
         >>> stream.update(data.isel(time=10)).sizes["time"]
         1
         """
-        observations = self._feed.read(rows)
+        observations = self._read(rows)
         check_result_size(self._fitted, len(observations.times))
-        return self._feed.advance(observations).dataset()
+        return self._advance(observations).dataset()
 
     def forecast(
         self, steps: int, *, members: int = 100, seed: int = 0, inputs: Data | None = None
@@ -75,7 +89,7 @@ class Stream:
         """
         operations.check_forecast(steps, members, seed)
         check_result_size(self._fitted, steps)
-        return self._feed.forecast(steps, members, seed, inputs).dataset()
+        return self._outlook(steps, members, seed, inputs).dataset()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream's state, whole or not at all.
@@ -97,4 +111,64 @@ class Stream:
         >>> bool(model.stream("state").time == stream.time)
         True
         """
-        self._feed.save(path)
+        write_state(path, self._fitted, self._assimilation, self._past)
+
+    def _read(self, rows: Data) -> Observations:
+        """Rows without times follow straight on."""
+        fitted, past = self._fitted, self._past
+        series = read_series(rows, fitted.step, for_model=True)
+        if past is not None and not series.clock:
+            step = operations.step_of(fitted, past.counted)
+            times = times_at(past.times, step, 1 + np.arange(len(series.times)))
+            series = replace(series, times=times, clock="" if past.counted else "the stream")
+        return as_observations(fitted, series)
+
+    def _skipped(self, new: Observations) -> np.ndarray:
+        """The rows between the last one and the `new` ones. Only their cycles are known."""
+        past, schema = self._past, self._fitted.schema
+        if past is None:
+            return new.given[:0]
+        last, first = past.times[-1], new.times[0]
+        try:
+            later = first > last and past.counted == new.counted
+        except TypeError:
+            raise CGKNError(f"The time {first} is of another kind than the last, {last}.") from None
+        if not later:
+            raise CGKNError(
+                f"The time {first} is not after the stream's last, {last}. Give only new rows."
+            )
+        step = operations.step_of(self._fitted, past.counted)
+        count = find_grid(past.times[-1:].append(new.times[:1]), step)[1][1] - 1
+        skipped = np.full((count, schema.given), np.nan)
+        if count and schema.cycles:
+            cycles = cycle_columns(times_at(past.times, step, 1 + np.arange(count)), schema.cycles)
+            skipped[:, -cycles.shape[1] :] = cycles
+        return skipped
+
+    def _advance(self, new: Observations, progress: bool = False) -> Result:
+        skipped = self._skipped(new)
+        before = to_arrays(self._assimilation)
+        try:
+            estimate = self._assimilation.update(np.vstack([skipped, new.given]), progress=progress)
+            if estimate.diverged_at is not None:
+                raise CGKNError(
+                    f"The filter diverged on these rows. {operations.DIVERGENCE_ADVICE}"
+                )
+        except BaseException:
+            self._assimilation = from_arrays(self._model, before)
+            raise
+        times = (
+            new.times
+            if self._past is None
+            else self._past.times.append(new.times[-REMEMBERED_TIMES:])
+        )
+        self._past = new._replace(given=np.empty(0), times=times[-REMEMBERED_TIMES:])
+        own = Estimate(estimate.mean[len(skipped) :], estimate.std[len(skipped) :])
+        gaps = np.isnan(new.given[:, : self._model.observed]).any(1)
+        return Result(self._fitted, own, new.times, new.time_units, gaps)
+
+    def _outlook(self, steps: int, members: int, seed: int, inputs: Data | None) -> Result:
+        state = self._assimilation.filter.state
+        if self._past is None or state is None:
+            raise CGKNError("The stream has had no rows yet. Update it first.")
+        return operations.forecast(self._fitted, state, self._past, steps, members, seed, inputs)

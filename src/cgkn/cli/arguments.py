@@ -11,7 +11,7 @@ from typing import Any
 import cgkn
 from cgkn.errors import CGKNError
 from cgkn.io.options import ReadOptions
-from cgkn.recipe import check_settings
+from cgkn.recipe import METHOD_NAMES, check_settings
 
 RESULT_SUFFIXES, PLOT_SUFFIXES = (".nc", ".csv"), (".png", ".pdf", ".svg")
 Parser = argparse.ArgumentParser
@@ -32,6 +32,7 @@ def _add_data(sub: Parser, name: str, count: str = "+") -> None:
 def _add_fit(fit: Parser) -> None:
     fit.add_argument("--observed", required=True, metavar="a,b", help="the observed columns")
     fit.add_argument("--hidden", metavar="c,d", help="the hidden columns (default: all others)")
+    fit.add_argument("--method", choices=METHOD_NAMES, default="auto", help="default: auto")
     fit.add_argument("--field", action="append", metavar="NAME", help="a variable to keep whole")
     fit.add_argument("--inputs", metavar="e,f", help="forcings or controls")
     fit.add_argument("--cycles", metavar="year,day", help="cycles whose phase the model sees")
@@ -82,7 +83,7 @@ def make_parser() -> Parser:
         return commands.add_parser(name, help=summary, description=summary)
 
     simulate = command("simulate", "simulate one of the true systems")
-    inspect = command("inspect", "show how files are understood")
+    inspect = command("inspect", "show how files are understood, or how a model was fitted")
     sensors = command("sensors", "take the series of a few cells out of a field")
     fit = command("fit", "fit a model to data that hold observed and hidden variables")
     assimilate = command("assimilate", "estimate the hidden variables from observations")

@@ -11,10 +11,10 @@ from cgkn.io.description import describe
 from cgkn.io.reading import WithOptions, read_runs
 from cgkn.io.series import LABEL, listed
 from cgkn.io.writing.results import write_result
+from cgkn.models.storage.header import describe_model, is_archive
 
 if TYPE_CHECKING:
     from cgkn.api.results import Result
-    from cgkn.models.fitted import Fitted
 
 _log = logging.getLogger("cgkn")
 
@@ -23,10 +23,8 @@ def _data(args: Namespace) -> WithOptions:
     return WithOptions(args.data, arguments.read_options(args))
 
 
-def _fitted(args: Namespace) -> "Fitted":
-    from cgkn.api.fitting import load_onto
-
-    return load_onto(args.model, args.device)
+def _model(args: Namespace) -> "cgkn.Model":
+    return cgkn.load(args.model, args.device)
 
 
 def _deliver(result: "Result", args: Namespace) -> None:
@@ -42,6 +40,9 @@ def simulate(args: Namespace) -> None:
 def inspect(args: Namespace) -> None:
     options = arguments.read_options(args)
     for path in args.data:
+        if is_archive(path):
+            print(f"{path}\n{describe_model(path)}\n", flush=True)
+            continue
         for label, series in read_runs(WithOptions(path, options), args.runs).items():
             run = f", {args.runs} {label!r}" if isinstance(args.runs, str) else ""
             print(f"{path}{run}\n{describe(series)}\n", flush=True)
@@ -61,6 +62,7 @@ def fit(args: Namespace) -> None:
         _data(args),
         args.observed,
         args.hidden,
+        method=args.method,
         fields=args.field and ",".join(args.field),
         inputs=args.inputs,
         cycles=args.cycles,
@@ -76,19 +78,20 @@ def fit(args: Namespace) -> None:
 
 
 def assimilate(args: Namespace) -> None:
+    """Results are written a part at a time, so this takes them before they become data sets."""
     from cgkn.api import operations
-    from cgkn.api.feed import Feed
     from cgkn.api.observations import read_observations
     from cgkn.api.results import along_runs
 
-    fitted = _fitted(args)
+    model = _model(args)
+    fitted = model._fitted
     if args.state:
-        feed = Feed(fitted, args.state if args.state.exists() else None)
-        _deliver(feed.advance(feed.read(_data(args)), progress=True), args)
+        stream = model.stream(args.state if args.state.exists() else None)
+        _deliver(stream._advance(stream._read(_data(args)), progress=True), args)
         # The state moves last, so after a kill the same command gives the same result again.
-        feed.save(args.state)
+        stream.save(args.state)
     elif args.runs:
-        results = cgkn.Model(fitted).assimilate(_data(args), smooth=args.smooth, runs=args.runs)
+        results = model.assimilate(_data(args), smooth=args.smooth, runs=args.runs)
         whole = along_runs(dict(enumerate(results)), "run") if args.runs is True else results
         write_result(whole, args.output)
         if args.plot:
@@ -100,26 +103,21 @@ def assimilate(args: Namespace) -> None:
 
 def forecast(args: Namespace) -> None:
     from cgkn.api import operations
-    from cgkn.api.feed import Feed
-    from cgkn.api.observations import read_observations
 
     operations.check_forecast(args.steps, args.members, args.seed)
-    fitted = _fitted(args)
+    model = _model(args)
     options = arguments.read_options(args)
     inputs = args.inputs and WithOptions(args.inputs, replace(options, start=None, end=None))
     plan = args.steps, args.members, args.seed, inputs
     if args.state:
-        feed = Feed(fitted, args.state)
+        stream = model.stream(args.state)
         if args.data:
-            feed.advance(feed.read(_data(args)), progress=True)
-        _deliver(feed.forecast(*plan), args)
+            stream._advance(stream._read(_data(args)), progress=True)
+        _deliver(stream._outlook(*plan), args)
     else:
-        past = read_observations(fitted, _data(args), None)[0]
-        _deliver(
-            operations.forecast(fitted, operations.last_state(fitted, past), past, *plan), args
-        )
+        _deliver(operations.forecast_after(model._fitted, _data(args), *plan), args)
 
 
 def score(args: Namespace) -> None:
-    scores = cgkn.Model(_fitted(args)).score(_data(args), runs=args.runs)
+    scores = _model(args).score(_data(args), runs=args.runs)
     print(scores.reset_index().to_string(index=False, na_rep="-", float_format="%.4f"))

@@ -6,7 +6,7 @@ import pandas as pd
 from cgkn.io.series import Series, Variable
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A terminal would act on control characters."""
     return text if text.isprintable() else repr(text)[1:-1]
 
@@ -21,7 +21,7 @@ def _row(name: str, variable: Variable) -> dict[str, str]:
     texts = {"variable": name, "units": variable.units or "-", "min": low, "max": high}
     share = gaps / max(1, values.size - len(values) * masked)
     texts |= {"gaps": f"{gaps} ({share:.1%})", "cells": cells}
-    return {key: _printable(text) for key, text in texts.items()}
+    return {key: printable(text) for key, text in texts.items()}
 
 
 def describe(series: Series) -> str:
@@ -29,7 +29,7 @@ def describe(series: Series) -> str:
     times = series.times
     units = f" ({series.time_units})" if series.time_units else ""
     lines = [
-        f"time    {_printable(series.clock + units) or 'none: the rows are counted'}",
+        f"time    {printable(series.clock + units) or 'none: the rows are counted'}",
         f"step    {series.step or 'unknown, from one row'}",
         f"period  {times[0]} to {times[-1]}, {len(times)} rows",
         "",

@@ -24,7 +24,7 @@ import torch
 from torch import Tensor, nn
 
 from cgkn.filters.banded import fewest_sites
-from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise
+from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
 from cgkn.kernels import bridge
 from cgkn.models.parts.calibration import Calibration
 from cgkn.models.parts.layout import Blocks, Layout
@@ -90,7 +90,7 @@ class DynamicalModel(nn.Module, ABC):
 
     @property
     def dtype(self) -> torch.dtype:
-        return next(self.parameters()).dtype
+        return next((weight.dtype for weight in self.parameters()), torch.float32)
 
     def units(self, columns: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The offset and factor that turn scaled columns of the values back into their units."""
@@ -179,10 +179,28 @@ class ConditionalGaussianModel(DynamicalModel):
 
     @abstractmethod
     def coefficients(self, u1: Tensor) -> Coefficients:
-        """f₁, g₁, f₂ and g₂ at known states x (..., known)."""
+        """f₁ (..., m), g₁ (..., 1, m, n), f₂ (..., n) and g₂ (..., 1, n, n) at x (..., known).
+
+        The 1 counts sites: `cgkn.filters.steps` describes the bands of a ring.
+        """
+
+    def drift(self) -> Map:
+        """The drift that `coefficients` imply. A model may have a quicker way."""
+
+        def rate(z: Tensor) -> Tensor:
+            x, v = z.tensor_split([self.known], -1)
+            f1, g1, f2, g2 = self.coefficients(x)
+            du1 = f1 + (to_dense(g1, self.latent) @ v[..., None])[..., 0]
+            dv = f2 + (to_dense(g2, self.latent) @ v[..., None])[..., 0]
+            return torch.cat([du1, torch.zeros_like(x[..., self.observed :]), dv], -1)
+
+        return rate
 
     def coefficients_in(self, x: Tensor, dtype: torch.dtype) -> Coefficients:
         return Coefficients(*(c.to(dtype) for c in self.coefficients(x.to(self.dtype))))
+
+    def decode(self, z: Tensor) -> Tensor:
+        return torch.cat([z[..., : self.known], self.read_out(z)], -1)
 
     def decode_hidden(self, v: Tensor) -> Tensor:
         """ψ: (..., n) to (..., hidden)."""
@@ -190,7 +208,12 @@ class ConditionalGaussianModel(DynamicalModel):
 
     def decoded_variance(self, v: Gaussian) -> Tensor:
         """The variance of ψ(v), (T, hidden), with ψ linearised at the mean."""
-        return v.covariance.diagonal(dim1=-2, dim2=-1)
+        mean = v.mean.detach().to(self.dtype)
+        with torch.enable_grad():
+            totals = self.decode_hidden(mean.requires_grad_()).reshape(-1, self.hidden).sum(0)
+            rows = [torch.autograd.grad(total, mean, retain_graph=True)[0] for total in totals]
+        J = torch.stack(rows, -2).to(v.covariance)
+        return ((J @ v.covariance) * J).sum(-1)
 
     def read_out(self, z: Tensor) -> Tensor:
         """u₂ from the whole state, in its precision. A model may use x for it too."""

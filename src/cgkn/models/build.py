@@ -6,8 +6,10 @@ from typing import TypeVar, cast
 
 import torch
 
+from cgkn.errors import CGKNError
+from cgkn.filters.steps import Coefficients
 from cgkn.models.anchored import AnchoredCGKN
-from cgkn.models.base import DynamicalModel, Spec
+from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
 from cgkn.models.dnn import DNN
 from cgkn.models.koopman import CGKN
 from cgkn.models.polynomial import Polynomial
@@ -27,11 +29,55 @@ KINDS: dict[str, Callable[[Spec], DynamicalModel]] = {
 _Model = TypeVar("_Model", bound=DynamicalModel)
 
 
-def build_model(spec: Spec, seed: int = 0) -> DynamicalModel:
-    """An untrained model on the CPU. PyTorch's global random state is left as it was."""
+def check_model_class(given: object) -> type[DynamicalModel]:
+    if not (isinstance(given, type) and issubclass(given, DynamicalModel)):
+        raise CGKNError(
+            f"method must be a name, or a subclass of cgkn.DynamicalModel or of "
+            f"cgkn.ConditionalGaussianModel, not {given!r}. Give the class itself."
+        )
+    if lacking := sorted(given.__abstractmethods__):
+        raise CGKNError(f"{given.__name__} must define {', '.join(lacking)}. See docs/fitting.md.")
+    return given
+
+
+def _check_shapes(model: DynamicalModel) -> None:
+    """A user's model is tried once, so that a wrong shape is named here and not in some loss."""
+    u = torch.zeros(2, model.known + model.hidden, dtype=model.dtype)
+    z = model.encode(u)
+    found, wanted = {"encode": z.shape}, {"encode": z.shape, "decode": u.shape}
+    if isinstance(model, ConditionalGaussianModel):
+        m, n, sites = model.observed, model.latent, model.layout.sites
+        shapes = (2, m), (2, 1, m, n), (2, n), (2, 1, n, n)
+        wanted |= {"encode": torch.Size((2, model.known + n))}
+        for name, part, shape in zip(
+            Coefficients._fields, model.coefficients(u[:, : model.known]), shapes, strict=True
+        ):
+            found[name], wanted[name] = part.shape, torch.Size(shape) if sites == 1 else part.shape
+    if all(shape == wanted[name] for name, shape in found.items()):
+        found |= {"decode": model.decode(z).shape, "drift": model.drift()(z).shape}
+        wanted["drift"] = z.shape
+    for name, shape in found.items():
+        if shape != wanted[name]:
+            raise CGKNError(
+                f"For two rows, {name} of {type(model).__name__} has the shape {tuple(shape)}, "
+                f"and should have {tuple(wanted[name])}. See docs/fitting.md."
+            )
+
+
+def build_model(
+    spec: Spec, seed: int = 0, model_class: type[DynamicalModel] | None = None
+) -> DynamicalModel:
+    """An untrained model on the CPU, of the spec's kind or of a user's own class.
+
+    PyTorch's global random state is left as it was.
+    """
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        return KINDS[spec.kind](spec)
+        if model_class is None:
+            return KINDS[spec.kind](spec).eval()
+        model = model_class(spec).eval()
+        _check_shapes(model)
+        return model
 
 
 def on_ring(model: _Model, observed: tuple[str, ...], hidden: tuple[str, ...]) -> _Model:

@@ -6,6 +6,7 @@ from cgkn.io.record import Schema
 from cgkn.io.times.axis import TimeStep
 from cgkn.models.base import DynamicalModel
 from cgkn.models.parts.basis import Basis
+from cgkn.models.report import Report
 from cgkn.models.ridge import LaggedRidge
 
 
@@ -23,6 +24,7 @@ class Fitted:
     climatology: list[float]
     ranges: dict[str, list[float]]
     seed: int
+    report: Report
     basis: Basis | None = None
     linear: DynamicalModel | None = None
     ridge: LaggedRidge | None = None

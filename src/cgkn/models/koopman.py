@@ -65,9 +65,6 @@ class CGKN(ConditionalGaussianModel):
         """A missing hidden value counts as zero, its mean."""
         return torch.cat([u[..., : self.known], self.encoder(u.nan_to_num())], -1)
 
-    def decode(self, z: Tensor) -> Tensor:
-        return torch.cat([z[..., : self.known], self.read_out(z)], -1)
-
     def read_out(self, z: Tensor) -> Tensor:
         return self.decoder(z.to(self.dtype)).to(z) / self.copies
 
@@ -120,5 +117,5 @@ class CGKN(ConditionalGaussianModel):
         blocks = self.blocks
         return self.hidden_moments(z, to_band(v.covariance, blocks.sites, blocks.latent_width))[1]
 
-    def residual_std(self, u1: Tensor) -> Tensor:
-        return self.residual_net(u1) / self.copies
+    def residual_std(self, u1: Tensor) -> Tensor | None:
+        return self.residual_net(u1) / self.copies if self.recipe.residual_steps else None

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from cgkn.filters.steps import Coefficients
+from cgkn.filters.steps import Coefficients, Gaussian
 from cgkn.kernels import bridge
 from cgkn.models.base import ConditionalGaussianModel, Spec
 from cgkn.models.parts.networks import Map, Network
@@ -39,6 +39,9 @@ class Polynomial(ConditionalGaussianModel):
         on_x, g = matrix.tensor_split([1 + p], -1)
         f = (on_x @ with_one(u1)[..., None])[..., 0]
         return Coefficients(f[..., :m], g[..., None, :m, :], f[..., p:], g[..., None, p:, :])
+
+    def decoded_variance(self, v: Gaussian) -> Tensor:
+        return v.covariance.diagonal(dim1=-2, dim2=-1)
 
     def compiled_drift(self) -> bridge.Drift | None:
         if len(self.xi) > 1:

@@ -63,3 +63,22 @@ def score_baselines(scoring: ScoringSet, mean: np.ndarray) -> dict[str, Scores]:
             "da": scoring.da_score(constant),
         },
     }
+
+
+def score_all(
+    model: DynamicalModel,
+    linear: DynamicalModel | None,
+    ridge: LaggedRidge | None,
+    mean: np.ndarray,
+    scoring: ScoringSet,
+    progress: bool = False,
+) -> dict[str, dict[str, float]]:
+    """By name and metric, the scores of a model and of those baselines that there are."""
+    name = "cgkn" if model.spec.kind == "own" else model.spec.kind
+    scores = {name: score_model(model, scoring, progress)[0]}
+    if linear is not None:
+        scores["linear"] = score_model(linear, scoring, progress)[0]
+    scores |= score_baselines(scoring, mean)
+    if ridge is not None:
+        scores["ridge"] = score_ridge(ridge, scoring)
+    return {name: {metric: s.value for metric, s in row.items()} for name, row in scores.items()}

@@ -1,28 +1,37 @@
 """A recipe for a record that nobody has tuned one for."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cgkn.models.anchored import LEVELS_SEEN
 from cgkn.models.base import Spec
-from cgkn.models.parts.memory import Memory, carried_forward
-from cgkn.recipe import ROW_BY_ROW, Recipe, check_settings, steps_row_by_row
+from cgkn.recipe import ROW_BY_ROW, Recipe, check_settings
 from cgkn.scoring.metrics import autocorrelation
-from cgkn.training.linear.ridge import errors_by_depth
 from cgkn.training.runs import Runs, fill_short_gaps, gapless_starts, joined, observed_rows
 
 DA_SAMPLES_PER_STEP = 1000
 # More hidden columns than this are replaced by modes.
 FEW_COLUMNS = 16
 LEADING_MODES = 4
-MOST_LEVELS, MOST_REMEMBERED, LONGEST_DELAY = 8, 72, 64
-# The memory is the shallowest whose regression errs by no more than this factor over the best.
-WORTH_REMEMBERING = 1.01
-LONG_RECORD = 8000
+# The settings of the DNN and of CG-Reg.
+OF_RIVALS = ("dnn", "threshold", "thresholds", "intercept")
 Settings = dict[str, Any]
+
+
+class Traits(NamedTuple):
+    """What defaults may follow from. `typical_change` is in standard deviations a row."""
+
+    runs: Runs
+    spec: Spec
+    rows: int
+    correlation_time: int
+    typical_change: float
+
+
+# A method's own defaults, given the settings that are stated or that all methods share.
+Defaults = Callable[[Traits, Settings], Settings]
 
 
 def default_modes(
@@ -67,33 +76,6 @@ def _usable_length(covered: np.ndarray, wanted: int) -> int:
     return wanted
 
 
-def _memory(runs: Runs, spec: Spec, run_rows: int, pooled: bool) -> tuple[int, ...]:
-    """A plain lag, and then delays that grow evenly, as far back as a regression gains by them.
-
-    Deeper levels would only add noise that the networks cannot see, and so cannot cancel.
-    """
-    longest = max(1, min(LONGEST_DELAY, run_rows // 16))
-    affordable = max(1, MOST_REMEMBERED // (len(spec.observed) + len(spec.inputs)))
-    levels = min(MOST_LEVELS, affordable, 2 + int(math.log2(longest)))
-    spans = (1, *np.geomspace(1, min(longest, 3 ** (levels - 1)), levels - 1).round().astype(int))
-
-    memory = Memory(spec.given, len(spec.observed) + len(spec.inputs), spans)
-    values = joined(runs)
-    centre = np.nanmean(values, 0)
-    scale = np.nanstd(values, 0).clip(min=1e-300)
-    if pooled:
-        scale[spec.given :] = 1
-    scale[memory.remembered : spec.given] = 1
-    designs, targets = [], []
-    for run in runs:
-        given, hidden = np.split((run - centre) / scale, [spec.given], 1)
-        held = carried_forward(given)
-        designs.append(memory.along(memory.at_rest(held[0]), held[1:]))
-        targets.append(hidden)
-    errors = errors_by_depth(np.vstack(designs), np.vstack(targets), memory.levels)
-    return spans[: max(LEVELS_SEEN, int(np.argmax(errors <= WORTH_REMEMBERING * errors.min())))]
-
-
 def _windows(recipe: Settings, covered: np.ndarray, tau: int, rows: int, run_rows: int) -> None:
     """Fill in the lengths of the forecasts, the DA windows and their warm-ups."""
     horizon = _usable_length(covered, int(np.clip(tau // 2, 3, min(12, max(3, rows // 30)))) + 1)
@@ -105,43 +87,11 @@ def _windows(recipe: Settings, covered: np.ndarray, tau: int, rows: int, run_row
     recipe.setdefault("da_warm_up", recipe["da_window"] // 4)
 
 
-def _from_a_linear_start(spec: Spec, rows: int, change: float, steps: int) -> Settings:
-    """Networks that correct a linear model, trained mainly for the filter."""
-    long = rows >= LONG_RECORD
-    return {
-        "dt": float(np.clip(1.3 * change, 0.01, 0.3)),
-        "activation": "silu",
-        "autoencoder": (96, 96) if long else (48, 48),
-        "eta": (64, 64) if long else (48, 48),
-        "norm": "roots",
-        "autoencoder_weight": 0.0,
-        "latent_weight": 0.0,
-        "da_weight": 2.0,
-        "trial_steps": min(200, steps // 2) if spec.kind != "dnn" else 0,
-        "learning_rate": 0.012,
-        "weight_decay": 0.05,
-        "filter_bits": 32,
-    }
-
-
-def _from_scratch(recipe: Settings, tau: int, steps: int) -> Settings:
-    """The paper's form, which needs its autoencoder and latent losses."""
-    ring = recipe["layout"] == "ring"
-    banded = ring and recipe.get("scheme", "discrete") == "discrete"
-    return {
-        "dt": 1 / max(tau, 2),
-        "autoencoder": (48, 48),
-        "eta": (48, 48),
-        "latent_weight": 0.3,
-        "da_weight": 2.0,
-        "pretrain_steps": steps // 2 if ring else 0,
-    } | ({"reach": 2, "filter_bits": 32} if banded else {})
-
-
-def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any]) -> Recipe:
+def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any], own: Defaults) -> Recipe:
     """Fill in what `settings` leave open, for runs with the columns that `spec` names.
 
-    Later defaults follow from earlier settings, whether those were given or derived.
+    Later defaults follow from earlier settings, whether those were given or derived. The
+    method's `own` come last. Stated `steps` are all taken, unless `patience` is stated too.
     """
     recipe = check_settings(settings)
     observed = len(spec.observed)
@@ -151,14 +101,10 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any]) -> Recip
     typical = _representative(runs, spec, recipe.get("modes", 0))
     tau = min(correlation_time(typical), run_rows // 4)
     dense = recipe.setdefault("layout", "dense") == "dense"
-    anchored = recipe.setdefault("linear_start", dense)
     latent = recipe.setdefault("latent", min(hidden + max(6, hidden), 16) if dense else 6)
     validation = recipe.setdefault("validation", 0.2 if rows < 20_000 else 0.15)
     covered = observed_rows(runs, observed)
     _windows(recipe, covered[: len(covered) - round(rows * validation)], tau, rows, run_rows)
-    remembers = anchored and spec.kind in ("cgkn", "koopnet") and steps_row_by_row(recipe)
-    if remembers and "memory" not in recipe:
-        recipe["memory"] = _memory(runs, spec, run_rows, bool(recipe.get("modes")))
 
     # A large state costs more for each sample, so it gets fewer samples and steps.
     cost = max(1.0, (observed + latent * (1 if dense else observed)) / 24) ** 2
@@ -166,23 +112,16 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any]) -> Recip
     window = recipe["da_window"]
     steps = recipe.setdefault("steps", int(np.clip(rows / 3, 600, max(600, 2800 / cost**0.25))))
     forecasts = int(np.clip(rows // 8, 16, 48)) // (1 if dense else 6)
-    room = window > recipe["da_warm_up"] + recipe["horizon"] + recipe.get("stride", 1)
     sparse = np.isnan(joined(runs)[:, spec.given :]).mean() > 0.5
     derived: Settings = ROW_BY_ROW | {
-        "correlated_noise": dense,
         "initial_variance": 1.0,
         "dnn": (max(64, 2 * (observed + hidden) + 16) if dense else 64,) * 3,
         "forecast_windows": forecasts,
-        "filtered_windows": forecasts if room else 0,
         "da_windows": max(1, round(samples / window)),
         "decode_every": 1 if sparse else int(np.clip(min(tau, window) // 6, 1, 4)),
         "validate_every": max(1, steps // 20),
-        "patience": 8,
-        "residual_steps": 100,
+        "patience": 0 if "steps" in settings else 8,
         "threshold": max(0.001, math.log(rows) / (2 * rows)),
     }
-    if anchored:
-        derived |= _from_a_linear_start(spec, rows, _typical_change(typical), steps)
-    else:
-        derived |= _from_scratch(recipe, tau, steps)
-    return Recipe(**(derived | recipe))
+    traits = Traits(runs, spec, rows, tau, _typical_change(typical))
+    return Recipe(**derived | own(traits, derived | recipe) | recipe)

@@ -105,7 +105,7 @@ def check_feasible(spec: Spec, runs: Runs, on_gpu: bool = False) -> None:
     training, validation = split_runs(runs, spec)
     observed = observed_rows(training, len(spec.observed))
     windows = {"horizon": recipe.forecast_span}
-    if spec.kind in ("cgkn", "koopnet") and recipe.da_weight:
+    if spec.kind in ("cgkn", "koopnet", "own") and recipe.da_weight:
         windows["da_window"] = recipe.da_window
     for setting, length in windows.items():
         if not len(gapless_starts(observed, length)):

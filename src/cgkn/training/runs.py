@@ -88,6 +88,21 @@ def observed_rows(runs: Runs, observed: int) -> np.ndarray:
     return ~np.isnan(joined(filled)).any(1)
 
 
+def set_scaling(model: DynamicalModel, values: np.ndarray) -> None:
+    """Modes keep their sizes, which say how much each matters."""
+    if not model.recipe.standardise:
+        return
+    pooled = model.layout.pool(torch.tensor(values)).numpy()
+    centre = np.nanmean(pooled, 0)
+    scale = np.nanstd(pooled, 0, ddof=1)
+    clock = slice(model.given - len(model.spec.clock), model.given)
+    centre[clock], scale[clock] = 0, 1
+    if model.recipe.modes:
+        centre[model.given :], scale[model.given :] = 0, 1
+    model.centre.copy_(torch.tensor(centre))
+    model.scale.copy_(torch.tensor(scale))
+
+
 class Examples(NamedTuple):
     """The scaled record u (T, known + hidden) of joined runs, with its short gaps filled.
 

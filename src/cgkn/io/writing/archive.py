@@ -19,6 +19,10 @@ HEADER = "header.json"
 LARGEST_INFLATION = 100
 
 
+class Refusal(CGKNError):
+    """A reason to refuse an archive that is not damaged."""
+
+
 def write_archive(
     path: str | os.PathLike[str],
     version: int,
@@ -63,6 +67,8 @@ def reading_archive(
                 stored = [entry for entry in entries if entry.filename.endswith(".npy")]
                 yield header, {e.filename[:-4]: _read_array(archive, e) for e in stored}
                 return
+    except Refusal as error:
+        raise CGKNError(f"{path}: {error}") from None
     except Exception as error:  # Damage can surface as nearly any error.
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise CGKNError(

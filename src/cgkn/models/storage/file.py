@@ -15,17 +15,18 @@ from cgkn.io.record import Schema
 from cgkn.io.series import Variable
 from cgkn.io.times.axis import TimeStep
 from cgkn.io.times.cycles import check_cycles, cycle_names
-from cgkn.io.writing.archive import reading_archive, write_archive
+from cgkn.io.writing.archive import Refusal, write_archive
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import KINDS, build_model
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import Basis
 from cgkn.models.parts.networks import Network
+from cgkn.models.report import Report
 from cgkn.models.ridge import LaggedRidge
-from cgkn.models.storage.migration import Arrays, from_format_1
+from cgkn.models.storage.header import FORMAT_VERSION, reading_model
+from cgkn.models.storage.migration import Arrays
 from cgkn.recipe import Recipe
 
-FORMAT_VERSION = 2
 _NAME_LISTS = ("observed", "hidden", "inputs", "clock")
 _Part = TypeVar("_Part", Basis, LaggedRidge)
 
@@ -92,6 +93,7 @@ def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "climatology": fitted.climatology,
         "ranges": fitted.ranges,
         "seed": fitted.seed,
+        "report": asdict(fitted.report),
     }
     write_archive(path, FORMAT_VERSION, header, arrays)
 
@@ -138,21 +140,37 @@ def _least_numbers(spec: Spec) -> int:
     return eta + squares + coders + chain(m, *recipe.residual_net, hidden)
 
 
-def _restore_model(role: str, stored: dict[str, Any], arrays: Arrays) -> DynamicalModel:
+def _check_size(spec: Spec, own: Arrays) -> None:
+    recipe = spec.recipe
+    _require(spec.kind in KINDS, "the kind of model")
+    depth = max(map(len, (recipe.autoencoder, recipe.eta, recipe.dnn, recipe.residual_net)))
+    small = _least_numbers(spec) <= sum(array.size for array in own.values())
+    _require(small and depth <= 100 + len(own), "the sizes of the networks")
+
+
+def _restore_model(
+    role: str, stored: dict[str, Any], arrays: Arrays, model_class: type[DynamicalModel] | None
+) -> DynamicalModel:
     observed, hidden, inputs, clock = (_texts(stored.get(key, []), key) for key in _NAME_LISTS)
     recipe = Recipe(**stored["recipe"])
     carried = stored.get("carried_units", 0)
     spec = Spec(stored["kind"], observed, hidden, recipe, inputs, clock, carried)
     own = {k.removeprefix(f"{role}/"): v for k, v in arrays.items() if k.startswith(f"{role}/")}
-    _require(spec.kind in KINDS and observed and hidden and carried >= 0, "the kind of model")
-    depth = max(map(len, (recipe.autoencoder, recipe.eta, recipe.dnn, recipe.residual_net)))
-    small = _least_numbers(spec) <= sum(array.size for array in own.values())
-    _require(small and depth <= 100 + len(own), "the sizes of the networks")
-
-    model = build_model(spec)
+    _require(observed and hidden and carried >= 0, "the variables")
+    if spec.kind == "own":
+        model = build_model(spec, model_class=model_class)
+    else:
+        _check_size(spec, own)
+        model = build_model(spec)
     tensors = _tensors(model)
     shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
-    _require(shapes == {name: array.shape for name, array in own.items()}, "the shapes")
+    agreeing = shapes == {name: array.shape for name, array in own.items()}
+    if spec.kind == "own" and not agreeing:
+        raise Refusal(
+            f"The stored weights do not fit the layers of {type(model).__name__}. Give the class "
+            "as it was when the model was fitted."
+        )
+    _require(agreeing, "the shapes")
     _require(np.isfinite(own["centre"]).all() and (own["scale"] > 0).all(), "the scaling")
     for name, tensor in tensors.items():
         tensor.copy_(torch.tensor(own[name]))
@@ -218,13 +236,26 @@ def _check_agreement(fitted: Fitted) -> None:
     _require(len(fitted.climatology) == len(spec.names), "the climatology")
 
 
-def load_model(path: str | os.PathLike[str]) -> Fitted:
+def _check_class(header: dict[str, Any], model_class: type[DynamicalModel] | None) -> None:
+    """The file holds the name of a user's class only to tell it here. Nothing is imported by it."""
+    own, name = header["models"]["model"]["kind"] == "own", header["report"]["method"]
+    if own and model_class is None:
+        raise Refusal(
+            f"This model is of a class of your own, {name!r}. In Python, give that class again: "
+            "cgkn.load(path, method=...)."
+        )
+    if not own and model_class is not None:
+        raise Refusal(f"This model was fitted by the method {name!r}. Load it without a class.")
+
+
+def load_model(
+    path: str | os.PathLike[str], model_class: type[DynamicalModel] | None = None
+) -> Fitted:
     """Read a model onto the CPU."""
-    remedy = "Copy it again, or fit it again."
-    with reading_archive(path, "model", FORMAT_VERSION, remedy) as (header, arrays):
-        if header["format_version"] == 1:
-            from_format_1(header, arrays)
-        models = {role: _restore_model(role, s, arrays) for role, s in header["models"].items()}
+    with reading_model(path) as (header, arrays):
+        _check_class(header, model_class)
+        stored = header["models"].items()
+        models = {role: _restore_model(role, s, arrays, model_class) for role, s in stored}
         basis = _restore_part(Basis, "basis", arrays)
         spec = models["model"].spec
         most_cells = max(spec.given, len(spec.hidden), len(basis.centre) if basis else 0)
@@ -235,6 +266,7 @@ def load_model(path: str | os.PathLike[str]) -> Fitted:
             [*map(float, header["climatology"])],
             {name: [float(low), float(high)] for name, (low, high) in header["ranges"].items()},
             int(header["seed"]),
+            Report.restored(header["report"]),
             basis,
             models.get("linear"),
             _restore_part(LaggedRidge, "ridge", arrays),

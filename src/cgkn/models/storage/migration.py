@@ -1,8 +1,11 @@
-"""Bringing a model file of format 1 to format 2, without changing what the model computes."""
+"""Bringing a model file from each format to the next, without changing what the model computes."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+
+from cgkn.models.report import Report
 
 Arrays = dict[str, np.ndarray]
 # Format 1 did not keep the range of the training data. This many deviations stand in for it.
@@ -75,3 +78,15 @@ def from_format_1(header: dict[str, Any], arrays: Arrays) -> None:
         _anchor(spec, arrays)
     elif spec["recipe"]["linear_start"] and spec["kind"] == "dnn":
         _add_linear_path(arrays, "model/drift_path", np.zeros((len(arrays["model/centre"]),) * 2))
+
+
+def from_format_2(header: dict[str, Any], arrays: Arrays) -> None:
+    """It kept no report, but its recipe shows the method."""
+    spec = header["models"]["model"]
+    neural = "anchored" if spec["recipe"]["linear_start"] else "paper"
+    method = "regression" if spec["kind"] == "cgreg" else neural
+    report = Report(method, "the release that fitted this model kept no further record")
+    header["report"] = asdict(report)
+
+
+MIGRATIONS = {1: from_format_1, 2: from_format_2}

@@ -15,7 +15,7 @@ from cgkn.training.linear.ridge import fit_lagged_ridge
 class Ours(Method):
     """`cgkn.fit`, whose `settings` are only the device, except in the quick preset."""
 
-    rehearsal = {"steps": 2, "residual_steps": 1, "progress": False}
+    rehearsal = {"steps": 2, "progress": False}
 
     def __init__(self, case: Case, seed: int, **settings: Any) -> None:
         self.case = case
@@ -29,7 +29,9 @@ class Ours(Method):
 
     def further_results(self, test: xr.Dataset) -> Row:
         forecasts = self.model.score(as_read(test))["forecast"]
-        return {"forecast": forecasts["cgkn"], "linear_forecast": forecasts.get("linear")}
+        report = self.model.report
+        skill = {"forecast": forecasts["cgkn"], "linear_forecast": forecasts.get("linear")}
+        return skill | {"fitted_by": report.method, "networks_kept": report.networks_kept}
 
 
 class Ridge(Method):

@@ -8,7 +8,8 @@ import pandas as pd
 from cgkn.replication.paper.tables import NOTHING, Table, digits
 
 COLUMNS = ["case", "method", "seed", "da", "low", "high", "seconds", "da_seconds", "coverage"]
-COLUMNS += ["crps", "forecast", "linear_forecast", "rows", "development", "absent"]
+COLUMNS += ["crps", "forecast", "linear_forecast", "rows", "fitted_by", "networks_kept"]
+COLUMNS += ["development", "absent"]
 METHODS = {
     "cgkn": "CGKN",
     "ridge": "Ridge",
@@ -78,13 +79,27 @@ def comparison_table(results: pd.DataFrame) -> Table:
     return Table(header, rows, [*_notes(results)])
 
 
+def _what_was_fitted(fits: pd.DataFrame) -> str:
+    """The method and the share of the networks that it kept, for each seed where those differ."""
+    words = []
+    for method, kept in fits.reindex(columns=["fitted_by", "networks_kept"]).itertuples(False):
+        share = "only its linear model" if kept == 0 else f"{kept:.0%} of its networks"
+        words.append(
+            NOTHING if pd.isna(method) else method if pd.isna(kept) else f"{method}, {share}"
+        )
+    return " or ".join(dict.fromkeys(words))
+
+
 def details_table(results: pd.DataFrame) -> Table:
-    """CGKN's band, and the time that the networks take to train."""
+    """What "CGKN" turned out to be, its band, and the time that the networks take to train."""
     timed = ["cgkn", "lstm", "learned_enkf"]
     rows = []
     for case, group in medians(results).groupby("case", sort=False):
         own = group.droplevel("case")
         seconds = [f"{own.loc[m, 'seconds']:.0f}" if m in own.index else NOTHING for m in timed]
-        rows.append([str(case), f"{own.loc['cgkn', 'coverage']:.1%}", *seconds])
+        fits = results[(results["case"] == case) & (results["method"] == "cgkn")]
+        rows.append(
+            [str(case), _what_was_fitted(fits), f"{own.loc['cgkn', 'coverage']:.1%}", *seconds]
+        )
     times = [f"Seconds to fit {METHODS[method]}" for method in timed]
-    return Table(["Case", "CGKN's coverage", *times], rows, [])
+    return Table(["Case", "What CGKN is here", "CGKN's coverage", *times], rows, [])

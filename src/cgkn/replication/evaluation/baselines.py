@@ -7,7 +7,9 @@ from cgkn.io.record import Record
 from cgkn.replication.evaluation.results import Evaluation, Shown
 from cgkn.scoring.protocol import ScoringSet, persistence
 from cgkn.scoring.scorecard import score_baselines
-from cgkn.training.fit import climatology, pose
+from cgkn.training.assessment import climatology
+from cgkn.training.fit import pose
+from cgkn.training.methods.choice import experiment_method
 
 
 def evaluate_baselines(
@@ -18,8 +20,8 @@ def evaluate_baselines(
     leads: Mapping[str, Any] | None,
 ) -> dict[str, Evaluation]:
     """With `derive`, what `protocol` leaves open comes from the data, as for the models."""
-    spec, _, basis = problem = pose([train], "cgkn", protocol, derive)
-    scores = score_baselines(ScoringSet(spec, [test.values], basis), climatology(problem))
+    spec, runs, basis, *_ = pose([train], experiment_method("cgreg", protocol), protocol, derive)
+    scores = score_baselines(ScoringSet(spec, [test.values], basis), climatology(spec, runs))
     evaluations = {name: Evaluation(row) for name, row in scores.items()}
     shown = Shown.of(test, spec, basis)
     still = persistence(shown.scoring.truths[0])

@@ -17,7 +17,7 @@ from cgkn.recipe import Recipe
 from cgkn.replication.evaluation.models import evaluate_model
 from cgkn.replication.evaluation.results import Evaluation
 from cgkn.training.noise import estimate_noise
-from cgkn.training.stages import set_scaling
+from cgkn.training.runs import set_scaling
 
 # Their models come without the calibration that our band needs.
 METRICS = ("forecast", "da", "lead_correlation")

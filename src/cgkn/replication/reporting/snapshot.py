@@ -11,6 +11,7 @@ OPTIONAL: tuple[str, ...] = (
     "scaling.csv",
     "comparisons.csv",
     "demonstrations.csv",
+    "guards.csv",
     "paper/*.*",
 )
 OPTIONAL += ("tables/ablations.*", "figures/thermocline.png", "paper_cost/*.csv")

@@ -1,15 +1,13 @@
-"""After training: the paper's residual net, and the calibration of the default bands."""
+"""Calibrating the bands of the filter, the smoother and the forecast."""
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import mse_loss
 
 from cgkn.filters.joint import Transition
 from cgkn.filters.steps import Gaussian
@@ -19,45 +17,16 @@ from cgkn.inference.linearisation import Linearisation
 from cgkn.inference.posterior import Filter
 from cgkn.inference.smoothing import smoother_chunks
 from cgkn.models.base import ConditionalGaussianModel
-from cgkn.models.koopman import CGKN
-from cgkn.training.descent.checkpoints import Checkpoints
-from cgkn.training.descent.loop import Stage, run_stage
-from cgkn.training.descent.windows import Windows
 from cgkn.training.runs import Runs
 
 COVERED = 0.95
-RESIDUAL_CASES = 512
 SAMPLED_STATES, SAMPLED_BYTES = 400, 2**27
-RESIDUAL_ROWS = 200_000
 MEMBERS = 16
 MEMBER_STEPS = 2_000_000
 
 
 def _signals(model: ConditionalGaussianModel, run: np.ndarray) -> np.ndarray:
     return model.standardised(run[:, : model.given])
-
-
-def fit_residual_net(model: CGKN, runs: Runs, seed: int, progress: bool) -> None:
-    """Regress |u₂ − ψ(μ)| on u₁ by least squares, over the training runs."""
-    m, recipe, parts = model.observed, model.recipe, []
-    for run in (run[-RESIDUAL_ROWS:] for run in runs):
-        chunks = Filter(model).chunks(_signals(model, run), covariances=False)
-        mean = decode_chunks(model, chunks, len(run), progress).mean
-        u = model.record(run)
-        errors = (model.variables(u) - mean.to(u)).abs()
-        parts.append(torch.cat([u[:, :m], errors[:, m:]], 1)[recipe.warm_up :])
-    pairs = torch.cat(parts)
-    usable = np.flatnonzero((pairs.abs() < DIVERGED).all(-1).cpu().numpy())
-    if not len(usable):
-        return
-    cases = Windows(pairs, usable, 1, 1, [seed, 2])
-
-    def loss(step: int) -> Iterator[Tensor]:
-        batch = cases.draw(step, max(1, RESIDUAL_CASES // model.layout.sites))[:, 0]
-        yield mse_loss(model.residual_std(batch[:, :m]), batch[:, m:])
-
-    settings = replace(recipe, steps=recipe.residual_steps, schedule="cosine", weight_decay=0.0)
-    run_stage(model, Stage("residual net", settings, loss), Checkpoints(), None, progress)
 
 
 def _covering_factor(ratios: Tensor) -> Tensor:
@@ -179,7 +148,7 @@ def _filter_and_smooth(model: ConditionalGaussianModel, run: np.ndarray) -> tupl
 
 
 @torch.no_grad()
-def calibrate(model: ConditionalGaussianModel, runs: Runs) -> None:
+def calibrate_model(model: ConditionalGaussianModel, runs: Runs) -> None:
     """Fill `model.calibration` from the validation runs, unless the filter diverges."""
     m, calibration = model.observed, model.calibration
 

@@ -16,24 +16,28 @@ from cgkn import __version__
 from cgkn.io.writing.atomic import writing
 from cgkn.models.base import Spec
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SECONDS_BETWEEN = 10.0
 _log = logging.getLogger("cgkn")
 
 
-def fingerprint(spec: Spec, values: np.ndarray, seed: int, code: str) -> str:
+def fingerprint(spec: Spec, values: np.ndarray, choices: list[Any]) -> str:
     """A digest of all that decides the result of training."""
     digest = hashlib.sha256(np.ascontiguousarray(values).data)
-    digest.update(json.dumps([FORMAT_VERSION, __version__, asdict(spec), seed, code]).encode())
+    digest.update(json.dumps([FORMAT_VERSION, __version__, asdict(spec), choices]).encode())
     return digest.hexdigest()
 
 
 class Checkpoints:
-    """One file, replaced whole every few seconds. Without a path, nothing is kept."""
+    """One file, replaced whole every few seconds. Without a path, nothing is kept.
+
+    The `context` is stored with each state.
+    """
 
     def __init__(self, path: Path | None = None, run: str = "") -> None:
         self.path = path
         self.run = run
+        self.context: dict[str, Any] = {}
         self.written = time.monotonic()
 
     def read(self) -> dict[str, Any] | None:
@@ -55,6 +59,7 @@ class Checkpoints:
 
     def write(self, state: dict[str, Any]) -> None:
         assert self.path is not None
+        state = self.context | state
         with writing(self.path) as partial:
             torch.save({"format_version": FORMAT_VERSION, "run": self.run, "state": state}, partial)
         self.written = time.monotonic()

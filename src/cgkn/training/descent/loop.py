@@ -3,7 +3,8 @@
 import copy
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from cgkn.errors import CGKNError
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.parts.networks import Network, Shapes
+from cgkn.models.report import StepsTaken
 from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.training.descent.checkpoints import Checkpoints
@@ -23,13 +25,17 @@ _log = logging.getLogger("cgkn")
 
 
 @dataclass
-class Stage:
-    """`recipe.steps` steps on `loss`. With `validate`, the weights that score lowest are kept."""
+class Descent:
+    """`recipe.steps` steps on `loss`. With `validate`, the weights that score lowest are kept.
+
+    With `may_keep_first`, those may be the weights that it begins with.
+    """
 
     name: str
     recipe: Recipe
     loss: Callable[[int], Iterable[Tensor]]
     validate: Callable[[], float] | None = None
+    may_keep_first: bool = False
 
 
 @dataclass
@@ -58,15 +64,24 @@ class _Run:
 
 
 def _optimisers(model: DynamicalModel, recipe: Recipe) -> list[tuple[Optimiser, float]]:
-    """The networks' optimiser and, if it is learned, the noise's, each with its peak rate."""
+    """One for the noise levels and one for all other trainable weights, with their peak rates."""
     noise = model.noise_parameters() if isinstance(model, ConditionalGaussianModel) else []
-    networks = [module for module in model.modules() if isinstance(module, Network)]
-    shapes: dict[Tensor, Shapes] = {network.weights: network.shapes for network in networks}
-    optimisers = [(Optimiser(shapes, recipe.optimiser, recipe.weight_decay), recipe.learning_rate)]
-    if noise and recipe.noise_learning_rate:
-        shapes = {weight: [weight.shape] for weight in noise}
-        optimisers.append((Optimiser(shapes, recipe.optimiser), recipe.noise_learning_rate))
-    return optimisers
+    packed = {part.weights: part.shapes for part in model.modules() if isinstance(part, Network)}
+    shapes: dict[Tensor, Shapes] = {
+        weight: packed.get(weight, [weight.shape])
+        for weight in model.parameters()
+        if weight.requires_grad
+    }
+    of_noise: dict[Tensor, Shapes] = {w: shapes.pop(w) for w in noise if w.requires_grad}
+    groups = (
+        (shapes, recipe.weight_decay, recipe.learning_rate),
+        (of_noise, 0.0, recipe.noise_learning_rate),
+    )
+    return [
+        (Optimiser(group, recipe.optimiser, decay), rate)
+        for group, decay, rate in groups
+        if group and rate
+    ]
 
 
 def _rate_factor(recipe: Recipe, step: int) -> float:
@@ -76,67 +91,86 @@ def _rate_factor(recipe: Recipe, step: int) -> float:
     return ramp * (1 + math.cos(math.pi * step / recipe.steps)) / 2
 
 
-def _take_step(stage: Stage, optimisers: list[tuple[Optimiser, float]], step: int) -> bool:
+def _take_step(descent: Descent, optimisers: list[tuple[Optimiser, float]], step: int) -> bool:
     """One update. If the gradient is not finite, change nothing and return False."""
     weights = [weight for optimiser, _ in optimisers for weight in optimiser.weights]
     for weight in weights:
         weight.grad = None
-    for part in stage.loss(step):
-        part.backward()
+    for part in descent.loss(step):
+        if part.requires_grad:
+            part.backward()
     gradients = [weight.grad for weight in weights if weight.grad is not None]
+    if not gradients:
+        return True
     norm = torch.stack(torch._foreach_norm(gradients)).norm().item()
     if not math.isfinite(norm):
         return False
-    if 0 < stage.recipe.clip < norm:
-        torch._foreach_mul_(gradients, stage.recipe.clip / norm)
+    if 0 < descent.recipe.clip < norm:
+        torch._foreach_mul_(gradients, descent.recipe.clip / norm)
     for optimiser, peak in optimisers:
-        optimiser.step(peak * _rate_factor(stage.recipe, step))
+        optimiser.step(peak * _rate_factor(descent.recipe, step))
     return True
 
 
-def run_stage(
+@contextmanager
+def _mode(model: DynamicalModel, training: bool) -> Iterator[None]:
+    """Layers such as dropout act only while steps are taken."""
+    before = model.training
+    model.train(training)
+    try:
+        yield
+    finally:
+        model.train(before)
+
+
+def descend(
     model: DynamicalModel,
-    stage: Stage,
+    descent: Descent,
     checkpoints: Checkpoints,
     saved: dict[str, Any] | None = None,
     progress: bool = False,
-) -> None:
-    """Train in place, going on from the checkpoint `saved` if there is one."""
-    recipe = stage.recipe
+) -> StepsTaken:
+    """Train in place, going on from the checkpoint `saved` if the model has its weights."""
+    recipe = descent.recipe
     run = _Run()
-    optimisers = _optimisers(model, stage.recipe)
+    optimisers = _optimisers(model, descent.recipe)
     if saved is not None:
         run = _Run(**saved["run"])
-        model.load_state_dict(saved["model"])
+        torch.set_rng_state(saved["random"])
         for (optimiser, _), memory in zip(optimisers, saved["optimisers"], strict=True):
             optimiser.resume(memory)
-        _log.info("Resuming %s at step %d of %d.", stage.name, run.step, recipe.steps)
-    elif stage.validate and recipe.steps and recipe.linear_start:
-        run.note(stage.validate(), model)
+        _log.info("Resuming %s at step %d of %d.", descent.name, run.step, recipe.steps)
+    elif descent.validate and recipe.steps and descent.may_keep_first:
+        run.note(descent.validate(), model)
         run.stale = 0
 
-    with progress_bar(stage.name, recipe.steps, progress, initial=run.step, unit="step") as bar:
+    bar = progress_bar(descent.name, recipe.steps, progress, initial=run.step, unit="step")
+    with bar, _mode(model, training=True):
         while run.step < recipe.steps and not 0 < recipe.patience <= run.stale:
-            finite = _take_step(stage, optimisers, run.step)
+            finite = _take_step(descent, optimisers, run.step)
             run.step += 1
             run.skipped += not finite
             run.bad = 0 if finite else run.bad + 1
             if run.bad >= min(MAX_BAD_STEPS, recipe.steps):
                 raise CGKNError(
-                    f"The gradients stayed non-finite for {run.bad} steps of {stage.name}, up to "
+                    f"The gradients stayed non-finite for {run.bad} steps of {descent.name}, up to "
                     f"step {run.step}. Lower learning_rate or dt, or shorten the horizon."
                 )
             due = run.step % recipe.validate_every == 0 or run.step == recipe.steps
-            if stage.validate and due:
-                score = stage.validate()
+            if descent.validate and due:
+                with _mode(model, training=False):
+                    score = descent.validate()
                 run.note(score, model)
                 bar.set_postfix_str(f"validation {score:.4g}, best {run.score:.4g}", False)
             bar.update()
             if checkpoints.due():
                 memories = [optimiser.memory() for optimiser, _ in optimisers]
                 state = {"run": vars(run), "model": model.state_dict(), "optimisers": memories}
-                checkpoints.write({"stage": stage.name, **state})
+                checkpoints.write(state | {"random": torch.get_rng_state()})
     if run.skipped:
-        _log.warning("Skipped %d steps of %s: non-finite gradients.", run.skipped, stage.name)
+        _log.warning("Skipped %d steps of %s: non-finite gradients.", run.skipped, descent.name)
     if run.best is not None:
         model.load_state_dict(run.best)
+    stalled = run.step < recipe.steps
+    stopped = f"stopped after {run.stale} validations without a gain" if stalled else "done"
+    return StepsTaken(descent.name, run.step, recipe.steps, stopped)

@@ -11,7 +11,7 @@ from cgkn.models.build import build_model
 from cgkn.models.dnn import DNN
 from cgkn.recipe import Recipe
 from cgkn.training.descent.checkpoints import Checkpoints
-from cgkn.training.descent.loop import Stage, run_stage
+from cgkn.training.descent.loop import Descent, descend
 from cgkn.training.descent.windows import Windows
 from cgkn.training.linear.polynomials import least_squares
 
@@ -63,6 +63,8 @@ def fit_single_steps(modes: np.ndarray, steps: int, seed: int) -> tuple[DNN, np.
     def validate() -> float:
         return misfit(states[cut:-1], states[cut + 1 :]).item()
 
-    run_stage(model, Stage("single steps", recipe, loss, validate), Checkpoints(), progress=True)
+    descend(
+        model, Descent("single steps", recipe, loss, validate, True), Checkpoints(), progress=True
+    )
     held_out = _add_linear_fit(model, states)[cut:]
     return model, (held_out.T @ held_out / len(held_out)).numpy() + 1e-12 * np.eye(modes.shape[1])

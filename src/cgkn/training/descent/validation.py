@@ -70,7 +70,7 @@ def _part_way(start: DynamicalModel, trained: DynamicalModel, share: float) -> D
     return model
 
 
-def shrink(
+def shrunk(
     start: DynamicalModel, trained: DynamicalModel, scoring: ScoringSet
 ) -> tuple[DynamicalModel, float]:
     """Keep the least share of what training changed that does as well as the best, but for chance.

@@ -70,7 +70,7 @@ def fit_direct_path(model: AnchoredCGKN, examples: Examples) -> np.ndarray:
 
 
 @torch.no_grad()
-def learn_from_validation(model: AnchoredCGKN, training: Runs, validation: Runs) -> None:
+def update_direct_path(model: AnchoredCGKN, training: Runs, validation: Runs) -> None:
     """Let the direct path learn from the validation rows too, which are the most recent.
 
     This is a step of recursive least squares on the model's errors e there:

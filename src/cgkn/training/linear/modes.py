@@ -1,25 +1,20 @@
-"""Finding the patterns of many hidden columns, and calibrating the band of each column."""
+"""Finding the patterns of many hidden columns."""
 
 import warnings
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from cgkn.errors import CGKNError
-from cgkn.inference.assimilation import assimilate
-from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.parts.basis import Basis, column_blocks
-from cgkn.training.bands.calibration import fit_band
 from cgkn.training.runs import Runs
 
 # Modes are added until they leave out no more than this share of the variance.
 UNEXPLAINED = 1e-6
 EXTRA_DIRECTIONS, PASSES, PASSES_WITH_GAPS = 12, 4, 12
-USUAL_QUANTILE = 0.99
 
 
-def _cells(runs: Runs, block: slice) -> np.ndarray:
+def cells_of(runs: Runs, block: slice) -> np.ndarray:
     return np.concatenate([run[:, block] for run in runs], dtype=float)
 
 
@@ -27,7 +22,7 @@ def _climate(runs: Runs, blocks: list[slice]) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's mean and standard deviation. A spread at the level of rounding counts as none."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Land has no values.
-        moments = [(np.nanmean(c, 0), np.nanstd(c, 0)) for c in (_cells(runs, b) for b in blocks)]
+        moments = [(np.nanmean(c, 0), np.nanstd(c, 0)) for c in (cells_of(runs, b) for b in blocks)]
     centre, scale = (np.concatenate(parts) for parts in zip(*moments, strict=True))
     return centre, np.where(scale > 1e-7 * np.abs(centre), scale, 0)
 
@@ -58,7 +53,7 @@ def fit_basis(runs: Runs, sizes: list[int], most: int) -> Basis:
     while done < passes:
         image = np.zeros_like(series)
         for block in blocks:
-            anomalies = basis.at(block).anomalies(_cells(runs, block))
+            anomalies = basis.at(block).anomalies(cells_of(runs, block))
             if (missing := np.isnan(anomalies)).any():
                 guess = 0 if filling is None else filling @ loadings[:, block]
                 anomalies = np.where(missing, guess, anomalies)
@@ -78,26 +73,3 @@ def fit_basis(runs: Runs, sizes: list[int], most: int) -> Basis:
     modes = min(most, int((left_out > UNEXPLAINED).sum()))
     # The modes then have a mean square of about one, like standardised variables.
     return replace(basis, weight=weight * modes**0.5, patterns=patterns[:modes] * (scale > 0))
-
-
-def calibrate_cells(
-    basis: Basis, model: ConditionalGaussianModel, runs: Runs, cells: Runs
-) -> Basis:
-    """Fit each cell's band on the `runs` that the model sees, whose true `cells` are (T, cells)."""
-    m, warm_up = model.observed, model.recipe.warm_up
-    estimates = [assimilate(model, run[:, : model.given]) for run in runs]
-    mean = np.vstack([estimate.mean[warm_up:, m:] for estimate in estimates])
-    std = np.vstack([estimate.std[warm_up:, m:] for estimate in estimates])
-    if np.isnan(mean).any():
-        return basis
-    counted = [truth[warm_up:] for truth in cells]
-    fitted = []
-    for block in column_blocks(len(mean), len(basis.centre)):
-        part = basis.at(block)
-        errors = (_cells(counted, block) - part.mean(mean)) / np.where(part.scale, part.scale, 1)
-        errors[:, part.scale == 0] = 0
-        spread = part.spread(std)
-        gain, floor = fit_band(torch.tensor(errors), torch.tensor(spread))
-        fitted.append([gain.numpy(), np.quantile(spread, USUAL_QUANTILE, 0), floor.numpy()])
-    gain, usual, floor = np.concatenate(fitted, 1)
-    return replace(basis, gain=gain, usual=usual, floor=floor)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.polynomial import Polynomial, with_one
+from cgkn.training.linear.ridge import solve_ridge
 from cgkn.training.noise import estimate_noise
 from cgkn.training.runs import gapless_starts
 
@@ -28,11 +29,11 @@ def causation_entropy(library: Tensor, target: Tensor) -> Tensor:
 
 
 def least_squares(library: Tensor, target: Tensor, ridge: float = 0.0) -> Tensor:
-    """Coefficients (terms, ...) by the normal equations, which also suit collinear terms."""
-    gram = library.T @ library + ridge * len(library) * torch.eye(library.shape[1]).to(library)
-    norm = gram.diagonal().sqrt().clamp(min=1e-300)
-    inverse = torch.linalg.pinv(gram / norm / norm[:, None], rtol=1e-12, hermitian=True)
-    return (inverse / norm / norm[:, None]) @ (library.T @ target)
+    """Coefficients (terms, ...) on the CPU, with a penalty of `ridge` for each row."""
+    cross = library.T @ target.reshape(len(target), -1)
+    penalties = np.full(len(cross), ridge * len(library))
+    weights = solve_ridge((library.T @ library).numpy(), cross.numpy(), penalties)
+    return torch.tensor(weights).reshape(len(cross), *target.shape[1:])
 
 
 def increments(u: Tensor, dt: float) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Ridge regressions whose penalties are chosen on held-out stretches of the training rows."""
+"""The one ridge solver, and regressions whose penalties are chosen on held-out stretches."""
 
 from collections.abc import Callable, Iterable
 from itertools import product
@@ -11,6 +11,7 @@ from cgkn.models.ridge import BLOCK_ROWS, LaggedRidge, with_lags
 from cgkn.training.runs import Runs
 
 FOLDS = 5
+COLLINEAR = 1e-12
 # Penalties whose held-out errors differ by less than this share get about equal weight.
 INDIFFERENCE = 0.02
 LAGS, PENALTIES = (0, 1, 2, 4, 8, 16, 32, 64), (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
@@ -18,6 +19,16 @@ MOST_FEATURES, MOST_ROWS = 600, 100_000
 # A penalty that takes a column out.
 LEFT_OUT = 1e30
 CYCLE_PENALTIES = (1e-6, 1e-2, LEFT_OUT)
+
+
+def solve_ridge(gram: np.ndarray, cross: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """(XᵀX + diag(penalties))⁻¹ XᵀY: (..., d, o), for any number of sets of `penalties` (..., d).
+
+    Each column gets a slight penalty in proportion to its size, so that collinear ones do no harm.
+    """
+    diagonals = penalties + COLLINEAR * gram.diagonal() + 1e-30
+    matrices = gram + diagonals[..., None] * np.eye(len(gram))
+    return np.linalg.solve(matrices, np.broadcast_to(cross, (*penalties.shape[:-1], *cross.shape)))
 
 
 class Moments(NamedTuple):
@@ -38,8 +49,7 @@ class Moments(NamedTuple):
         """The weights (C, d, o) on those folds, for C sets of `penalties` (C, d) on each row."""
         gram = self.gram[[*folds]].sum(0)
         cross = self.cross[[*folds]].sum(0)
-        diagonals = (gram[0, 0] * penalties + 1e-12)[:, None] * np.eye(len(gram))
-        return np.linalg.solve(gram + diagonals, cross[None])
+        return solve_ridge(gram, cross, gram[0, 0] * penalties)
 
     def errors(self, fold: int, weights: np.ndarray) -> np.ndarray:
         """The sum of squared errors on one fold: (..., o)."""

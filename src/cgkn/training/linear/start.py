@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from cgkn.models.anchored import AnchoredCGKN
-from cgkn.models.base import DynamicalModel
 from cgkn.models.dnn import DNN
 from cgkn.training.linear.direct_path import fit_direct_path, residuals
 from cgkn.training.linear.polynomials import can_fit_linear, fit_linear
@@ -121,17 +120,17 @@ def _install(model: AnchoredCGKN, linear: LinearModel, seed: int) -> None:
 
 
 @torch.no_grad()
-def start_linear(model: DynamicalModel, examples: Examples, seed: int) -> None:
+def start_dnn(model: DNN, examples: Examples) -> None:
+    assert model.drift_path is not None
+    xi = fit_linear(model, examples.u).xi[0]
+    model.drift_path.offset[:], model.drift_path.slope[:] = xi[:, 0], xi[:, 1:].T
+    model.network.silence()
+
+
+@torch.no_grad()
+def start_cgkn(model: AnchoredCGKN, examples: Examples, seed: int) -> None:
     """Fit the linear paths of a model that is on the CPU."""
-    if isinstance(model, DNN):
-        assert model.drift_path is not None
-        xi = fit_linear(model, examples.u).xi[0]
-        model.drift_path.offset[:], model.drift_path.slope[:] = xi[:, 0], xi[:, 1:].T
-        model.network.silence()
-        return
-    assert isinstance(model, AnchoredCGKN)
     fits = model.hidden <= model.latent and can_fit_linear(examples.u.numpy())
     # Without a memory, only a Kalman gain can bring the past to bear. KoopNet's v cannot see u₁.
     needs_gain = fits and not model.memory.size and model.spec.kind == "cgkn"
     _install(model, (_first_order if needs_gain else _innovations_form)(model, examples), seed)
-    model.limit_networks(*examples.u[examples.observed, : model.known].aminmax(dim=0))

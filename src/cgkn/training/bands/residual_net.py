@@ -1,0 +1,42 @@
+"""The paper's uncertainty: a network for the size of the filter's error."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import mse_loss
+
+from cgkn.inference.assimilation import DIVERGED, decode_chunks
+from cgkn.inference.posterior import Filter
+from cgkn.models.koopman import CGKN
+from cgkn.training.descent.loop import Descent
+from cgkn.training.descent.windows import Windows
+from cgkn.training.runs import Runs
+
+RESIDUAL_CASES = 512
+RESIDUAL_ROWS = 200_000
+
+
+def residual_descent(model: CGKN, runs: Runs, seed: int, progress: bool) -> Descent | None:
+    """The regression of |u₂ − ψ(μ)| on u₁ by least squares, unless the filter diverges at once."""
+    m, recipe, parts = model.observed, model.recipe, []
+    for run in (run[-RESIDUAL_ROWS:] for run in runs):
+        chunks = Filter(model).chunks(model.standardised(run[:, : model.given]), covariances=False)
+        mean = decode_chunks(model, chunks, len(run), progress).mean
+        u = model.record(run)
+        errors = (model.variables(u) - mean.to(u)).abs()
+        parts.append(torch.cat([u[:, :m], errors[:, m:]], 1)[recipe.warm_up :])
+    pairs = torch.cat(parts)
+    usable = np.flatnonzero((pairs.abs() < DIVERGED).all(-1).cpu().numpy())
+    if not len(usable):
+        return None
+    cases = Windows(pairs, usable, 1, 1, [seed, 2])
+
+    def loss(step: int) -> Iterator[Tensor]:
+        batch = cases.draw(step, max(1, RESIDUAL_CASES // model.layout.sites))[:, 0]
+        yield mse_loss(model.residual_net(batch[:, :m]) / model.copies, batch[:, m:])
+
+    settings = replace(recipe, steps=recipe.residual_steps, schedule="cosine", weight_decay=0.0)
+    return Descent("residual net", settings, loss)

@@ -1,0 +1,94 @@
+"""The stages that train by gradient descent."""
+
+from dataclasses import replace
+from functools import partial
+
+from cgkn.models.build import build_model
+from cgkn.models.report import StepsTaken
+from cgkn.recipe import Recipe
+from cgkn.training.descent.loop import Descent
+from cgkn.training.descent.losses import Objective
+from cgkn.training.descent.validation import main_error, shrunk, validation_error
+from cgkn.training.method import Training
+
+# The trial's learning rate as a share of the recipe's, and its weight decay.
+TRIAL_RATE, TRIAL_DECAY, TRIAL_VALIDATIONS = 0.4, 0.5, 10
+# The least share by which the trial must cut the validation error, for training to go on.
+WORTH_GOING_ON = 0.05
+# Each stage draws its windows from its own stream of random numbers.
+STREAMS = {"pre-training": 0, "training": 1, "trial": 3}
+
+
+def _descend(training: Training, name: str, recipe: Recipe, validated: bool = True) -> None:
+    """After a linear start, the weights that a stage begins with are candidates too."""
+    training.to_device()
+    model, held_out = training.model, training.held_out
+    loss = Objective(model, recipe, training.examples, [training.options.seed, STREAMS[name]])
+    validate = partial(validation_error, model, held_out) if validated and held_out else None
+    training.descend(Descent(name, recipe, loss, validate, may_keep_first=bool(training.start)))
+
+
+def pretraining(recipe: Recipe) -> Recipe:
+    """The recipe of the first stage, which has no DA loss."""
+    recipe = replace(recipe, steps=recipe.pretrain_steps, da_weight=0.0)
+    if not recipe.one_step_batch:
+        return recipe
+    single = {"horizon": 2, "stride": 1, "substeps": 1, "accumulate": 1, "integrator": "euler"}
+    return replace(recipe, forecast_windows=recipe.one_step_batch, **single)  # type: ignore[arg-type]
+
+
+def pretrain(training: Training) -> None:
+    """Train without the DA loss, which needs noise levels that are not yet known."""
+    _descend(training, "pre-training", pretraining(training.recipe), validated=False)
+
+
+def redraw_networks(training: Training) -> None:
+    """The published recipe keeps only σ₁ of its pre-training, and says so by `reinitialise`."""
+    if training.recipe.reinitialise:
+        fresh = build_model(training.spec, training.options.seed + 1).state_dict()
+        networks = {name: tensor for name, tensor in fresh.items() if name.endswith(".weights")}
+        training.model.load_state_dict(networks, strict=False)
+
+
+def trial(training: Training) -> None:
+    """A short, heavily damped start. On a noisy record, nearly all that can be learned comes here.
+
+    If it gains little, the long stage would only cost time and fit noise, so that is left out,
+    unless the user has stated `steps`.
+    """
+    recipe, held_out = training.recipe, training.held_out
+    steps = min(recipe.trial_steps, recipe.steps)
+    cautious = replace(
+        recipe,
+        steps=steps,
+        learning_rate=TRIAL_RATE * recipe.learning_rate,
+        weight_decay=max(TRIAL_DECAY, recipe.weight_decay),
+        validate_every=max(1, steps // TRIAL_VALIDATIONS),
+    )
+    _descend(training, "trial", cautious)
+    if not steps or held_out is None or "steps" in training.problem.stated:
+        return
+    before = main_error(training.started_model(), held_out).value
+    gain = 1 - main_error(training.model, held_out).value / before
+    if gain < WORTH_GOING_ON:
+        training.enough = (
+            f"left out, since the trial cut the validation error by {max(gain, 0):.1%}, and "
+            f"{WORTH_GOING_ON:.0%} is needed. State steps to go on regardless"
+        )
+
+
+def train(training: Training) -> None:
+    """Train on all the losses, and keep the weights that do best on the validation rows."""
+    steps = max(0, training.recipe.steps - training.recipe.trial_steps)
+    if training.enough:
+        training.note_steps(StepsTaken("training", 0, steps, training.enough))
+    else:
+        _descend(training, "training", replace(training.recipe, steps=steps))
+
+
+def shrink(training: Training) -> None:
+    """Keep only as much of what the networks add as validation can tell from chance."""
+    share = 1.0 if training.report.steps else 0.0
+    if training.held_out:
+        training.model, share = shrunk(training.started_model(), training.model, training.held_out)
+    training.report = replace(training.report, networks_kept=share)

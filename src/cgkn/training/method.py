@@ -1,0 +1,148 @@
+"""A method is a list of stages, and each stage works on one `Training` in progress."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgkn.models.base import DynamicalModel, Spec
+from cgkn.models.build import build_model
+from cgkn.models.parts.basis import Basis
+from cgkn.models.report import Report, StepsTaken
+from cgkn.models.ridge import LaggedRidge
+from cgkn.scoring.protocol import ScoringSet
+from cgkn.training.defaults import Defaults
+from cgkn.training.descent.checkpoints import Checkpoints, fingerprint
+from cgkn.training.descent.loop import Descent, descend
+from cgkn.training.runs import Examples, Runs, joined, set_scaling, split_runs, with_mirror_images
+
+Stage = Callable[["Training"], None]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to fit a model: its `stages` in order, and its `defaults` for a record.
+
+    It needs the settings in `fixed` to be as they are there, and has no use for those in `unused`.
+    `model_class` is a user's own, in place of the class that the spec names.
+    """
+
+    name: str
+    stages: tuple[Stage, ...]
+    defaults: Defaults
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
+    model_class: type[DynamicalModel] | None = None
+
+    def without(self, *left_out: Stage) -> "Method":
+        return replace(self, stages=tuple(s for s in self.stages if s not in left_out))
+
+
+class Problem(NamedTuple):
+    """What a model is built from, and the `runs` (T, observed, inputs, hidden) that it sees.
+
+    With a `basis`, the hidden variables there are its modes, and `cells` are the runs as they
+    came. `stated` names the settings that the user gave.
+    """
+
+    spec: Spec
+    runs: Runs
+    basis: Basis | None = None
+    cells: Runs = ()
+    stated: tuple[str, ...] = ()
+
+
+class Options(NamedTuple):
+    """With a `checkpoint` path, an interrupted fit resumes to the same result.
+
+    The checkpoint is used only for the same problem, method, seed and `code`, a digest of the
+    caller's source.
+    """
+
+    seed: int = 0
+    device: torch.device | str = "cpu"
+    checkpoint: Path | None = None
+    code: str = ""
+    progress: bool = False
+
+
+class Training:
+    """The model so far, its data, and what the stages have found.
+
+    `start` holds the weights before any descent. `enough` says why no more steps are wanted.
+    """
+
+    def __init__(self, method: Method, problem: Problem, options: Options) -> None:
+        self.method, self.problem, self.options = method, problem, options
+        self.spec, self.recipe, self.basis = problem.spec, problem.spec.recipe, problem.basis
+        self.model = build_model(self.spec, options.seed, method.model_class)
+        self.values = joined(with_mirror_images(problem.runs, self.spec))
+        set_scaling(self.model, self.values)
+        self.training_runs, self.validation_runs = split_runs(problem.runs, self.spec)
+        self.held_out = (
+            ScoringSet(self.spec, self.validation_runs) if self.validation_runs else None
+        )
+        self.report = Report(method.name, "")
+        self.start: dict[str, Tensor] = {}
+        self.enough = ""
+        self.linear: DynamicalModel | None = None
+        self.ridge: LaggedRidge | None = None
+        self._checkpoints = Checkpoints()
+        self._resumed: dict[str, Any] | None = None
+
+    @cached_property
+    def examples(self) -> Examples:
+        return Examples.of(self.model, self.training_runs)
+
+    def to_device(self) -> None:
+        """Least squares work on the CPU, and the stages after them on the chosen device."""
+        self.examples = self.examples._replace(u=self.examples.u.to(self.options.device))
+        self.model.to(self.options.device)
+
+    def started_model(self) -> DynamicalModel:
+        model = copy.deepcopy(self.model)
+        model.load_state_dict(self.start)
+        return model
+
+    def descend(self, descent: Descent) -> None:
+        resumed, self._resumed = self._resumed, None
+        self.note_steps(
+            descend(self.model, descent, self._checkpoints, resumed, self.options.progress)
+        )
+
+    def note_steps(self, taken: StepsTaken) -> None:
+        if taken.planned:
+            self.report = replace(self.report, stages=(*self.report.stages, taken))
+
+    def _resume(self) -> int:
+        """Go back to an interrupted run's last checkpoint, and give its stage's place."""
+        options = self.options
+        if options.checkpoint is None:
+            return 0
+        choices = [self.method.name, self.problem.stated, options.seed, options.code]
+        self._checkpoints = Checkpoints(
+            options.checkpoint, fingerprint(self.spec, self.values, choices)
+        )
+        self._resumed = saved = self._checkpoints.read()
+        if saved is None:
+            return 0
+        self.model.load_state_dict(saved["model"])
+        self.start = saved["start"]
+        self.report = replace(self.report, stages=tuple(StepsTaken(*s) for s in saved["stages"]))
+        return int(saved["place"])
+
+    def run(self) -> "Training":
+        """A user's layers may draw random numbers, as dropout does, so those are seeded too."""
+        first = self._resume()
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.options.seed)
+            for place, stage in enumerate(self.method.stages[first:], first):
+                taken = [tuple(steps) for steps in self.report.stages]
+                self._checkpoints.context = {"place": place, "start": self.start, "stages": taken}
+                stage(self)
+        return self

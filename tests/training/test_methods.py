@@ -1,0 +1,205 @@
+"""Choosing a method, bringing one's own model, and the report of what a fit did."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+from examples import ROOT, TOY, linear_series
+from torch import nn
+
+import cgkn
+from cgkn.cli import main
+from cgkn.filters.steps import Gaussian
+from cgkn.models.anchored import AnchoredCGKN
+from cgkn.models.koopman import CGKN
+from cgkn.models.report import StepsTaken
+from cgkn.systems.toys import lorenz63
+
+QUIET = {"device": "cpu", "progress": False}
+
+
+class Perceptron(cgkn.DynamicalModel):
+    def __init__(self, spec):
+        super().__init__(spec)
+        size = len(spec.names)
+        self.layers = nn.Sequential(nn.Linear(size, 16), nn.Tanh(), nn.Dropout(0.01))
+        self.last = nn.Linear(16, size)
+        self.frozen = nn.Parameter(torch.ones(size), requires_grad=False)
+
+    def drift(self):
+        return lambda z: self.frozen * self.last(self.layers(z))
+
+
+class Affine(cgkn.ConditionalGaussianModel):
+    """f is linear in x and g constant, with the hidden variables as the latent ones."""
+
+    def __init__(self, spec):
+        super().__init__(spec, latent=len(spec.hidden))
+        self.f = nn.Linear(self.known, self.observed + self.latent)
+        self.g = nn.Parameter(torch.zeros(self.observed + self.latent, self.latent))
+
+    def coefficients(self, x):
+        f, m = self.f(x), self.observed
+        g = self.g.expand(*x.shape[:-1], 1, -1, -1)
+        return cgkn.Coefficients(f[..., :m], g[..., :m, :], f[..., m:], g[..., m:, :])
+
+
+class Cubed(Affine):
+    def decode_hidden(self, v):
+        return v**3
+
+
+class Misshapen(Affine):
+    def coefficients(self, x):
+        return super().coefficients(x)._replace(g1=self.g[:1])
+
+
+class Larger(Affine):
+    def __init__(self, spec):
+        super().__init__(spec)
+        self.more = nn.Linear(1, 1)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "name", "kind"),
+    [
+        ({"method": "anchored"}, "anchored", AnchoredCGKN),
+        ({"method": "paper"}, "paper", CGKN),
+        ({"linear_start": False}, "paper", CGKN),
+    ],
+)
+def test_each_method_makes_its_own_model(series, keywords, name, kind):
+    model = cgkn.fit(series[:300], "a", **keywords, **TOY)
+    assert (model.report.method, type(model._fitted.model)) == (name, kind)
+    four_losses = all(model.settings[f"{term}_weight"] for term in ("autoencoder", "latent", "da"))
+    assert four_losses == (name == "paper") != model.settings["correlated_noise"]
+
+
+def test_the_papers_method_learns_a_nonlinear_system_with_its_defaults():
+    data = lorenz63(3500)
+    errors = cgkn.fit(data[:2000], "x", method="paper", **QUIET).score(data[2000:])["da"]
+    assert errors["cgkn"] < errors["linear"] / 2
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"method": "best"}, "no method 'best'"),
+        ({"method": dict}, "subclass of cgkn.DynamicalModel"),
+        ({"method": cgkn.ConditionalGaussianModel}, "must define coefficients"),
+        ({"method": Misshapen}, r"g1 of Misshapen has the shape \(1, 2\).*\(2, 1, 1, 2\)"),
+        ({"method": "paper", "linear_start": True}, "needs linear_start=False"),
+        ({"method": "anchored", "layout": "ring"}, "needs layout='dense'"),
+    ],
+)
+def test_a_wrong_method_is_refused(series, keywords, cause):
+    with pytest.raises(cgkn.CGKNError, match=cause):
+        cgkn.fit(series[:300], "a", **keywords)
+
+
+def test_the_ordinary_layers_of_a_subclass_are_trained(series, tmp_path):
+    drawn, trained, again = (
+        cgkn.fit(series[:1200], "a", method=Perceptron, steps=steps, learning_rate=0.03, **QUIET)
+        for steps in (0, 80, 80)
+    )
+    for name, before in drawn._fitted.model.named_parameters():
+        assert before.equal(trained._fitted.model.get_parameter(name)) == (name == "frozen")
+    errors = trained.score(series[1200:])["forecast"]
+    assert errors["cgkn"] < 1.05 * errors["linear"] < drawn.score(series[1200:])["forecast"]["cgkn"]
+    trained.save(tmp_path / "model")
+    outlook = cgkn.load(tmp_path / "model", method=Perceptron).forecast(series, 3)
+    xr.testing.assert_identical(outlook, again.forecast(series, 3))
+    assert np.isfinite(outlook["c"]).all()
+    with pytest.raises(cgkn.CGKNError, match="has no filter"):
+        trained.assimilate(series)
+
+
+@pytest.fixture(scope="module")
+def own(series):
+    settings = {"steps": 250, "learning_rate": 0.03, "correlated_noise": True}
+    return cgkn.fit(series[:1200], ["a", "b"], method=Affine, **settings, **QUIET)
+
+
+def test_a_conditional_gaussian_subclass_gets_the_filter_the_smoother_and_the_bands(own):
+    fresh = linear_series(2000, seed=1)
+    scores = own.score(fresh)
+    assert scores.loc["cgkn", "da"] < 1.05 * scores.loc["linear", "da"]
+    assert 0.9 < scores.loc["cgkn", "coverage"] < 0.99
+    gappy = fresh[:200].drop(fresh.index[50:60])
+    filtered, smoothed = (own.assimilate(gappy, smooth=flag)["c"] for flag in (False, True))
+    assert (smoothed - fresh["c"][:200]).std() < (filtered - fresh["c"][:200]).std()
+    assert (own.forecast(gappy, 4)["c_std"] > 0).all()
+
+
+def test_the_band_follows_the_decoder_of_a_subclass(own):
+    v = Gaussian(torch.tensor([[2.0]]), torch.tensor([[[0.1]]]))
+    variance = Cubed(own._fitted.model.spec).decoded_variance(v)
+    assert variance.item() == pytest.approx((3 * 2**2) ** 2 * 0.1)
+
+
+def test_a_users_model_loads_only_with_its_class(own, model, series, tmp_path, capsys):
+    path = tmp_path / "model"
+    own.save(path)
+    xr.testing.assert_identical(
+        cgkn.load(path, method=Affine).assimilate(series), own.assimilate(series)
+    )
+    assert __name__.encode() not in path.read_bytes()
+    with pytest.raises(cgkn.CGKNError, match="'Affine'. In Python, give that class again"):
+        cgkn.load(path)
+    with pytest.raises(cgkn.CGKNError, match="do not fit the layers of Larger"):
+        cgkn.load(path, method=Larger)
+    assert main(["inspect", str(path)]) == 0
+    assert "Affine: your own model" in capsys.readouterr().out
+    model.save(path)
+    with pytest.raises(cgkn.CGKNError, match="Load it without a class"):
+        cgkn.load(path, method=Affine)
+
+
+def test_a_linear_result_is_announced_and_its_report_is_stored(series, caplog, tmp_path):
+    model = cgkn.fit(series[:400], "a", method="anchored", **QUIET)
+    report = model.report
+    assert (report.networks_kept, report.is_linear) == (0, True)
+    assert 0 < report.steps <= 200
+    assert "left out, since the trial" in report.stages[-1].stopped
+    said = [r.levelname for r in caplog.records if "just the linear model" in r.message]
+    assert said == ["WARNING"]
+    assert "linear" in repr(model)
+    assert {"cgkn", "linear", "ridge", "climatology"} < {*report.scores.index}
+    assert report.scores.loc[["cgkn", "linear"], "coverage"].between(0.8, 1).all()
+    model.save(tmp_path / "model")
+    assert cgkn.load(tmp_path / "model").report == report
+    script = "import sys, cgkn.cli; cgkn.cli.main(sys.argv[1:]); sys.exit('torch' in sys.modules)"
+    command = [sys.executable, "-c", script, "inspect", tmp_path / "model"]
+    assert str(report) in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def test_stated_steps_are_all_taken(series):
+    report = cgkn.fit(series[:400], "a", method="anchored", steps=60, **QUIET).report
+    assert [stage[:3] for stage in report.stages] == [("trial", 30, 30), ("training", 30, 30)]
+
+
+@pytest.mark.parametrize(
+    ("method", "setting"), [("paper", {"memory": [1]}), ("anchored", {"pretrain_steps": 3})]
+)
+def test_a_setting_that_the_method_does_not_use_gets_a_note(series, caplog, method, setting):
+    model = cgkn.fit(series[:300], "a", method=method, **setting, **TOY)
+    note = f"The method {method} does not use {next(iter(setting))}."
+    assert note in caplog.messages
+    assert note in model.report.notes
+
+
+def test_a_report_keeps_its_text_as_text():
+    stages = (StepsTaken("a", 1, 2, "<i>"),)
+    report = cgkn.Report("<b>", "\x1b[2J", stages, 0.5, {"<u>": {"da": 1}})
+    assert not any(tag in report._repr_html_() for tag in ("<b>", "<i>", "<u>"))
+    assert "\x1b" not in str(report)
+    assert pd.isna(report.scores.loc["<u>", "coverage"])
+
+
+def test_an_older_file_says_which_method_made_it():
+    for name, method in (("anchored_format2", "anchored"), ("ring_format1", "paper")):
+        assert cgkn.load(ROOT / f"tests/stored/{name}.cgkn").report.method == method

@@ -1,0 +1,43 @@
+"""The anchored method with one part left out at a time, on the comparison's training rows."""
+
+
+rule ablate_guards:
+    input:
+        rules.prepare_case.output.train,
+    output:
+        f"{CASE}/guards_seed{{seed}}.csv",
+    params:
+        warm_up=case_warm_up,
+        rows=config["guards"]["rows"],
+        settings=COMPARED["cgkn"],
+        code=script_hash("ablate_guards"),
+    log:
+        f"{OUT}/logs/comparisons/{{case}}/guards_seed{{seed}}.log",
+    resources:
+        **needs("train"),
+    conda:
+        CONDA
+    script:
+        "../scripts/ablate_guards.py"
+
+
+rule gather_guards:
+    localrule: True
+    input:
+        expand(
+            rules.ablate_guards.output,
+            case=[case for case in config["guards"]["cases"] if case not in ABSENT],
+            seed=config["seeds"],
+        ),
+    output:
+        f"{OUT}/guards.csv",
+    params:
+        code=script_hash("join_results"),
+    log:
+        f"{OUT}/logs/comparisons/guards.log",
+    resources:
+        local_jobs=1,
+    conda:
+        CONDA
+    script:
+        "../scripts/join_results.py"
