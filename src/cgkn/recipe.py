@@ -19,7 +19,7 @@ def _setting(
     return field(default=default, metadata=metadata)
 
 
-METHOD_NAMES = ("auto", "paper", "anchored")
+METHOD_NAMES = ("auto", "paper", "anchored", "closed_loop")
 _TINY = 1e-12
 _Widths = tuple[int, ...]
 
@@ -36,7 +36,9 @@ class Architecture:
     activation: str = _setting("relu", "the networks' units", of=("relu", "silu"))
     autoencoder: _Widths = _setting((32, 64, 64, 32), "hidden widths of φ and of ψ", low=1)
     eta: _Widths = _setting((16, 32, 64, 16), "hidden widths of η", low=1)
-    dnn: _Widths = _setting((16, 32, 64, 128, 64, 16), "hidden widths of the DNN", low=1)
+    dnn: _Widths = _setting(
+        (16, 32, 64, 128, 64, 16), "hidden widths of the DNN, or of a closed loop's network", low=1
+    )
     residual_net: _Widths = _setting((16, 32, 32, 16), "hidden widths of the residual net", low=1)
 
 
@@ -228,6 +230,10 @@ def _check_value(name: str, value: Any, kind: type, rules: Mapping[str, Any]) ->
     if not valid:
         raise CGKNError(f"The setting {name} must be {wanted}, not {value!r}.")
     return value
+
+
+def settings_of(groups: Sequence[type]) -> list[str]:
+    return [entry.name for group in groups for entry in dataclasses.fields(group)]
 
 
 def describe_settings() -> str:

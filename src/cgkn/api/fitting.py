@@ -32,12 +32,14 @@ def _records(data: Data, runs: RunsOption, *roles: Any) -> list[Record]:
             )
     schema = choose_schema(longest, *roles)
     records = [to_record(series, schema) for series in each]
-    return [r for r in records if not np.isnan(r.values[:, 0]).all()] or records
+    return [
+        r for r in records if not np.isnan(r.values[:, : 1 if r.observed else None]).all()
+    ] or records
 
 
 def fit(
     data: Data,
-    observed: Names,
+    observed: Names | None = None,
     hidden: Names | None = None,
     *,
     method: str | type[DynamicalModel] = "auto",
@@ -60,12 +62,14 @@ def fit(
         A path, an xarray or pandas object, a NumPy array, or a list of them to join on time.
         The hidden variables may be measured only now and then.
     observed
-        The variables that will be measured in use: names, or patterns such as "T_*".
+        The variables that will be measured in use: names, or patterns such as "T_*". Without
+        any, the model learns the hidden variables' own dynamics, and later takes any readings.
     hidden
         The variables to estimate from them. By default, all the others.
     method
         "paper" is the paper's CGKN, trained from scratch. "anchored" has networks that only
-        correct a linear model. "auto" chooses, and `Model.report` says why. It may also be your
+        correct a linear model. "closed_loop" filters noisy or moving readings through a learned
+        model of the state. "auto" chooses, and `Model.report` says why. It may also be your
         own subclass of `DynamicalModel` or `ConditionalGaussianModel`.
     fields
         Variables with more dimensions than time, to keep whole. Others become the columns
@@ -74,7 +78,7 @@ def fit(
         Forcings or controls, which the model sees but does not forecast.
     cycles
         Any of "year", "week" and "day", whose phase the model then sees. If the times are plain
-        numbers, give the periods.
+        numbers, give the periods. With dates, "auto" tries the year and the day; [] forbids that.
     runs
         True if `data` is a list of separate runs, or the dimension or column that names them.
     seed
@@ -107,8 +111,12 @@ def fit(
     records = _records(data, runs, observed, hidden, fields, inputs, cycles)
     path = None if checkpoint is None else Path(checkpoint)
     options = Options(seed, device, path, progress=progress)
-    choice = choose_method(method, check_settings(settings))
-    fitted = fit_records(records, choice, settings, options, threads=threads)
+    choice = choose_method(method, check_settings(settings), observed is not None)
+    # A ring takes no inputs.
+    find_cycles = method == "auto" and cycles is None and settings.get("layout") != "ring"
+    fitted = fit_records(
+        records, choice, settings, options, threads=threads, find_cycles=find_cycles
+    )
     return Model(fitted)
 
 

@@ -15,7 +15,7 @@ from cgkn.api.observations import read_observations, read_records
 from cgkn.api.results import Result, along_runs, check_memory, check_result_size
 from cgkn.api.stream import Stream
 from cgkn.errors import CGKNError
-from cgkn.inference.operators import coefficients_along, latent_posterior
+from cgkn.inference.operators import coefficients_along, latent_posterior, noise_covariance
 from cgkn.io.reading import Data, RunsOption
 from cgkn.io.record import Schema
 from cgkn.io.series import listed, to_dataset
@@ -24,7 +24,7 @@ from cgkn.models.fitted import Fitted
 from cgkn.models.report import Report
 from cgkn.models.storage.file import save_model
 from cgkn.scoring.metrics import varying
-from cgkn.scoring.protocol import ScoringSet
+from cgkn.scoring.protocol import RANDOM_READINGS, ScoringSet, readings_a_row
 from cgkn.scoring.scorecard import score_all
 
 _log = logging.getLogger("cgkn")
@@ -51,7 +51,7 @@ class Model:
 
     def __repr__(self) -> str:
         method = self.report.method + (", linear" if self.report.is_linear else "")
-        variables = f"{self.hidden} given {self.observed}"
+        variables = f"{self.hidden} given {self.observed or 'any readings'}"
         return f"<cgkn.Model ({method}) of {variables}, step {self._fitted.step}>"
 
     @property
@@ -80,7 +80,13 @@ class Model:
         return self._fitted.report
 
     def assimilate(
-        self, obs: Data, *, smooth: bool = False, progress: bool = True, runs: RunsOption = None
+        self,
+        obs: Data,
+        *,
+        error: Any = None,
+        smooth: bool = False,
+        progress: bool = True,
+        runs: RunsOption = None,
     ) -> Any:
         """Estimate every variable at each time of the observations.
 
@@ -88,6 +94,12 @@ class Model:
         ----------
         obs
             The observed variables and any inputs. They may have gaps, and skip time steps.
+            For a model without observed variables, readings of the hidden ones: those with NaN
+            where nothing was seen, or a long table of time, coordinates and value.
+        error
+            The readings' standard deviation in the data's units, for the closed-loop method: a
+            number, an array with one for each reading, the name of a column that has those, or a
+            dictionary of any of these by variable. If it is not given, it is estimated.
         smooth
             Use all the observations for each time, and not only those up to it.
         progress
@@ -100,13 +112,14 @@ class Model:
         xarray.Dataset
             NAME and NAME_std for each variable, and `gap`, which is 1 where an observation was
             missing. With `runs=True`, a list of those; with named runs, one with that dimension.
+            The closed-loop method adds `log_likelihood`, `lost` and the innovations.
 
         Examples
         --------
         >>> list(model.assimilate(data["x"]))
         ['x', 'x_std', 'y', 'y_std', 'z', 'z_std', 'gap']
         """
-        each = read_observations(self._fitted, obs, runs)
+        each = read_observations(self._fitted, obs, runs, error)
         check_result_size(self._fitted, sum(len(one.times) for one in each.values()))
         results = {
             label: operations.assimilation(self._fitted, one, smooth, progress)
@@ -122,6 +135,7 @@ class Model:
         members: int = 100,
         seed: int = 0,
         inputs: Data | None = None,
+        error: Any = None,
     ) -> xr.Dataset:
         """Forecast from the filter's estimate at the end of the observations.
 
@@ -136,6 +150,8 @@ class Model:
             The size and the seed of the ensemble that gives the standard deviations.
         inputs
             If the model has inputs, data that hold them at the times of the forecast.
+        error
+            As for `assimilate`.
 
         Returns
         -------
@@ -149,7 +165,9 @@ class Model:
         """
         operations.check_forecast(steps, members, seed)
         check_result_size(self._fitted, steps)
-        return operations.forecast_after(self._fitted, obs, steps, members, seed, inputs).dataset()
+        return operations.forecast_after(
+            self._fitted, obs, steps, members, seed, inputs, error
+        ).dataset()
 
     def stream(self, state: str | os.PathLike[str] | None = None) -> Stream:
         """Start an assimilation that takes rows as they arrive.
@@ -173,14 +191,25 @@ class Model:
         """
         return Stream(self._fitted, state)
 
-    def score(self, data: Data, *, progress: bool = True, runs: RunsOption = None) -> pd.DataFrame:
+    def score(
+        self,
+        data: Data,
+        *,
+        readings: Data | None = None,
+        error: Any = None,
+        progress: bool = True,
+        runs: RunsOption = None,
+    ) -> pd.DataFrame:
         """Score the model and the simple alternatives, best on data that it was not fitted to.
 
         Parameters
         ----------
         data
             The observed and the hidden variables, and any inputs.
-        progress, runs
+        readings
+            For a model without observed variables, what to assimilate. By default it gets the
+            true values of a few random cells in each row.
+        error, progress, runs
             As for `assimilate`.
 
         Returns
@@ -200,7 +229,13 @@ class Model:
         longest = max(len(r.times) for r in records)
         if longest < needed:
             raise CGKNError(f"Too few rows: scoring needs {needed}, not {longest}.")
-        scoring = ScoringSet(self._spec, [record.values for record in records], fitted.basis)
+        measured = []
+        if readings is not None:
+            measured = operations.measured_along(fitted, records, readings, runs, error)
+        elif not self.observed:
+            _log.warning("%s", RANDOM_READINGS.format(count=readings_a_row(self._spec)))
+        values = [record.values for record in records]
+        scoring = ScoringSet(self._spec, values, fitted.basis, measured=measured)
         names = np.array(records[0].names)[
             [*range(scoring.observed), *(scoring.observed + scoring.cells)]
         ]
@@ -233,7 +268,7 @@ class Model:
         model = operations.filtering(self._fitted)
         one = read_observations(self._fitted, obs, None)[0]
         check_memory(8 * len(one.times) * model.latent**2, "Give fewer rows.")
-        mean, covariance = latent_posterior(model, one.given, smooth)
+        mean, covariance = latent_posterior(model, one.given, smooth, one.measured)
         return to_dataset(one.times, one.time_units, {}).assign(
             mean=(("time", "latent"), mean),
             covariance=(("time", "latent", "latent_column"), covariance),
@@ -265,15 +300,14 @@ class Model:
         model = operations.filtering(self._fitted)
         one = read_observations(self._fitted, obs, None)[0]
         check_memory(16 * len(one.times) * (model.observed + model.latent) ** 2, "Give fewer rows.")
-        f1, g1, f2, g2 = coefficients_along(model, one.given)
+        f1, g1, f2, g2 = coefficients_along(model, one.given, one.measured)
         centre, scale = model.units(slice(model.observed))
-        factor = model.noise().factor().detach()
         found = to_dataset(one.times, one.time_units, {}).assign(
             f1=(("time", "observed"), f1),
             g1=(("time", "observed", "latent_column"), g1),
             f2=(("time", "latent"), f2),
             g2=(("time", "latent", "latent_column"), g2),
-            noise=(("state", "state_column"), (factor @ factor.T).cpu().numpy()),
+            noise=(("state", "state_column"), noise_covariance(model)),
             centre=("observed", centre),
             scale=("observed", scale),
         )

@@ -1,19 +1,25 @@
 """A user's data, as a fitted model needs them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cgkn.api.readings import Form, place_gridded, place_long, with_error_columns
 from cgkn.errors import CGKNError
+from cgkn.filters.tracking import Measurements
+from cgkn.inference.measurements import of_cells, of_series
 from cgkn.io.missing_codes import mask_by_range, mask_codes
-from cgkn.io.reading import Data, RunsOption, read_runs, read_series
-from cgkn.io.record import Record, match_columns, stack, to_record
+from cgkn.io.reading import Data, Opened, RunsOption, as_series, open_runs, read_runs, read_series
+from cgkn.io.readings import check_error_names, errors_in_series, is_long
+from cgkn.io.record import Record, match_columns, stack, trimmed
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import JITTER, TimeStep, ordinals
 from cgkn.io.times.cycles import cycle_columns
+from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.fitted import Fitted
 
 COUNTED = TimeStep("number", 1)
@@ -23,17 +29,29 @@ _log = logging.getLogger("cgkn")
 
 
 class Observations(NamedTuple):
-    """`given` is (T, observed, inputs, cycles). Rows that had no time are `counted`."""
+    """`given` is (T, observed, inputs, cycles). Rows that had no time are `counted`.
+
+    For a closed-loop model, `measured` has the readings. Those that are of no fixed sensor came in
+    a `form`.
+    """
 
     given: np.ndarray
     times: pd.Index
     time_units: str
     counted: bool
+    measured: Measurements | None = None
+    form: Form | None = None
+
+    def gaps(self, observed: int) -> np.ndarray:
+        """The rows that lack a fixed sensor's value or, with no such sensors, have no reading."""
+        if self.form is not None and self.measured is not None:
+            return np.diff(self.measured.starts) == 0
+        return np.isnan(self.given[:, :observed]).any(1)
 
 
 def model_columns(fitted: Fitted, series: Series, names: Sequence[str]) -> dict[str, Variable]:
     """The named variables, with missing-value codes judged by their range in training."""
-    columns = match_columns(series, fitted.schema, names)
+    columns = match_columns(series, fitted.schema, names) if names else {}
     for name, variable in columns.items():
         if name in fitted.ranges:
             low, high = fitted.ranges[name]
@@ -44,31 +62,84 @@ def model_columns(fitted: Fitted, series: Series, names: Sequence[str]) -> dict[
     return columns
 
 
-def _check_clock(fitted: Fitted, series: Series) -> None:
-    if fitted.schema.cycles and not series.clock and fitted.step != COUNTED:
-        raise CGKNError("This model follows a cycle, so its rows need times. Give them some.")
-
-
-def as_observations(fitted: Fitted, series: Series) -> Observations:
+def _stacked(fitted: Fitted, series: Series, columns: dict[str, Variable]) -> np.ndarray:
+    """Rows without times get the average of any cycles that `fit` took up unasked."""
     schema = fitted.schema
-    _check_clock(fitted, series)
+    if not schema.cycles or series.clock or fitted.step == COUNTED:
+        return stack(schema, columns, series.times)
+    if not schema.cycles_found:
+        raise CGKNError("This model follows a cycle, so its rows need times. Give them some.")
+    _log.warning("These rows have no times, so the model lacks its cycles, and does less well.")
+    values = stack(replace(schema, cycles=()), columns, series.times)
+    first = schema.given - len(fitted.model.spec.clock)
+    return np.insert(values, [first] * len(fitted.model.spec.clock), 0.0, 1)
+
+
+def _as_observations(fitted: Fitted, series: Series) -> Observations:
+    schema = fitted.schema
     columns = model_columns(fitted, series, schema.observed + schema.inputs)
     if lacking := [name for name in schema.inputs if np.isnan(columns[name].values).any()]:
         _log.warning("Some values of %s are missing; each keeps the last one.", listed(lacking))
-    given = stack(schema, columns, series.times).astype(float, copy=False)
+    given = _stacked(fitted, series, columns).astype(float, copy=False)
     return Observations(given, series.times, series.time_units, not series.clock)
 
 
-def read_observations(fitted: Fitted, data: Data, runs: RunsOption) -> dict[Any, Observations]:
-    """Each run's observations, on the model's time step."""
-    each = read_runs(data, runs, fitted.step, for_model=True)
-    found = {label: as_observations(fitted, series) for label, series in each.items()}
-    missing = [np.isnan(one.given[:, : fitted.model.observed]) for one in found.values()]
-    if all(run.all() for run in missing) and sum(map(len, missing)) > LONGEST_OUTAGE:
+def _of_fixed_sensors(fitted: Fitted, series: Series, error: Any) -> Observations:
+    model, schema = fitted.model, fitted.schema
+    found = _as_observations(fitted, series)
+    if all(own is None for own in error.values()):
+        return found
+    if not isinstance(model, ClosedLoop):
+        _log.warning(
+            "The method %s has learned its sensors' noise, and does not use error.",
+            fitted.report.method,
+        )
+        return found
+    shapes = {name: (len(series.times), schema.size(name)) for name in schema.observed}
+    errors = np.hstack(
+        [errors_in_series(name, error, series, shape) for name, shape in shapes.items()]
+    )
+    return found._replace(measured=of_series(model, found.given[:, : model.observed], errors))
+
+
+def observations_in(
+    fitted: Fitted,
+    tables: Sequence[Opened],
+    error: Any = None,
+    timed: Callable[[Series], Series] = lambda series: series,
+) -> Observations:
+    """One run, on the model's time step. `timed` may give times to rows that have none."""
+    schema = fitted.schema
+    check_error_names(error, schema.observed or schema.hidden)
+    tables, error = with_error_columns(tables, error, schema.observed or schema.hidden)
+    if not schema.observed and any(is_long(one.table, schema) for one in tables):
+        placed = place_long(fitted, tables, error)
+    else:
+        series = timed(as_series(tables, fitted.step, for_model=True))
+        if schema.observed:
+            return _of_fixed_sensors(fitted, series, error)
+        placed = place_gridded(fitted, series, error)
+    assert fitted.basis is not None
+    found = _as_observations(fitted, placed.series)
+    measured = of_cells(fitted.basis, placed.readings, len(found.times), schema.given)
+    return found._replace(measured=measured, form=placed.form)
+
+
+def read_observations(
+    fitted: Fitted, data: Data, runs: RunsOption, error: Any = None
+) -> dict[Any, Observations]:
+    """Each run's observations."""
+    each = open_runs(data, runs)
+    found = {label: observations_in(fitted, tables, error) for label, tables in each.items()}
+    m = fitted.model.observed
+    gaps = np.concatenate([one.gaps(m) for one in found.values()])
+    nothing = all(np.isnan(one.given[:, :m]).all() for one in found.values())
+    if nothing and gaps.all() and len(gaps) > LONGEST_OUTAGE:
         raise CGKNError("Every observation is missing. Check the columns and the period.")
-    if gaps := sum(run.any(1).sum() for run in missing):
-        rows = sum(map(len, missing))
-        _log.warning("%d of %d rows lack an observation; the model bridges them.", gaps, rows)
+    if gaps.any():
+        _log.warning(
+            "%d of %d rows lack an observation; the model bridges them.", gaps.sum(), len(gaps)
+        )
     return found
 
 
@@ -76,9 +147,10 @@ def read_records(fitted: Fitted, data: Data, runs: RunsOption) -> list[Record]:
     """Each run, with the hidden variables too."""
     schema, records = fitted.schema, []
     for series in read_runs(data, runs, fitted.step, for_model=True).values():
-        _check_clock(fitted, series)
         columns = model_columns(fitted, series, schema.observed + schema.inputs + schema.hidden)
-        records.append(to_record(series, schema, columns))
+        records.append(
+            trimmed(Record(schema, series.times, series.step, _stacked(fitted, series, columns)))
+        )
     return records
 
 
@@ -105,7 +177,9 @@ def _rows_at(series: Series, times: pd.Index, step: TimeStep) -> np.ndarray | No
 def future_inputs(fitted: Fitted, data: Data | None, times: pd.Index, step: TimeStep) -> np.ndarray:
     """The inputs and the cycles at the `times` of a forecast: (steps, ·)."""
     names = fitted.schema.inputs
-    cycles = cycle_columns(times, fitted.schema.cycles)
+    undated = step == COUNTED and fitted.step != COUNTED
+    blank = np.zeros((len(times), len(fitted.model.spec.clock)))
+    cycles = blank if undated else cycle_columns(times, fitted.schema.cycles)
     if not names:
         if data is not None:
             raise CGKNError("This model was fitted without inputs. Leave them out.")

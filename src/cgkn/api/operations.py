@@ -1,10 +1,13 @@
 """Assimilating and forecasting a user's observations. The API and the command line share these."""
 
 import logging
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cgkn.api.checks import note_checks
 from cgkn.api.observations import (
     COUNTED,
     Observations,
@@ -15,12 +18,13 @@ from cgkn.api.observations import (
 from cgkn.api.results import Result
 from cgkn.errors import CGKNError
 from cgkn.filters.steps import Gaussian
-from cgkn.inference.assimilation import Estimate, assimilate
+from cgkn.filters.tracking import Measurements
+from cgkn.inference.assimilation import assimilate, start_assimilation
+from cgkn.inference.estimate import Estimate
 from cgkn.inference.forecasts import forecast_from_state, forecast_paths
-from cgkn.inference.posterior import Filter
-from cgkn.io.reading import Data, read_series
-from cgkn.io.record import stack
-from cgkn.io.times.axis import TimeStep, times_at
+from cgkn.io.reading import Data, RunsOption, read_series
+from cgkn.io.record import Record, stack
+from cgkn.io.times.axis import TimeStep, nearest_rows, times_at
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import reduced
@@ -52,23 +56,22 @@ def step_of(fitted: Fitted, counted: bool) -> TimeStep:
 def assimilation(
     fitted: Fitted, observations: Observations, smooth: bool, progress: bool
 ) -> Result:
-    given, times, units, _ = observations
-    estimate = assimilate(filtering(fitted), given, smooth=smooth, progress=progress)
+    given, times, measured = observations.given, observations.times, observations.measured
+    model = filtering(fitted)
+    estimate = assimilate(model, given, smooth=smooth, progress=progress, measured=measured)
     if estimate.diverged_at is not None:
         logging.getLogger("cgkn").warning(
             "The filter diverged at t = %s; later rows are NaN. %s",
             times[estimate.diverged_at], DIVERGENCE_ADVICE,
         )  # fmt: skip
-    return Result(
-        fitted, estimate, times, units, np.isnan(given[:, : fitted.model.observed]).any(1)
-    )
+    if estimate.checks is not None:
+        note_checks(fitted.schema, observations, estimate.checks)
+    return Result(fitted, estimate, times, observations.time_units, observations)
 
 
 def last_state(fitted: Fitted, observations: Observations) -> Gaussian:
-    model = filtering(fitted)
-    moving = Filter(model)
-    for _ in moving.chunks(model.standardised(observations.given), covariances=False):
-        pass
+    moving = start_assimilation(filtering(fitted), band=None)
+    moving.update(observations.given, measured=observations.measured)
     assert moving.state is not None
     return moving.state
 
@@ -108,10 +111,36 @@ def _forecast_from_truth(fitted: Fitted, data: Data, steps: int, inputs: Data | 
 
 
 def forecast_after(
-    fitted: Fitted, data: Data, steps: int, members: int, seed: int, inputs: Data | None
+    fitted: Fitted,
+    data: Data,
+    steps: int,
+    members: int,
+    seed: int,
+    inputs: Data | None,
+    error: Any = None,
 ) -> Result:
     """Go on from the end of the data."""
     if not isinstance(fitted.model, ConditionalGaussianModel):
         return _forecast_from_truth(fitted, data, steps, inputs)
-    past = read_observations(fitted, data, None)[0]
+    past = read_observations(fitted, data, None, error)[0]
     return forecast(fitted, last_state(fitted, past), past, steps, members, seed, inputs)
+
+
+def measured_along(
+    fitted: Fitted, records: Sequence[Record], readings: Data, runs: RunsOption, error: Any
+) -> list[Measurements | None]:
+    """For each record, those of its run's readings that fall on its rows."""
+    each = read_observations(fitted, readings, runs, error).values()
+    if fitted.schema.observed or len(each) != len(records):
+        raise CGKNError(
+            "readings are for a model without fixed sensors, with one set for each run."
+        )
+    found: list[Measurements | None] = []
+    for record, one in zip(records, each, strict=True):
+        assert one.measured is not None
+        first = 0 if one.counted else nearest_rows(record.times[:1], one.times[:1], fitted.step)[0]
+        rows = (first + np.arange(len(record.times) + 1)).clip(0, len(one.times))
+        if rows[0] == rows[-1]:
+            raise CGKNError("The readings and the data share no time. Check their periods.")
+        found.append(one.measured._replace(starts=one.measured.starts[rows]))
+    return found

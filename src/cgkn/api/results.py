@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cgkn.api.checks import with_checks
+from cgkn.api.observations import Observations
 from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
-from cgkn.inference.assimilation import Estimate
+from cgkn.inference.estimate import Estimate
 from cgkn.io.grids.netcdf import CONVENTIONS
 from cgkn.io.series import LABEL, Variable, to_dataset
 from cgkn.io.writing.results import write_in_parts
@@ -48,14 +50,14 @@ def check_result_size(fitted: Fitted, rows: int) -> None:
 class Result:
     """It stays as small as the model's own `estimate` until its fields are asked for.
 
-    `gaps` marks the rows that lacked an observation. A forecast has none.
+    It was made from those `observations`. A forecast has none.
     """
 
     fitted: Fitted
     estimate: Estimate
     times: pd.Index
     time_units: str
-    gaps: np.ndarray | None = None
+    observations: Observations | None = None
 
     def dataset(self) -> xr.Dataset:
         schema = self.fitted.schema
@@ -87,8 +89,11 @@ class Result:
                 bar.update(part.sizes["time"])
 
     def _with_flags(self, data: xr.Dataset, rows: slice = slice(None)) -> xr.Dataset:
-        if self.gaps is not None:
-            data["gap"] = "time", self.gaps[rows].astype(np.int8), _GAP
+        if (observations := self.observations) is not None:
+            gaps = observations.gaps(self.fitted.model.observed)
+            data["gap"] = "time", gaps[rows].astype(np.int8), _GAP
+            if self.estimate.checks is not None and rows == slice(None):
+                data = with_checks(data, self.fitted.schema, observations, self.estimate.checks)
         return data.assign_attrs(Conventions=CONVENTIONS)
 
     def _part(self, names: Sequence[str], rows: slice) -> xr.Dataset:
@@ -124,7 +129,7 @@ class Result:
         for block in column_blocks(*cells.shape[1:]):
             part = basis.at(block)
             cells[0, :, block] = part.mean(mean[:, m:])
-            cells[1, :, block] = part.std(std[:, m:])
+            cells[1, :, block] = part.std(self.estimate.hidden_spread(m)[rows])
         return cells[0], cells[1]
 
 
@@ -135,9 +140,11 @@ def along_runs(results: Mapping[Any, xr.Dataset], name: str) -> xr.Dataset:
         results.values(),
         labels,
         data_vars="all",
-        coords="minimal",
+        coords=["reading_time"]
+        if all("reading" in one.dims for one in results.values())
+        else "minimal",
         compat="override",
         join="outer",
-        fill_value={"gap": 1},
+        fill_value={"gap": 1, "lost": 0},
     )
     return whole.assign_attrs(runs=name)

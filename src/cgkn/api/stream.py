@@ -8,19 +8,16 @@ import numpy as np
 import xarray as xr
 
 from cgkn.api import operations
-from cgkn.api.observations import Observations, as_observations
+from cgkn.api.observations import Observations, observations_in
 from cgkn.api.results import Result, check_result_size
 from cgkn.api.stream_state import read_state, write_state
 from cgkn.errors import CGKNError
-from cgkn.inference.assimilation import Assimilation, Estimate
-from cgkn.inference.resumption import from_arrays, to_arrays
-from cgkn.io.reading import Data, read_series
-from cgkn.io.times.axis import find_grid, times_at
+from cgkn.inference.assimilation import start_assimilation
+from cgkn.io.reading import Data, open_runs
+from cgkn.io.series import Series
+from cgkn.io.times.axis import REMEMBERED_TIMES, find_grid, times_at
 from cgkn.io.times.cycles import cycle_columns
 from cgkn.models.fitted import Fitted
-
-# Three times are enough to tell the last day of each month from, say, the 28th.
-REMEMBERED_TIMES = 3
 
 
 class Stream:
@@ -29,7 +26,7 @@ class Stream:
     def __init__(self, fitted: Fitted, state: str | os.PathLike[str] | None = None) -> None:
         self._fitted = fitted
         self._model = operations.filtering(fitted)
-        fresh = Assimilation(self._model), None
+        fresh = start_assimilation(self._model), None
         self._assimilation, self._past = fresh if state is None else read_state(state, fitted)
 
     def __repr__(self) -> str:
@@ -40,7 +37,7 @@ class Stream:
         """The time of the last row, or None before the first."""
         return self._past and self._past.times[-1]
 
-    def update(self, rows: Data) -> xr.Dataset:
+    def update(self, rows: Data, *, error: Any = None) -> xr.Dataset:
         """Take further observations, and estimate every variable at their times.
 
         Parameters
@@ -48,6 +45,8 @@ class Stream:
         rows
             One row or many, all later than the last. Skipped times count as gaps. If the rows
             are refused, the stream stays as it was.
+        error
+            As for `Model.assimilate`.
 
         Returns
         -------
@@ -61,7 +60,7 @@ class Stream:
         >>> stream.update(data.isel(time=10)).sizes["time"]
         1
         """
-        observations = self._read(rows)
+        observations = self._read(rows, error)
         check_result_size(self._fitted, len(observations.times))
         return self._advance(observations).dataset()
 
@@ -113,15 +112,17 @@ class Stream:
         """
         write_state(path, self._fitted, self._assimilation, self._past)
 
-    def _read(self, rows: Data) -> Observations:
+    def _timed(self, series: Series) -> Series:
         """Rows without times follow straight on."""
-        fitted, past = self._fitted, self._past
-        series = read_series(rows, fitted.step, for_model=True)
-        if past is not None and not series.clock:
-            step = operations.step_of(fitted, past.counted)
-            times = times_at(past.times, step, 1 + np.arange(len(series.times)))
-            series = replace(series, times=times, clock="" if past.counted else "the stream")
-        return as_observations(fitted, series)
+        past = self._past
+        if past is None or series.clock:
+            return series
+        step = operations.step_of(self._fitted, past.counted)
+        times = times_at(past.times, step, 1 + np.arange(len(series.times)))
+        return replace(series, times=times, clock="" if past.counted else "the stream")
+
+    def _read(self, rows: Data, error: Any = None) -> Observations:
+        return observations_in(self._fitted, open_runs(rows, None)[0], error, self._timed)
 
     def _skipped(self, new: Observations) -> np.ndarray:
         """The rows between the last one and the `new` ones. Only their cycles are known."""
@@ -140,35 +141,38 @@ class Stream:
         step = operations.step_of(self._fitted, past.counted)
         count = find_grid(past.times[-1:].append(new.times[:1]), step)[1][1] - 1
         skipped = np.full((count, schema.given), np.nan)
-        if count and schema.cycles:
+        if count and schema.cycles and step == self._fitted.step:
             cycles = cycle_columns(times_at(past.times, step, 1 + np.arange(count)), schema.cycles)
             skipped[:, -cycles.shape[1] :] = cycles
         return skipped
 
     def _advance(self, new: Observations, progress: bool = False) -> Result:
         skipped = self._skipped(new)
-        before = to_arrays(self._assimilation)
+        given, measured = np.vstack([skipped, new.given]), new.measured
+        if measured is not None:
+            measured = measured._replace(starts=np.pad(measured.starts, (len(skipped), 0)))
+        before = self._assimilation.to_arrays()
         try:
-            estimate = self._assimilation.update(np.vstack([skipped, new.given]), progress=progress)
+            estimate = self._assimilation.update(given, progress=progress, measured=measured)
             if estimate.diverged_at is not None:
                 raise CGKNError(
                     f"The filter diverged on these rows. {operations.DIVERGENCE_ADVICE}"
                 )
         except BaseException:
-            self._assimilation = from_arrays(self._model, before)
+            self._assimilation.restore(before)
             raise
         times = (
             new.times
             if self._past is None
             else self._past.times.append(new.times[-REMEMBERED_TIMES:])
         )
-        self._past = new._replace(given=np.empty(0), times=times[-REMEMBERED_TIMES:])
-        own = Estimate(estimate.mean[len(skipped) :], estimate.std[len(skipped) :])
-        gaps = np.isnan(new.given[:, : self._model.observed]).any(1)
-        return Result(self._fitted, own, new.times, new.time_units, gaps)
+        self._past = Observations(
+            np.empty(0), times[-REMEMBERED_TIMES:], new.time_units, new.counted
+        )
+        return Result(self._fitted, estimate.from_row(len(skipped)), new.times, new.time_units, new)
 
     def _outlook(self, steps: int, members: int, seed: int, inputs: Data | None) -> Result:
-        state = self._assimilation.filter.state
+        state = self._assimilation.state
         if self._past is None or state is None:
             raise CGKNError("The stream has had no rows yet. Update it first.")
         return operations.forecast(self._fitted, state, self._past, steps, members, seed, inputs)

@@ -30,7 +30,9 @@ def _add_data(sub: Parser, name: str, count: str = "+") -> None:
 
 
 def _add_fit(fit: Parser) -> None:
-    fit.add_argument("--observed", required=True, metavar="a,b", help="the observed columns")
+    fit.add_argument(
+        "--observed", metavar="a,b", help="the observed columns (default: any readings, later)"
+    )
     fit.add_argument("--hidden", metavar="c,d", help="the hidden columns (default: all others)")
     fit.add_argument("--method", choices=METHOD_NAMES, default="auto", help="default: auto")
     fit.add_argument("--field", action="append", metavar="NAME", help="a variable to keep whole")
@@ -55,6 +57,16 @@ def _add_forecast(forecast: Parser) -> None:
     forecast.add_argument(
         "--state", type=Path, metavar="FILE", help="start from this state, which is not changed"
     )
+
+
+def _errors(text: str) -> Any:
+    if "=" in text:
+        pairs = (pair.rpartition("=") for pair in text.split(","))
+        return {name.strip(): _errors(value) for name, _, value in pairs}
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 class _CommandParser(Parser):
@@ -108,6 +120,10 @@ def make_parser() -> Parser:
         metavar="FILE",
         help="go on from this file if it exists, and update it",
     )
+    score.add_argument("--readings", type=Path, metavar="FILE", help="readings to assimilate")
+    for sub in (assimilate, forecast, score):
+        meaning = "the readings' standard deviation: 0.2, sst=0.2,wind=1, or a column's name"
+        sub.add_argument("--error", type=_errors, metavar="SIZE", help=meaning)
     for sub in (inspect, fit, assimilate, score):
         meaning = "the dimension or column that names the runs; alone, each file is a run"
         sub.add_argument("--runs", nargs="?", const=True, metavar="NAME", help=meaning)

@@ -30,7 +30,9 @@ def _model(args: Namespace) -> "cgkn.Model":
 def _deliver(result: "Result", args: Namespace) -> None:
     result.write(args.output)
     if args.plot:
-        cgkn.plot(result.for_plotting(), _data(args) if args.data else None, path=args.plot)
+        # Scattered readings are no truth to draw beside the estimate.
+        beside = _data(args) if args.data and result.fitted.schema.observed else None
+        cgkn.plot(result.for_plotting(), beside, path=args.plot)
 
 
 def simulate(args: Namespace) -> None:
@@ -74,7 +76,8 @@ def fit(args: Namespace) -> None:
     )
     model.save(args.output)
     checkpoint.unlink(missing_ok=True)
-    _log.info("Wrote %s: %s from %s.", args.output, listed(model.hidden), listed(model.observed))
+    source = listed(model.observed) or "any readings"
+    _log.info("Wrote %s: %s from %s.", args.output, listed(model.hidden), source)
 
 
 def assimilate(args: Namespace) -> None:
@@ -87,17 +90,19 @@ def assimilate(args: Namespace) -> None:
     fitted = model._fitted
     if args.state:
         stream = model.stream(args.state if args.state.exists() else None)
-        _deliver(stream._advance(stream._read(_data(args)), progress=True), args)
+        _deliver(stream._advance(stream._read(_data(args), args.error), progress=True), args)
         # The state moves last, so after a kill the same command gives the same result again.
         stream.save(args.state)
     elif args.runs:
-        results = model.assimilate(_data(args), smooth=args.smooth, runs=args.runs)
+        results = model.assimilate(
+            _data(args), error=args.error, smooth=args.smooth, runs=args.runs
+        )
         whole = along_runs(dict(enumerate(results)), "run") if args.runs is True else results
         write_result(whole, args.output)
         if args.plot:
             cgkn.plot(whole, path=args.plot)
     else:
-        observations = read_observations(fitted, _data(args), None)[0]
+        observations = read_observations(fitted, _data(args), None, args.error)[0]
         _deliver(operations.assimilation(fitted, observations, args.smooth, True), args)
 
 
@@ -112,12 +117,13 @@ def forecast(args: Namespace) -> None:
     if args.state:
         stream = model.stream(args.state)
         if args.data:
-            stream._advance(stream._read(_data(args)), progress=True)
+            stream._advance(stream._read(_data(args), args.error), progress=True)
         _deliver(stream._outlook(*plan), args)
     else:
-        _deliver(operations.forecast_after(model._fitted, _data(args), *plan), args)
+        _deliver(operations.forecast_after(model._fitted, _data(args), *plan, args.error), args)
 
 
 def score(args: Namespace) -> None:
-    scores = _model(args).score(_data(args), runs=args.runs)
+    readings = args.readings and WithOptions(args.readings, arguments.read_options(args))
+    scores = _model(args).score(_data(args), readings=readings, error=args.error, runs=args.runs)
     print(scores.reset_index().to_string(index=False, na_rep="-", float_format="%.4f"))

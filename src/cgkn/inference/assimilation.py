@@ -1,31 +1,26 @@
 """Data assimilation: from observations to an estimate of every variable, with its uncertainty."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn.filters.steps import Gaussian
+from cgkn.filters.tracking import Measurements
 from cgkn.inference.blackouts import Blackouts
+from cgkn.inference.estimate import Estimate
 from cgkn.inference.posterior import Chunk, Filter
+from cgkn.inference.resumption import from_arrays, to_arrays
 from cgkn.inference.smoothing import smoother_chunks
+from cgkn.inference.tracking import Tracking
 from cgkn.models.base import ConditionalGaussianModel
+from cgkn.models.closed_loop import ClosedLoop
 from cgkn.progress import progress_bar
 
 # No estimate this far from zero, in the model's scaled units, means anything.
 DIVERGED = 1e6
-
-
-class Estimate(NamedTuple):
-    """Mean and standard deviation, both (T, variables), in the data's units.
-
-    From the row `diverged_at` on, if there is one, both are NaN.
-    """
-
-    mean: np.ndarray
-    std: np.ndarray
-    diverged_at: int | None = None
 
 
 class Moments(NamedTuple):
@@ -80,10 +75,28 @@ class Assimilation:
         self.filter = Filter(model)
         self.blackouts = Blackouts(model)
 
-    def update(self, given: np.ndarray, smooth: bool = False, progress: bool = False) -> Estimate:
+    @property
+    def state(self) -> Gaussian | None:
+        return self.filter.state
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """All that a later process needs to go on."""
+        return to_arrays(self.rows, self.filter, self.blackouts)
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self.rows, self.filter, self.blackouts = from_arrays(self.model, arrays)
+
+    def update(
+        self,
+        given: np.ndarray,
+        smooth: bool = False,
+        progress: bool = False,
+        measured: Measurements | None = None,
+    ) -> Estimate:
         """Go on through `given` (T, observed then inputs), in which NaN marks a gap.
 
-        Only a record that comes whole can be smoothed.
+        Only a record that comes whole can be smoothed. These models take their observations as
+        exact, so nothing is `measured` with an error.
         """
         model, m, calibration = self.model, self.model.observed, self.model.calibration
         signals = model.standardised(given)
@@ -143,6 +156,12 @@ class Assimilation:
         return Estimate(values, std, diverged_at)
 
 
+def start_assimilation(
+    model: ConditionalGaussianModel, band: str | None = "calibrated"
+) -> Assimilation | Tracking:
+    return Tracking(model, band) if isinstance(model, ClosedLoop) else Assimilation(model, band)
+
+
 def assimilate(
     model: ConditionalGaussianModel,
     given: np.ndarray,
@@ -150,9 +169,10 @@ def assimilate(
     smooth: bool = False,
     band: str | None = "calibrated",
     progress: bool = False,
+    measured: Measurements | None = None,
 ) -> Estimate:
     """Estimate every variable along one whole record; see `Assimilation`."""
-    return Assimilation(model, band).update(given, smooth, progress)
+    return start_assimilation(model, band).update(given, smooth, progress, measured)
 
 
 @torch.no_grad()

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from cgkn.filters.steps import Gaussian
-from cgkn.inference.assimilation import Estimate
 from cgkn.inference.ensembles import Ensemble
+from cgkn.inference.estimate import Estimate
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.integrators import input_forcing, roll_out
 

@@ -17,9 +17,7 @@ from cgkn.filters.joint import JointFilter, System, Transition
 from cgkn.filters.steps import Gaussian, band_columns, to_dense
 from cgkn.kernels.bridge import SMALLEST_SPREAD
 from cgkn.models.base import ConditionalGaussianModel
-
-# An estimate that has lost all skill errs by twice the variance of the climate.
-VARIANCE_CEILING = 2.0
+from cgkn.models.parts.calibration import VARIANCE_CEILING
 
 
 def _colours(sites: int) -> Tensor:

@@ -7,23 +7,25 @@ import torch
 from torch import Tensor
 
 from cgkn.filters.steps import Gaussian
-from cgkn.inference.assimilation import Assimilation
-from cgkn.inference.blackouts import Blackout
+from cgkn.inference.blackouts import Blackout, Blackouts
+from cgkn.inference.posterior import Filter
 from cgkn.models.base import ConditionalGaussianModel
 
 
-def to_arrays(assimilation: Assimilation) -> dict[str, np.ndarray]:
-    tensors = {"rows": torch.tensor(assimilation.rows), "fading": assimilation.blackouts.fading}
-    if state := assimilation.filter.state:
+def to_arrays(rows: int, moving: Filter, blackouts: Blackouts) -> dict[str, np.ndarray]:
+    tensors = {"rows": torch.tensor(rows), "fading": blackouts.fading}
+    if state := moving.state:
         tensors |= state._asdict()
-    if blackout := assimilation.blackouts.ongoing:
+    if blackout := blackouts.ongoing:
         parts = {"row": torch.tensor(blackout.row), "inputs": blackout.inputs}
         parts |= {"factor": blackout.factor, **blackout.start._asdict()}
         tensors |= {f"blackout_{name}": part for name, part in parts.items()}
     return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
 
 
-def from_arrays(model: ConditionalGaussianModel, arrays: Mapping[str, np.ndarray]) -> Assimilation:
+def from_arrays(
+    model: ConditionalGaussianModel, arrays: Mapping[str, np.ndarray]
+) -> tuple[int, Filter, Blackouts]:
     def tensor(name: str) -> Tensor:
         return torch.tensor(arrays[name], device=model.centre.device)
 
@@ -36,12 +38,11 @@ def from_arrays(model: ConditionalGaussianModel, arrays: Mapping[str, np.ndarray
             raise ValueError("its state does not fit the model")
         return Gaussian(mean, covariance)
 
-    assimilation = Assimilation(model)
-    assimilation.rows = int(arrays["rows"])
-    assimilation.blackouts.fading = tensor("fading")
+    moving, blackouts = Filter(model), Blackouts(model)
+    blackouts.fading = tensor("fading")
     if "mean" in arrays:
-        assimilation.filter.state = state("")
+        moving.state = state("")
     if "blackout_row" in arrays:
         rest = state("blackout_"), tensor("blackout_inputs"), tensor("blackout_factor")
-        assimilation.blackouts.ongoing = Blackout(int(arrays["blackout_row"]), *rest)
-    return assimilation
+        blackouts.ongoing = Blackout(int(arrays["blackout_row"]), *rest)
+    return int(arrays["rows"]), moving, blackouts

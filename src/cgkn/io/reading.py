@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -41,8 +41,16 @@ class WithOptions:
 Data: TypeAlias = Source | Sequence[Source] | WithOptions
 
 
+class Opened(NamedTuple):
+    """A source as a table, and the options that suit it."""
+
+    source: Source
+    table: Table
+    options: ReadOptions
+
+
 @contextmanager
-def _naming(source: Source) -> Iterator[None]:
+def naming(source: Source) -> Iterator[None]:
     """Make each refusal say which file it is about."""
     label = f"{source}: " if isinstance(source, str | os.PathLike) else ""
     try:
@@ -79,7 +87,7 @@ def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
     return source, options
 
 
-def _as_series(
+def _one_series(
     table: Table, options: ReadOptions, step: TimeStep | None, for_model: bool
 ) -> Series:
     """Oldest first. A model judges missing-value codes itself, by what it saw in training."""
@@ -146,23 +154,19 @@ def _unwrapped(data: Data) -> tuple[list[Source], ReadOptions]:
     return listing, options
 
 
-def _joined(
-    tables: list[tuple[Source, Table, ReadOptions]], step: TimeStep | None, for_model: bool
-) -> Series:
+def as_series(tables: Sequence[Opened], step: TimeStep | None, for_model: bool) -> Series:
     parts = []
     for source, table, options in tables:
-        with _naming(source):
-            parts.append(_as_series(table, options, step, for_model))
+        with naming(source):
+            parts.append(_one_series(table, options, step, for_model))
     if not (parts := [part for part in parts if len(part.times)]):
         raise CGKNError("--start and --end select no rows. `cgkn inspect` shows the period.")
-    with _naming(tables[0][0] if len(tables) == 1 else np.empty(0)):
+    with naming(tables[0][0] if len(tables) == 1 else np.empty(0)):
         return join_on_time(parts, step if all(part.clock for part in parts) else None)
 
 
-def read_runs(
-    data: Data, runs: RunsOption, step: TimeStep | None = None, for_model: bool = False
-) -> dict[Any, Series]:
-    """Each run by its label. With a `step`, times must lie on it, and may skip some.
+def open_runs(data: Data, runs: RunsOption) -> dict[Any, list[Opened]]:
+    """By its label, the tables of each run.
 
     `runs` is True if each item of a list is a run, or names the dimension or column that tells
     them apart. Without it, all the sources join into the one run 0.
@@ -170,13 +174,13 @@ def read_runs(
     sources, options = _unwrapped(data)
     if runs is True:
         each = (WithOptions(source, options) for source in sources)
-        return dict(enumerate(read_series(one, step, for_model) for one in each))
+        return dict(enumerate(open_runs(one, None)[0] for one in each))
     tables = []
     for source in sources:
-        with _naming(source):
-            tables.append((source, *_open(source, options)))
+        with naming(source):
+            tables.append(Opened(source, *_open(source, options)))
     if not runs:
-        return {0: _joined(tables, step, for_model)}
+        return {0: tables}
 
     # A source that does not tell the runs apart, such as a shared forcing, belongs to them all.
     split = [_split(table, str(runs)) for _, table, _ in tables]
@@ -191,13 +195,20 @@ def read_runs(
         )
     found = {}
     for label in dict.fromkeys(label for parts in split for label in parts or ()):
-        own = [
-            (source, table if parts is None else parts[label], how)
+        found[label] = [
+            Opened(source, table if parts is None else parts[label], how)
             for (source, table, how), parts in zip(tables, split, strict=True)
             if parts is None or label in parts
         ]
-        found[label] = _joined(own, step, for_model)
     return found
+
+
+def read_runs(
+    data: Data, runs: RunsOption, step: TimeStep | None = None, for_model: bool = False
+) -> dict[Any, Series]:
+    """Each run by its label. With a `step`, times must lie on it, and may skip some."""
+    each = open_runs(data, runs)
+    return {label: as_series(tables, step, for_model) for label, tables in each.items()}
 
 
 def read_series(data: Data, step: TimeStep | None = None, for_model: bool = False) -> Series:

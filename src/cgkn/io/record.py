@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -34,7 +34,7 @@ class Schema:
     """Each name is one column or, if it is in `fields`, all the cells of a grid.
 
     A field is kept as a variable with no rows. `labels` says, of a column that was a cell of a
-    labelled variable, which one it was.
+    labelled variable, which one it was. `cycles_found` says that nobody asked for the `cycles`.
     """
 
     observed: tuple[str, ...]
@@ -44,6 +44,7 @@ class Schema:
     units: dict[str, str] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     fields: dict[str, Variable] = field(default_factory=dict)
+    cycles_found: bool = False
 
     def size(self, name: str) -> int:
         return self.fields[name].values.shape[1] if name in self.fields else 1
@@ -93,21 +94,26 @@ def as_list(names: Names | None) -> list[str]:
 
 def choose_schema(
     series: Series,
-    observed: Names,
+    observed: Names | None,
     hidden: Names | None = None,
     fields: Names | None = None,
     inputs: Names | None = None,
     cycles: object = None,
 ) -> Schema:
-    """By default every other variable is hidden. A field that is named nowhere else is, too."""
+    """By default every other variable is hidden. A field that is named nowhere else is, too.
+
+    If fields are named and nothing is observed, only they are hidden by default.
+    """
     whole = as_list(fields)
     columns = series.columns(whole)
     available = list(columns)
-    seen = find_columns(observed, available)
+    seen = () if observed is None else find_columns(observed, available)
     forcing = () if inputs is None else find_columns(inputs, available)
     taken = {*seen, *forcing}
     rest = [name for name in available if name not in taken]
-    if hidden is None:
+    if hidden is None and observed is None and whole:
+        unseen = tuple(name for name in whole if name in rest)
+    elif hidden is None:
         for name in filter(is_clock_name, rest):
             _log.warning("Column %r is named as a time, and is left out unless asked for.", name)
         unseen = tuple(name for name in rest if not is_clock_name(name))
@@ -118,7 +124,7 @@ def choose_schema(
         raise CGKNError(f"{listed(both)} cannot be both observed and hidden. Choose one.")
     if both := sorted({*forcing} & {*seen, *unseen}):
         raise CGKNError(f"{listed(both)} cannot be an input and also be estimated. Choose one.")
-    if not seen or not unseen:
+    if not unseen or (observed is not None and not seen):
         raise CGKNError(
             f"A model needs an observed and a hidden variable, from: {listed(available)}. "
             "Training data must hold both kinds."
@@ -199,16 +205,15 @@ def labelled_span(schema: Schema, values: np.ndarray) -> slice:
     return slice(rows[0], rows[-1] + 1) if len(rows) else slice(None)
 
 
-def to_record(
-    series: Series, schema: Schema, columns: Mapping[str, Variable] | None = None
-) -> Record:
-    """Rows at either end that have no use in training or scoring are dropped."""
-    columns = columns or match_columns(
-        series, schema, schema.observed + schema.inputs + schema.hidden
-    )
-    values = stack(schema, columns, series.times)
-    rows = labelled_span(schema, values)
-    return Record(schema, series.times[rows], series.step, values[rows])
+def trimmed(record: Record) -> Record:
+    """Without the rows at either end that have no use in training or scoring."""
+    rows = labelled_span(record.schema, record.values)
+    return replace(record, times=record.times[rows], values=record.values[rows])
+
+
+def to_record(series: Series, schema: Schema) -> Record:
+    columns = match_columns(series, schema, schema.observed + schema.inputs + schema.hidden)
+    return trimmed(Record(schema, series.times, series.step, stack(schema, columns, series.times)))
 
 
 def select(

@@ -1,6 +1,7 @@
 """Filtering a dense model through gaps, with its network inside the loop.
 
 In a gap the coefficients depend on the filter's own estimate, so they cannot be computed ahead.
+A closed-loop model is in that case at every row, and `tracking` takes the same step.
 `cgkn.inference.linearisation` is the plain twin, and has the equations.
 """
 
@@ -89,6 +90,29 @@ def _add_secants(z: Array, P: Array, drift: Drift, dt: float, F: Array, work: Wo
 
 
 @kernel
+def predict(
+    mean: Array,
+    P: Band,
+    drift: Drift,
+    dt: float,
+    uncertain: int,
+    system: joint.System,
+    work: Workspace,
+    joint_work: joint.Workspace,
+) -> None:
+    """One step of `mean` (1, k) and P, linearised about that mean. `joint_work.F` keeps its slope.
+
+    The state is damped towards the climate while any of its first `uncertain` entries is so.
+    """
+    z, F = mean[0], joint_work.F.values[0]
+    _linearise(z, drift, dt, F, work)
+    _add_secants(z, P.values[0], drift, dt, F, work)
+    for i in range(len(z)):
+        z[i] = work.predicted[i]
+    joint.predict(mean, P, uncertain, system, joint_work)
+
+
+@kernel
 def forward(
     u1: Array,
     inputs: Array,
@@ -103,13 +127,11 @@ def forward(
     joint_work: joint.Workspace,
 ) -> None:
     """Advance `mean` (1, k) and P through u₁ (T, 1, m) and the inputs (T, ·), keeping both."""
-    z, F, m = mean[0], joint_work.F.values[0], u1.shape[2]
+    z, m = mean[0], u1.shape[2]
     for t in range(len(u1)):
-        _linearise(z, drift, dt, F, work)
-        _add_secants(z, P.values[0], drift, dt, F, work)
-        for i in range(len(z)):
-            z[i] = inputs[t, i - m] if m <= i < m + inputs.shape[1] else work.predicted[i]
-        joint.predict(mean, P, m, system, joint_work)
+        predict(mean, P, drift, dt, m, system, work, joint_work)
+        for i in range(inputs.shape[1]):
+            z[m + i] = inputs[t, i]
         joint.observe(mean, P, u1[t], system, joint_work)
         for i in range(len(z)):
             means[t, i] = z[i]

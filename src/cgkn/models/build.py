@@ -10,6 +10,7 @@ from cgkn.errors import CGKNError
 from cgkn.filters.steps import Coefficients
 from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
+from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.dnn import DNN
 from cgkn.models.koopman import CGKN
 from cgkn.models.polynomial import Polynomial
@@ -25,6 +26,7 @@ KINDS: dict[str, Callable[[Spec], DynamicalModel]] = {
     "cgreg": Polynomial,
     "linear": Polynomial,
     "dnn": DNN,
+    "closed_loop": ClosedLoop,
 }
 _Model = TypeVar("_Model", bound=DynamicalModel)
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
+
 from cgkn.io.record import Schema
 from cgkn.io.times.axis import TimeStep
 from cgkn.models.base import DynamicalModel
@@ -16,6 +18,7 @@ class Fitted:
 
     `climatology` has the training mean of each of the model's variables, and `ranges` the least
     and the greatest value of the schema's. `linear` and `ridge` are the baselines of `score`.
+    For a model without fixed sensors, the `last_times` of training fix where its rows lie.
     """
 
     model: DynamicalModel
@@ -28,3 +31,4 @@ class Fitted:
     basis: Basis | None = None
     linear: DynamicalModel | None = None
     ridge: LaggedRidge | None = None
+    last_times: pd.Index | None = None

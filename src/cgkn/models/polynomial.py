@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from cgkn.filters.steps import Coefficients, Gaussian
 from cgkn.kernels import bridge
 from cgkn.models.base import ConditionalGaussianModel, Spec
-from cgkn.models.parts.networks import Map, Network
+from cgkn.models.parts.networks import Map, linear_drift
 
 
 def with_one(x: Tensor) -> Tensor:
@@ -47,7 +47,4 @@ class Polynomial(ConditionalGaussianModel):
         if len(self.xi) > 1:
             return None
         xi = self.xi[0].detach().cpu().numpy()
-        nothing = torch.zeros(1, 0, dtype=torch.int64)
-        return Network((), nothing, nothing, len(xi)).for_bridging(
-            xi[:, 1:].T.copy(), xi[:, 0].copy()
-        )
+        return linear_drift(xi[:, 1:].T, xi[:, 0])

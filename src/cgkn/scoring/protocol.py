@@ -5,6 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from cgkn.filters.tracking import Measurements
+from cgkn.inference.estimate import Estimate
+from cgkn.inference.measurements import of_cells, sample_cells
 from cgkn.models.base import Spec
 from cgkn.models.parts.basis import Basis, reduced
 from cgkn.scoring.metrics import Score, nrmse_score
@@ -13,6 +16,7 @@ from cgkn.scoring.metrics import Score, nrmse_score
 Forecaster = Callable[[np.ndarray, int], np.ndarray]
 # The score is a mean over cells, so an even sample of a large field gives it closely enough.
 MOST_CELLS = 2000
+RANDOM_READINGS = "The DA scores are for readings of {count} random cells in each row."
 
 
 def window_starts(complete: np.ndarray, horizon: int) -> np.ndarray:
@@ -35,11 +39,24 @@ def climatology(mean: np.ndarray) -> Forecaster:
     return lambda rows, count: np.broadcast_to(mean, (len(rows), 1 + count, len(mean)))
 
 
+def readings_a_row(spec: Spec) -> int:
+    return max(2, len(spec.hidden) // 8)
+
+
+def _random_readings(spec: Spec, run: np.ndarray, basis: Basis | None) -> Measurements | None:
+    if spec.observed or basis is None:
+        return None
+    cells = np.where(np.isnan(basis.centre), np.nan, run[:, spec.given :])
+    return of_cells(basis, sample_cells(cells, readings_a_row(spec)), len(run), spec.given)
+
+
 class ScoringSet:
     """Runs of values (T, observed, inputs, hidden) on which to score estimates of that `spec`.
 
     With a `basis`, models see its modes but are judged on the cells. `runs` are what models see,
     and `truths` (T, variables) what they are judged by. `cells` numbers the hidden ones in those.
+    For a model without fixed sensors, `measured` has each run's readings. By default they are the
+    true values of a few random cells in each row.
     """
 
     def __init__(
@@ -48,6 +65,7 @@ class ScoringSet:
         runs: Sequence[np.ndarray],
         basis: Basis | None = None,
         most_cells: int = MOST_CELLS,
+        measured: Sequence[Measurements | None] = (),
     ) -> None:
         self.spec = spec
         self.observed = len(spec.observed)
@@ -59,6 +77,7 @@ class ScoringSet:
             sample = np.linspace(0, len(varying) - 1, min(len(varying), most_cells)).round()
             self.cells = varying[sample.astype(int)]
         self._basis = basis and basis.at(self.cells)
+        self.measured = [*measured] or [_random_readings(spec, run, basis) for run in runs]
 
     @cached_property
     def truths(self) -> list[np.ndarray]:
@@ -67,16 +86,16 @@ class ScoringSet:
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """From a model's variables (..., ·) to those of `truths`."""
-        return self._expanded(values, Basis.mean)
-
-    def stds(self, values: np.ndarray) -> np.ndarray:
-        return self._expanded(values, Basis.std)
-
-    def _expanded(self, values: np.ndarray, expand: Callable[..., np.ndarray]) -> np.ndarray:
         if self._basis is None:
             return values
         observed, modes = np.split(values, [self.observed], -1)
-        return np.concatenate([observed, expand(self._basis, modes)], -1)
+        return np.concatenate([observed, self._basis.mean(modes)], -1)
+
+    def stds(self, estimate: Estimate) -> np.ndarray:
+        if self._basis is None:
+            return estimate.std
+        cells = self._basis.std(estimate.hidden_spread(self.observed))
+        return np.hstack([estimate.std[:, : self.observed], cells])
 
     def da_part(self, series: Sequence[np.ndarray]) -> np.ndarray:
         """What the DA score counts of a series for each run: the hidden ones after the warm-up."""

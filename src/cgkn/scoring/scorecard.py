@@ -1,8 +1,11 @@
 """Every score of a model, and of the simple alternatives to it, on a `ScoringSet`."""
 
+from typing import Any
+
 import numpy as np
 
-from cgkn.inference.assimilation import Estimate, assimilate
+from cgkn.inference.assimilation import assimilate
+from cgkn.inference.estimate import Estimate
 from cgkn.inference.forecasts import forecast_paths
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.ridge import LaggedRidge
@@ -19,10 +22,18 @@ def model_forecasters(model: DynamicalModel, scoring: ScoringSet) -> list[Foreca
     return [on(run) for run in scoring.runs]
 
 
+def _assimilations(
+    model: ConditionalGaussianModel, scoring: ScoringSet, **options: Any
+) -> list[Estimate]:
+    return [
+        assimilate(model, run[:, : model.given], measured=measured, **options)
+        for run, measured in zip(scoring.runs, scoring.measured, strict=True)
+    ]
+
+
 def model_means(model: ConditionalGaussianModel, scoring: ScoringSet) -> list[np.ndarray]:
     """The filter's estimate along each run, without a band."""
-    estimates = (assimilate(model, run[:, : model.given], band=None) for run in scoring.runs)
-    return [scoring.means(estimate.mean) for estimate in estimates]
+    return [scoring.means(one.mean) for one in _assimilations(model, scoring, band=None)]
 
 
 def score_model(
@@ -32,11 +43,9 @@ def score_model(
     scores = {"forecast": scoring.forecast_score(model_forecasters(model, scoring))}
     if not isinstance(model, ConditionalGaussianModel):
         return scores, []
-    estimates = [
-        assimilate(model, run[:, : model.given], progress=progress) for run in scoring.runs
-    ]
+    estimates = _assimilations(model, scoring, progress=progress)
     means = [scoring.means(estimate.mean) for estimate in estimates]
-    stds = [scoring.stds(estimate.std) for estimate in estimates]
+    stds = [scoring.stds(estimate) for estimate in estimates]
     band = band_scores(
         scoring.da_part(scoring.truths), scoring.da_part(means), scoring.da_part(stds)
     )
@@ -74,7 +83,7 @@ def score_all(
     progress: bool = False,
 ) -> dict[str, dict[str, float]]:
     """By name and metric, the scores of a model and of those baselines that there are."""
-    name = "cgkn" if model.spec.kind == "own" else model.spec.kind
+    name = "cgkn" if model.spec.kind in ("own", "closed_loop") else model.spec.kind
     scores = {name: score_model(model, scoring, progress)[0]}
     if linear is not None:
         scores["linear"] = score_model(linear, scoring, progress)[0]

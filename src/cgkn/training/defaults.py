@@ -1,14 +1,16 @@
 """A recipe for a record that nobody has tuned one for."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cgkn.models.base import Spec
+from cgkn.models.parts.basis import Basis
 from cgkn.recipe import ROW_BY_ROW, Recipe, check_settings
 from cgkn.scoring.metrics import autocorrelation
+from cgkn.training.linear.modes import fit_basis
 from cgkn.training.runs import Runs, fill_short_gaps, gapless_starts, joined, observed_rows
 
 DA_SAMPLES_PER_STEP = 1000
@@ -28,22 +30,30 @@ class Traits(NamedTuple):
     rows: int
     correlation_time: int
     typical_change: float
+    stated: tuple[str, ...]
 
 
 # A method's own defaults, given the settings that are stated or that all methods share.
 Defaults = Callable[[Traits, Settings], Settings]
 
 
-def default_modes(
-    observed: int, hidden: int, rows: int, gridded: bool, settings: Mapping[str, Any]
-) -> int:
-    """The most modes that are worth having; more sensors can tell more of them apart."""
-    if "modes" in settings:
-        return int(settings["modes"])
+def principal_modes(
+    cells: Runs, sizes: Sequence[int], observed: int, gridded: bool, settings: Mapping[str, Any]
+) -> tuple[Basis | None, Runs]:
+    """Any basis for runs of hidden `cells`, and the runs of what a model then sees of them.
+
+    Few columns need no modes. Of many, more sensors can tell more modes apart.
+    """
     named = any(settings.get(name) for name in ("thresholds", "unscored", "mirrored"))
-    if settings.get("layout") == "ring" or (not gridded and (hidden <= FEW_COLUMNS or named)):
-        return 0
-    return max(1, min(int(np.clip(2 * observed + 16, 32, 96)), rows // 10))
+    plain = settings.get("layout") == "ring" or (
+        not gridded and (sum(sizes) <= FEW_COLUMNS or named)
+    )
+    worth_having = min(int(np.clip(2 * observed + 16, 32, 96)), sum(map(len, cells)) // 10)
+    most = settings.get("modes", 0 if plain else max(1, worth_having))
+    if not most:
+        return None, cells
+    basis = fit_basis(cells, sizes, most)
+    return basis, [basis.modes(run) for run in cells]
 
 
 def correlation_time(values: np.ndarray) -> int:
@@ -123,5 +133,5 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any], own: Def
         "patience": 0 if "steps" in settings else 8,
         "threshold": max(0.001, math.log(rows) / (2 * rows)),
     }
-    traits = Traits(runs, spec, rows, tau, _typical_change(typical))
+    traits = Traits(runs, spec, rows, tau, _typical_change(typical), tuple(settings))
     return Recipe(**derived | own(traits, derived | recipe) | recipe)

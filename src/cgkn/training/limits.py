@@ -62,7 +62,7 @@ def check_size(spec: Spec, rows: int, on_gpu: bool) -> None:
                 "CG-Reg's library would not fit in memory. Use fewer variables or rows."
             )
         return
-    if spec.kind in ("dnn", "linear"):
+    if spec.kind in ("dnn", "linear", "closed_loop"):
         return
     n = recipe.latent * sites
     if sites == 1 and m + n > LARGEST_DENSE_STATE:

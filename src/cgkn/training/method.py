@@ -16,7 +16,7 @@ from cgkn.models.parts.basis import Basis
 from cgkn.models.report import Report, StepsTaken
 from cgkn.models.ridge import LaggedRidge
 from cgkn.scoring.protocol import ScoringSet
-from cgkn.training.defaults import Defaults
+from cgkn.training.defaults import Defaults, principal_modes
 from cgkn.training.descent.checkpoints import Checkpoints, fingerprint
 from cgkn.training.descent.loop import Descent, descend
 from cgkn.training.runs import Examples, Runs, joined, set_scaling, split_runs, with_mirror_images
@@ -28,13 +28,15 @@ Stage = Callable[["Training"], None]
 class Method:
     """A way to fit a model: its `stages` in order, and its `defaults` for a record.
 
-    It needs the settings in `fixed` to be as they are there, and has no use for those in `unused`.
+    `find_modes` has the arguments of `principal_modes`. The method needs the settings in `fixed`
+    to be as they are there, and has no use for those in `unused`.
     `model_class` is a user's own, in place of the class that the spec names.
     """
 
     name: str
     stages: tuple[Stage, ...]
     defaults: Defaults
+    find_modes: Callable[..., tuple[Basis | None, Runs]] = principal_modes
     fixed: Mapping[str, Any] = field(default_factory=dict)
     unused: tuple[str, ...] = ()
     model_class: type[DynamicalModel] | None = None
@@ -92,6 +94,7 @@ class Training:
         self.enough = ""
         self.linear: DynamicalModel | None = None
         self.ridge: LaggedRidge | None = None
+        self._done = 0
         self._checkpoints = Checkpoints()
         self._resumed: dict[str, Any] | None = None
 
@@ -136,13 +139,18 @@ class Training:
         self.report = replace(self.report, stages=tuple(StepsTaken(*s) for s in saved["stages"]))
         return int(saved["place"])
 
-    def run(self) -> "Training":
-        """A user's layers may draw random numbers, as dropout does, so those are seeded too."""
-        first = self._resume()
+    def run(self, until: Stage | None = None) -> "Training":
+        """Take the stages that are left, or only those up to and including one.
+
+        A user's layers may draw random numbers, as dropout does, so those are seeded too.
+        """
+        stages = self.method.stages
+        first = self._resume() if self._done == 0 else self._done
+        self._done = len(stages) if until is None else stages.index(until) + 1
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.options.seed)
-            for place, stage in enumerate(self.method.stages[first:], first):
+            for place in range(first, self._done):
                 taken = [tuple(steps) for steps in self.report.stages]
                 self._checkpoints.context = {"place": place, "start": self.start, "stages": taken}
-                stage(self)
+                stages[place](self)
         return self

@@ -10,6 +10,30 @@ from cgkn.errors import CGKNError
 from cgkn.io.series import listed
 
 
+def _is_axis(coordinate: xr.DataArray, standard_name: str, direction: str) -> bool:
+    units = str(coordinate.attrs.get("units", "")).lower().replace("degrees", "degree")
+    by_units = units in (f"degree_{direction}", f"degree_{direction[0]}", f"degree{direction[0]}")
+    named = str(coordinate.name).lower() in (standard_name, standard_name[:3])
+    return named or by_units or coordinate.attrs.get("standard_name") == standard_name
+
+
+def is_latitude(coordinate: xr.DataArray) -> bool:
+    return _is_axis(coordinate, "latitude", "north")
+
+
+def is_longitude(coordinate: xr.DataArray) -> bool:
+    return _is_axis(coordinate, "longitude", "east")
+
+
+def same_coordinate(name: str, grid: xr.DataArray) -> str:
+    """The grid's own name for a column, which may spell latitude or longitude otherwise."""
+    column = xr.DataArray(0, name=name)
+    for kind in (is_latitude, is_longitude):
+        if name not in grid.coords and kind(column):
+            return next((str(own) for own, c in grid.coords.items() if kind(c)), name)
+    return name
+
+
 def coordinates_of(grid: xr.DataArray) -> dict[str, np.ndarray]:
     """Each coordinate's value at every cell. A dimension without any is counted from 0."""
     names = dict.fromkeys([*grid.dims, *grid.coords])

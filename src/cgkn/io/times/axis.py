@@ -15,6 +15,8 @@ from cgkn.errors import CGKNError
 JITTER = 0.06
 MOST_ROWS_PER_ROW_GIVEN = 20
 DAY = 86_400
+# Three times are enough to tell the last day of each month from, say, the 28th.
+REMEMBERED_TIMES = 3
 UNITS = ("number", "second", "business day", "month")
 _PARTIAL_DATE = re.compile(
     r"(\d{4})(?:[-/]?(\d\d?)(?:[-/]?(\d\d?)(?:[ T]?(\d\d?)(?::?(\d\d)(?::?(\d\d)[.\d]*)?)?)?)?)?"
@@ -200,6 +202,22 @@ def times_at(known: pd.Index, step: TimeStep, offsets: np.ndarray) -> pd.Index:
     )
     lengths = dated(firsts).days_in_month if len(firsts) else []
     return pd.Index([t.replace(day=min(day, int(n))) for t, n in zip(firsts, lengths, strict=True)])
+
+
+def nearest_rows(times: pd.Index, known: pd.Index, step: TimeStep) -> np.ndarray:
+    """For any `times`, how many steps after the last `known` one they lie, to the nearest.
+
+    With a step of months, a time belongs to its calendar month.
+    """
+    try:
+        if pd.api.types.is_numeric_dtype(times) != (step.unit == "number"):
+            raise TypeError
+        return np.floor(ordinals(times, step.unit, known[-1]) / step.size + 0.5).astype(int)
+    except TypeError:
+        raise CGKNError(
+            f"The time {times[0]} is of another kind than those of training, such as {known[-1]}. "
+            "Give it in the same form and calendar."
+        ) from None
 
 
 def _within_dates(times: pd.Index, start: str | None, end: str | None) -> np.ndarray:

@@ -18,6 +18,11 @@ def cycle_names(cycles: Sequence[str]) -> tuple[str, ...]:
     return tuple(f"{f} {k} {cycle}" for cycle in cycles for k in HARMONICS for f in ("sin", "cos"))
 
 
+def rows_in_cycle(cycle: str, step: TimeStep) -> float:
+    """For a named cycle, on a time axis of dates."""
+    return _SECONDS[cycle] / (step.size * _STEP_SECONDS[step.unit])
+
+
 def check_cycles(cycles: object, step: TimeStep, time_units: str) -> tuple[str, ...]:
     """Names for a time axis of dates. On one of plain numbers, each cycle is its period."""
     items = cycles.split(",") if isinstance(cycles, str) else np.atleast_1d(cycles).tolist()  # type: ignore[call-overload]
@@ -26,7 +31,7 @@ def check_cycles(cycles: object, step: TimeStep, time_units: str) -> tuple[str, 
         if step.unit != "number":
             if cycle not in _SECONDS:
                 raise CGKNError(f"There is no cycle {cycle!r}. Choose from {', '.join(_SECONDS)}.")
-            rows = _SECONDS[cycle] / (step.size * _STEP_SECONDS[step.unit])
+            rows = rows_in_cycle(cycle, step)
         else:
             cycle = "1" if cycle == time_units.removesuffix("s") else cycle
             rows = np.nan

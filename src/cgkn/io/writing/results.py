@@ -43,6 +43,8 @@ def _flat_table(data: xr.Dataset) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([data[name].values for name in rows], names=rows)
     parts = [index.to_frame(index=False)]
     for name, variable in data.data_vars.items():
+        if "time" not in variable.dims:
+            continue
         values = variable.transpose(*rows, ...).values.reshape(len(index), -1)
         parts.append(pd.DataFrame(values, columns=cell_names(str(name), values.shape[1])))
     return pd.concat(parts, axis=1)

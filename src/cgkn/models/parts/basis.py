@@ -45,17 +45,28 @@ class Basis:
         anomalies[:, ~varies] = 0
         return anomalies
 
-    def modes(self, values: np.ndarray) -> np.ndarray:
-        """The least-squares modes (T, modes) of `values` (T, cells), from the cells present."""
-        count = len(self.patterns)
-        cells = np.count_nonzero(self.scale)
-        modes, lacking = np.zeros((len(values), count)), np.zeros(len(values), int)
+    def _sums(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's products with the patterns over the cells present, and how many it lacks."""
+        sums, lacking = np.zeros((len(values), len(self.patterns))), np.zeros(len(values), int)
         for block in column_blocks(*values.shape):
             anomalies = self.at(block).anomalies(values[:, block])
             missing = np.isnan(anomalies)
             anomalies[missing] = 0
-            modes += anomalies @ self.patterns[:, block].T
+            sums += anomalies @ self.patterns[:, block].T
             lacking += missing.sum(1)
+        return sums, lacking
+
+    def projected(self, values: np.ndarray) -> np.ndarray:
+        """A rough guess of the modes that never fails: as if the cells present were typical."""
+        sums, lacking = self._sums(values)
+        present = 1 - lacking / np.count_nonzero(self.scale)
+        return sums / np.maximum(present, present.mean())[:, None]
+
+    def modes(self, values: np.ndarray) -> np.ndarray:
+        """The least-squares modes (T, modes) of `values` (T, cells), from the cells present."""
+        count = len(self.patterns)
+        cells = np.count_nonzero(self.scale)
+        modes, lacking = self._sums(values)
         enough = cells - lacking >= min(LEAST_SHARE * cells, 2 * count)
         for row in np.flatnonzero(enough & (lacking > 0)):
             absent = self.patterns[:, np.isnan(values[row])]
@@ -71,11 +82,23 @@ class Basis:
         return cells
 
     def spread(self, std: np.ndarray) -> np.ndarray:
-        """Each standardised cell's variance, if the modes' errors were independent."""
-        return std**2 @ (self.patterns / self.weight) ** 2
+        """Each standardised cell's variance, from the modes' covariances (T, modes, modes).
+
+        Given only their standard deviations (T, modes), it takes their errors as independent.
+        """
+        loadings = self.patterns / self.weight
+        if std.ndim == 2:
+            return std**2 @ loadings**2
+        spread = np.empty((len(std), loadings.shape[1]))
+        for block in column_blocks(len(loadings) ** 2, loadings.shape[1]):
+            products = (loadings[:, None, block] * loadings[:, block]).astype(std.dtype)
+            spread[:, block] = std.reshape(len(std), len(loadings) ** 2) @ products.reshape(
+                len(loadings) ** 2, -1
+            )
+        return spread.clip(min=0)
 
     def std(self, std: np.ndarray) -> np.ndarray:
-        """From the modes' standard deviations to the cells'. With s their `spread`,
+        """The cells' standard deviations, from what `spread` takes. With s that spread,
 
             variance = floor + gain × min(s, usual) + max(gain, 1) × max(s − usual, 0).
 

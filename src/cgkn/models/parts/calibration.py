@@ -8,6 +8,8 @@ from cgkn.models.parts.layout import Layout
 LEAD_HORIZONS, MOST_LEADS = 4, 360
 # Bridging a gap needs some variance of the climate before the real one is measured.
 UNKNOWN_CLIMATE = 4.0
+# An estimate that has lost all skill errs by twice the variance of the climate.
+VARIANCE_CEILING = 2.0
 
 
 class Calibration(nn.Module):

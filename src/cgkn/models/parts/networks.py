@@ -179,6 +179,13 @@ class Network(nn.Module):
         return bind(self)(x)
 
 
+def linear_drift(slope: np.ndarray, offset: np.ndarray) -> bridge.Drift:
+    """The drift z @ slope + offset, with a network that has neither inputs nor outputs."""
+    nothing = torch.zeros(1, 0, dtype=torch.int64)
+    network = Network((), nothing, nothing, len(offset))
+    return network.for_bridging(np.ascontiguousarray(slope), np.ascontiguousarray(offset))
+
+
 def bind(*networks: Network, linear: LinearPath | None = None) -> Map:
     """The fastest form of the sum of these at their present weights, for calling many times."""
     first, *others = networks

@@ -15,6 +15,7 @@ from cgkn.io.record import Schema
 from cgkn.io.series import Variable
 from cgkn.io.times.axis import TimeStep
 from cgkn.io.times.cycles import check_cycles, cycle_names
+from cgkn.io.times.storage import time_array, time_index
 from cgkn.io.writing.archive import Refusal, write_archive
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import KINDS, build_model
@@ -85,7 +86,7 @@ def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         arrays |= {f"{role}/{name}": array for name, array in (vars(part) if part else {}).items()}
     schema = dict(vars(fitted.schema))
     whole = enumerate(schema.pop("fields").items())
-    header = {
+    header: dict[str, Any] = {
         "models": {role: asdict(model.spec) for role, model in models.items()},
         "schema": schema,
         "fields": [_store_field(name, v, f"fields/{i}", arrays) for i, (name, v) in whole],
@@ -95,6 +96,8 @@ def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "seed": fitted.seed,
         "report": asdict(fitted.report),
     }
+    if fitted.last_times is not None:
+        arrays["last_times"], header["calendar"] = time_array(fitted.last_times)
     write_archive(path, FORMAT_VERSION, header, arrays)
 
 
@@ -129,6 +132,8 @@ def _least_numbers(spec: Spec) -> int:
 
     if spec.kind in ("cgreg", "linear"):
         return (known + len(spec.hidden)) ** 2 * (1 + known * (spec.kind == "cgreg"))
+    if spec.kind == "closed_loop":
+        return chain(hidden, *recipe.dnn, hidden) + (known + hidden) ** 2 // 2
     if spec.kind == "dnn":
         size = 1 if sites > 1 else m + hidden
         return chain(size, *recipe.dnn, size) + size**2 * recipe.linear_start
@@ -156,7 +161,7 @@ def _restore_model(
     carried = stored.get("carried_units", 0)
     spec = Spec(stored["kind"], observed, hidden, recipe, inputs, clock, carried)
     own = {k.removeprefix(f"{role}/"): v for k, v in arrays.items() if k.startswith(f"{role}/")}
-    _require(observed and hidden and carried >= 0, "the variables")
+    _require((observed or spec.kind == "closed_loop") and hidden and carried >= 0, "the variables")
     if spec.kind == "own":
         model = build_model(spec, model_class=model_class)
     else:
@@ -209,7 +214,16 @@ def _restore_schema(header: dict[str, Any], arrays: Arrays, most_cells: int) -> 
         for i, field in enumerate(header["fields"])
     }
     observed, hidden, inputs, cycles = names
-    return Schema(observed, hidden, inputs, cycles, stored["units"], stored["labels"], whole)
+    return Schema(
+        observed,
+        hidden,
+        inputs,
+        cycles,
+        stored["units"],
+        stored["labels"],
+        whole,
+        bool(stored["cycles_found"]),
+    )
 
 
 def _check_agreement(fitted: Fitted) -> None:
@@ -270,6 +284,7 @@ def load_model(
             basis,
             models.get("linear"),
             _restore_part(LaggedRidge, "ridge", arrays),
+            None if spec.observed else time_index(arrays["last_times"], header["calendar"]),
         )
         _check_agreement(fitted)
     return fitted

@@ -22,7 +22,7 @@ def calibrate_cells(
     m, warm_up = model.observed, model.recipe.warm_up
     estimates = [assimilate(model, run[:, : model.given]) for run in runs]
     mean = np.vstack([estimate.mean[warm_up:, m:] for estimate in estimates])
-    std = np.vstack([estimate.std[warm_up:, m:] for estimate in estimates])
+    std = np.vstack([estimate.hidden_spread(m)[warm_up:] for estimate in estimates])
     if np.isnan(mean).any():
         return basis
     counted = [truth[warm_up:] for truth in cells]

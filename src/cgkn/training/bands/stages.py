@@ -39,8 +39,16 @@ def calibrate(training: Training) -> None:
     """Scale the bands of the filter, the smoother and the forecast, and those of any cells."""
     model, problem = training.model, training.problem
     assert isinstance(model, ConditionalGaussianModel)
-    runs = _calibration_runs(training, problem.runs)
-    calibrate_model(model, runs)
-    if training.basis is not None:
-        cells = [run[:, model.given :] for run in _calibration_runs(training, problem.cells)]
+    calibrate_model(model, _calibration_runs(training, problem.runs))
+    calibrate_cells_alone(training)
+
+
+def calibrate_cells_alone(training: Training) -> None:
+    """Scale each cell's band for the fixed sensors. Without any, there is no one set of readings
+    to scale it for, and it stays the filter's own."""
+    model, problem = training.model, training.problem
+    assert isinstance(model, ConditionalGaussianModel)
+    if training.basis is not None and model.observed:
+        runs, whole = (_calibration_runs(training, some) for some in (problem.runs, problem.cells))
+        cells = [run[:, model.given :] for run in whole]
         training.basis = calibrate_cells(training.basis, model, runs, cells)

@@ -1,70 +1,162 @@
-"""Learning a state's own dynamics from its single steps."""
+"""The stages that learn a closed-loop model from the single steps of its state."""
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.models.base import Spec
-from cgkn.models.build import build_model
-from cgkn.models.dnn import DNN
+from cgkn.models.closed_loop import ClosedLoop
+from cgkn.models.report import StepsTaken
 from cgkn.recipe import Recipe
-from cgkn.training.descent.checkpoints import Checkpoints
-from cgkn.training.descent.loop import Descent, descend
+from cgkn.training.descent.loop import Descent
+from cgkn.training.descent.stages import STREAMS, cautious, gate
 from cgkn.training.descent.windows import Windows
-from cgkn.training.linear.polynomials import least_squares
+from cgkn.training.linear.steps import (
+    consecutive,
+    fit_linear_step,
+    noise_covariance,
+    regress_on_states,
+)
+from cgkn.training.method import Training
+from cgkn.training.noise import set_noise
+from cgkn.training.runs import Runs, joined
 
-WIDTHS, BATCH, RATE, VALIDATION = (96, 96), 512, 0.02, 0.15
-# Off the attractor an untaught network is wild. This share of their spread is added to its inputs.
-JITTER = 0.003
+# The network's inputs are held within their range in training, and this much beyond it.
+MARGIN = 0.3
+# The least share by which the network must cut the error of a step, to be worth its cost.
+WORTH_KEEPING = 0.03
+
+
+def _model(training: Training) -> ClosedLoop:
+    assert isinstance(training.model, ClosedLoop)
+    return training.model
+
+
+def _states(model: ClosedLoop, runs: Runs) -> np.ndarray:
+    """w = [inputs, s] along the joined runs."""
+    states = [model.record(run)[:, model.observed :].cpu().numpy() for run in runs]
+    return joined(states).astype(states[0].dtype)
 
 
 @torch.no_grad()
-def _add_linear_fit(model: DNN, states: Tensor) -> Tensor:
-    """Let the linear path take what it can of the model's errors, which are returned."""
-    assert model.drift_path is not None
-    errors = states.diff(dim=0) - model.drift()(states[:-1])
-    design = torch.nn.functional.pad(states[:-1], (1, 0), value=1.0)
-    weights = least_squares(design.double(), errors.double())
-    model.drift_path.offset += weights[0]
-    model.drift_path.slope += weights[1:]
-    return errors.double()
+def _step_errors(model: ClosedLoop, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """The states from which a step is known, and what the model misses of that step of s."""
+    w = _states(model, runs)
+    rows = consecutive(w)
+    changes = model.change()(torch.tensor(w[rows], device=model.centre.device)).cpu().numpy()
+    errors = (w[rows + 1] - w[rows] - changes)[:, model.inputs :]
+    return w[rows].astype(float), errors.astype(float)
 
 
-def fit_single_steps(modes: np.ndarray, steps: int, seed: int) -> tuple[DNN, np.ndarray]:
-    """A linear map plus a network for the change of `modes` (T, k) in a row, and its noise (k, k).
+def _step_error(model: ClosedLoop, runs: Runs) -> float:
+    errors = _step_errors(model, runs)[1]
+    return float(np.sqrt(np.sum(errors**2) / max(1, errors.size)))
 
-    The noise is the covariance of the errors on the last rows, which the network never saw.
+
+@torch.no_grad()
+def _fit_linear_parts(model: ClosedLoop, runs: Runs, unseen: Runs = ()) -> None:
+    """Let the linear paths take what they can of the errors, and measure the noise.
+
+    Q must come from errors out of sample: from those of the regression's own cross-validation or,
+    once there is a network, from those on the `unseen` runs.
     """
-    recipe = Recipe(
-        linear_start=True, activation="silu", dnn=WIDTHS, dt=1.0, steps=steps, learning_rate=RATE,
-        validate_every=max(1, steps // 20),
-    )  # fmt: skip
-    model = build_model(Spec("dnn", (), tuple(map(str, range(modes.shape[1]))), recipe), seed)
-    assert isinstance(model, DNN)
-    states = torch.tensor(modes, dtype=torch.float32)
-    cut = round(len(states) * (1 - VALIDATION))
-    model.network.silence()
-    model.network.allow_bounds()
-    model.network.bounds[:] = torch.stack(states.aminmax(dim=0))
-    _add_linear_fit(model, states[:cut])
-    pairs = Windows(states, np.arange(cut - 1), 2, 1, [seed])
-    jitter = JITTER * states.std(0)
-    generator = torch.Generator().manual_seed(seed)
+    weights, errors = fit_linear_step(*_step_errors(model, runs))
+    if unseen and not model.is_linear:
+        errors = _step_errors(model, unseen)[1]
+    model.drift_path.offset[model.inputs :] += torch.tensor(weights[0]).to(model.climate)
+    model.drift_path.slope[:, model.inputs :] += torch.tensor(weights[1:]).to(model.climate)
 
-    def misfit(before: Tensor, after: Tensor) -> Tensor:
-        return (before + model.drift()(before) - after).square().mean()
+    u = joined([model.record(run).double().cpu().numpy() for run in runs])
+    u1, w = np.split(u[~np.isnan(u[:, model.observed :]).any(1)], [model.observed], 1)
+    sensors, misreadings = (
+        regress_on_states(w, u1) if model.observed else (np.empty((1 + w.shape[1], 0)), u1)
+    )
+    model.sensor_path.offset[:], model.sensor_path.slope[:] = (
+        torch.tensor(sensors[0]),
+        torch.tensor(sensors[1:]),
+    )
+    R = np.nanmean(misreadings**2, 0)
+    noise = torch.block_diag(torch.tensor(R).diag(), torch.tensor(noise_covariance(errors)))
+    set_noise(model, noise.to(model.climate))
+
+    anomalies = (w - w.mean(0))[:, model.inputs :]
+    model.climate[model.inputs :, model.inputs :] = torch.tensor(noise_covariance(anomalies))
+    model.calibration.state_mean[:] = torch.tensor(np.append(0 * R, w.mean(0)))
+    model.calibration.state_variance[:] = torch.tensor(np.append(R, w.var(0)) + 1e-12)
+
+
+@torch.no_grad()
+def start_with_linear_steps(training: Training) -> None:
+    """Least squares on the steps and on the fixed sensors, with the network silent and clamped."""
+    model = _model(training)
+    model.network.silence()
+    w = _states(model, training.training_runs)
+    limits = np.nanmin(w, 0) - MARGIN, np.nanmax(w, 0) + MARGIN
+    model.network.bounds[:] = torch.tensor(np.stack(limits))
+    _fit_linear_parts(model, training.training_runs)
+    training.start = copy.deepcopy(model.state_dict())
+
+
+def _descend(training: Training, name: str, recipe: Recipe) -> None:
+    """The loss is the RMS error of a step, whose gradient does not fade as the error falls."""
+    model = _model(training).to(training.options.device)
+    w = _states(model, training.training_runs)
+    states = torch.tensor(w, device=model.centre.device)
+    pairs = Windows(states, consecutive(w), 2, 1, [training.options.seed, STREAMS[name]])
 
     def loss(step: int) -> Iterator[Tensor]:
-        before, after = pairs.draw(step, BATCH).unbind(1)
-        yield misfit(before + jitter * torch.randn(before.shape, generator=generator), after)
+        before, after = pairs.draw(step, recipe.forecast_windows).unbind(1)
+        errors = before + model.change()(before) - after
+        yield (errors[:, model.inputs :].square().mean() + 1e-20).sqrt()
 
     def validate() -> float:
-        return misfit(states[cut:-1], states[cut + 1 :]).item()
+        return _step_error(model, training.validation_runs)
 
-    descend(
-        model, Descent("single steps", recipe, loss, validate, True), Checkpoints(), progress=True
+    judge = validate if training.validation_runs else None
+    training.descend(Descent(name, recipe, loss, judge, may_keep_first=True))
+
+
+def _gain(training: Training) -> float:
+    """The share by which the network cuts the error of a step on the validation rows."""
+    start = training.started_model()
+    assert isinstance(start, ClosedLoop)
+    before = _step_error(start, training.validation_runs)
+    return 1 - _step_error(_model(training), training.validation_runs) / before if before else 0.0
+
+
+def try_the_network(training: Training) -> None:
+    """As `cgkn.training.descent.stages.trial` does, so that a linear record costs little time."""
+    _descend(training, "trial", cautious(training.recipe))
+    gate(training, lambda: _gain(training))
+
+
+def train_the_network(training: Training) -> None:
+    steps = max(0, training.recipe.steps - training.recipe.trial_steps)
+    if training.enough:
+        training.note_steps(StepsTaken("training", 0, steps, training.enough))
+    else:
+        _descend(training, "training", replace(training.recipe, steps=steps))
+
+
+def keep_the_network_if_it_gains(training: Training) -> None:
+    model = _model(training)
+    if training.validation_runs and _gain(training) < WORTH_KEEPING:
+        model.load_state_dict(training.start)
+    if not model.is_linear:
+        _fit_linear_parts(model, training.training_runs, training.validation_runs)
+    training.report = replace(training.report, networks_kept=float(not model.is_linear))
+
+
+def refit_on_all_rows(training: Training) -> None:
+    """Let the linear parts learn from the validation rows too."""
+    model = _model(training)
+    if model.is_linear:
+        with torch.no_grad():
+            for array in model.drift_path.buffers():
+                array.zero_()
+    _fit_linear_parts(
+        model, [*training.training_runs, *training.validation_runs], training.validation_runs
     )
-    held_out = _add_linear_fit(model, states)[cut:]
-    return model, (held_out.T @ held_out / len(held_out)).numpy() + 1e-12 * np.eye(modes.shape[1])

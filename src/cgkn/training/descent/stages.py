@@ -1,5 +1,6 @@
 """The stages that train by gradient descent."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -50,31 +51,41 @@ def redraw_networks(training: Training) -> None:
         training.model.load_state_dict(networks, strict=False)
 
 
-def trial(training: Training) -> None:
-    """A short, heavily damped start. On a noisy record, nearly all that can be learned comes here.
-
-    If it gains little, the long stage would only cost time and fit noise, so that is left out,
-    unless the user has stated `steps`.
-    """
-    recipe, held_out = training.recipe, training.held_out
+def cautious(recipe: Recipe) -> Recipe:
     steps = min(recipe.trial_steps, recipe.steps)
-    cautious = replace(
+    return replace(
         recipe,
         steps=steps,
         learning_rate=TRIAL_RATE * recipe.learning_rate,
         weight_decay=max(TRIAL_DECAY, recipe.weight_decay),
         validate_every=max(1, steps // TRIAL_VALIDATIONS),
     )
-    _descend(training, "trial", cautious)
-    if not steps or held_out is None or "steps" in training.problem.stated:
+
+
+def gate(training: Training, gain_so_far: Callable[[], float]) -> None:
+    """After a trial that gained little, leave out the long stage, unless `steps` were stated."""
+    if not (training.report.steps and training.held_out) or "steps" in training.problem.stated:
         return
-    before = main_error(training.started_model(), held_out).value
-    gain = 1 - main_error(training.model, held_out).value / before
-    if gain < WORTH_GOING_ON:
+    if (gain := gain_so_far()) < WORTH_GOING_ON:
         training.enough = (
             f"left out, since the trial cut the validation error by {max(gain, 0):.1%}, and "
             f"{WORTH_GOING_ON:.0%} is needed. State steps to go on regardless"
         )
+
+
+def trial(training: Training) -> None:
+    """A short, heavily damped start. On a noisy record, nearly all that can be learned comes here.
+
+    If it gains little, the long stage would only cost time and fit noise.
+    """
+
+    def gain() -> float:
+        assert training.held_out is not None
+        before = main_error(training.started_model(), training.held_out).value
+        return 1 - main_error(training.model, training.held_out).value / before
+
+    _descend(training, "trial", cautious(training.recipe))
+    gate(training, gain)
 
 
 def train(training: Training) -> None:

@@ -1,6 +1,7 @@
 """Finding the patterns of many hidden columns."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,9 @@ def _climate(runs: Runs, blocks: list[slice]) -> tuple[np.ndarray, np.ndarray]:
     return centre, np.where(scale > 1e-7 * np.abs(centre), scale, 0)
 
 
-def fit_basis(runs: Runs, sizes: list[int], most: int) -> Basis:
+def fit_basis(
+    runs: Runs, sizes: Sequence[int], most: int, unexplained: float = UNEXPLAINED
+) -> Basis:
     """At most `most` principal components of runs (T, cells) of variables of those `sizes`.
 
     Cells are standardised, and every variable weighs the same however many cells it has. The
@@ -70,6 +73,24 @@ def fit_basis(runs: Runs, sizes: list[int], most: int) -> Basis:
 
     _, values, patterns = np.linalg.svd(loadings, full_matrices=False)
     left_out = np.cumsum(values[::-1] ** 2)[::-1] / (values**2).sum()
-    modes = min(most, int((left_out > UNEXPLAINED).sum()))
+    modes = min(most, int((left_out > unexplained).sum()))
     # The modes then have a mean square of about one, like standardised variables.
     return replace(basis, weight=weight * modes**0.5, patterns=patterns[:modes] * (scale > 0))
+
+
+def share_missing(runs: Runs) -> float:
+    """Of the values of those cells that have any."""
+    rows = sum(map(len, runs))
+    blocks = column_blocks(rows, runs[0].shape[1])
+    gaps = np.concatenate([sum(np.isnan(run[:, block]).sum(0) for run in runs) for block in blocks])
+    return float(gaps[gaps < rows].mean() / rows) if (gaps < rows).any() else 0.0
+
+
+def left_out_variance(basis: Basis, runs: Runs, modes: Runs) -> np.ndarray:
+    """Of each standardised cell, what its `modes` (T, ·) in those runs do not give."""
+    states, variances = np.concatenate(modes), []
+    for block in column_blocks(len(states), len(basis.centre)):
+        part = basis.at(block)
+        errors = (cells_of(runs, block) - part.mean(states)) / np.where(part.scale, part.scale, 1)
+        variances.append(np.nansum(errors**2, 0) / (~np.isnan(errors)).sum(0).clip(min=1))
+    return np.concatenate(variances)

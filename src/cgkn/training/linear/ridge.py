@@ -22,13 +22,15 @@ CYCLE_PENALTIES = (1e-6, 1e-2, LEFT_OUT)
 
 
 def solve_ridge(gram: np.ndarray, cross: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-    """(XᵀX + diag(penalties))⁻¹ XᵀY: (..., d, o), for any number of sets of `penalties` (..., d).
+    """(XᵀX + diag(penalties))⁻¹ XᵀY: (..., d, o), for many problems, or many `penalties` (..., d).
 
     Each column gets a slight penalty in proportion to its size, so that collinear ones do no harm.
     """
-    diagonals = penalties + COLLINEAR * gram.diagonal() + 1e-30
-    matrices = gram + diagonals[..., None] * np.eye(len(gram))
-    return np.linalg.solve(matrices, np.broadcast_to(cross, (*penalties.shape[:-1], *cross.shape)))
+    diagonals = penalties + COLLINEAR * np.diagonal(gram, 0, -2, -1) + 1e-30
+    matrices = gram + diagonals[..., None] * np.eye(gram.shape[-1])
+    return np.linalg.solve(
+        matrices, np.broadcast_to(cross, (*matrices.shape[:-1], cross.shape[-1]))
+    )
 
 
 class Moments(NamedTuple):
@@ -144,6 +146,11 @@ def errors_by_depth(x: np.ndarray, targets: np.ndarray, levels: np.ndarray) -> n
             errors = sum(part.errors(f, part.solve(folds - {f}, penalties)) for f in folds)
             squares[depth] += np.min(errors, 0).sum() / group.gram[:, 0, 0].sum()
     return np.sqrt(squares)
+
+
+def cross_validated_error(x: np.ndarray, targets: np.ndarray) -> float:
+    """The same for one penalty on all of x."""
+    return float(errors_by_depth(x, targets, np.zeros(x.shape[1], int))[0])
 
 
 def fit_lagged_ridge(runs: Runs, given: int, pooled: bool = False, clock: int = 0) -> LaggedRidge:
