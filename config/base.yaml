@@ -103,7 +103,7 @@ authors:
 comparisons:
   cgkn: {}
   lstm: {steps: 3000}
-  learned_enkf: {members: 100, steps: 9000}
+  learned_enkf: {members: 100}
   "true": {members: 100, enso_years: 50}
   cases:
     enso_field:
@@ -114,7 +114,7 @@ comparisons:
     ks_8: &waves {<<: *simulated, train: 20000, test: 2000, warm_up: 100}
     ks_4_noisy: *waves
     lorenz63_dapper: {<<: *simulated, train: 20000, test: 2000, warm_up: 64}
-    pacific_sst:
+    pacific_sst: &pacific
       <<: &real {development: true, peers: [ridge, lstm]}
       train: 1500
       test: 406
@@ -124,6 +124,16 @@ comparisons:
     transformer: {<<: *real, train: 13065, test: 4355, warm_up: 48, file: observations/ETTh1.csv}
     buoy: {<<: *real, train: 6588, test: 2196, warm_up: 48, file: observations/ndbc_stdmet_2020.txt}
     irish_wind: {<<: *real, train: 5113, test: 1461, warm_up: 12, file: observations/irish_wind.csv}
+    ks_moving: {<<: *waves, peers: [interpolation, learned_enkf, "true"]}
+    pacific_moving: {<<: *pacific, peers: [interpolation]}
+    pacific_clouds: {<<: *pacific, peers: [interpolation, dineof]}
+    era5_uk:
+      <<: &unseen {development: false, peers: [ridge, lstm], warm_up: 12}
+      train: 576
+      test: 168
+      file: observations/era5_uk_t2m.nc
+    pacific_slp: {<<: *unseen, train: 1200, test: 336, file: observations/hadslp2_pacific.nc}
+    us_stations: {<<: *unseen, train: 1096, test: 365, file: observations/noaa_stations_tmax.nc}
   caption: >-
     The ENSO thermocline field. The regression of figure 3.9 loses the eastward Kelvin waves even
     when it is given the true regional means. CGKN, fitted to the whole field, keeps them. The
@@ -142,10 +152,12 @@ demonstrations:
   - {system: predator_prey, rows: 400}
   - {system: predator_prey, rows: 2500}
   - {system: enso_monthly, rows: 480}
+  - {system: enso_monthly, rows: 2400, cycles: []}
   - {system: enso_monthly, rows: 2400}
-  - {system: enso_monthly, rows: 2400, cycles: year}
   - {system: driven_pendulum, rows: 2500}
   - {system: driven_pendulum, rows: 2500, inputs: torque}
+  - {system: ks_4_noisy, damage: half_missing}
+  - {system: ks_4_noisy, damage: dead_sensor}
 
 departures:
   data: >-

@@ -90,7 +90,7 @@ properties:
             warm_up: {type: integer, minimum: 0}
             file: {type: string}
             development: {type: boolean}
-            peers: {type: array, uniqueItems: true, items: {enum: [ridge, lstm, learned_enkf, "true"]}}
+            peers: {type: array, uniqueItems: true, items: {enum: [ridge, lstm, learned_enkf, interpolation, dineof, "true"]}}
   guards:
     type: object
     additionalProperties: false
@@ -102,13 +102,19 @@ properties:
     items:
       type: object
       additionalProperties: false
-      required: [system, rows]
+      required: [system]
+      if: {required: [damage]}
+      then: {maxProperties: 2, properties: {system: {enum: [ks_8, ks_4_noisy]}}}
+      else:
+        required: [rows]
+        properties: {system: {enum: [lorenz63, predator_prey, enso_monthly, driven_pendulum]}}
       properties:
-        system: {enum: [lorenz63, predator_prey, enso_monthly, driven_pendulum]}
+        system: {type: string}
+        damage: {enum: [half_missing, dead_sensor]}
         rows: {type: integer, minimum: 100}
         truth_every: {$ref: "#/$defs/count"}
         inputs: {type: string}
-        cycles: {type: string}
+        cycles: {type: [string, array], items: {type: string}}
   truth:
     type: object
     additionalProperties: false
@@ -153,7 +159,8 @@ properties:
         window: {type: array, minItems: 2, maxItems: 2, items: {type: number}}
 $defs:
   case:
-    enum: [enso_field, ks_8, ks_4_noisy, pacific_sst, lorenz63_dapper, air_quality, transformer, buoy, irish_wind]
+    enum: [enso_field, ks_8, ks_4_noisy, pacific_sst, lorenz63_dapper, air_quality, transformer, buoy, irish_wind,
+           ks_moving, pacific_moving, pacific_clouds, era5_uk, pacific_slp, us_stations]
   count: {type: integer, minimum: 1}
   seed: {type: integer, minimum: 0, maximum: 4294967294}
   words: {type: [string, array], minItems: 1, items: {type: string}}

@@ -56,10 +56,14 @@ comparisons:
     transformer: *short
     buoy: *short
     irish_wind: *short
+    ks_moving: *short
+    pacific_moving: *short
+    pacific_clouds: *short
 
 demonstrations:
   - {system: enso_monthly, rows: 300, cycles: year, truth_every: 2}
   - {system: driven_pendulum, rows: 300, inputs: torque}
+  - {system: ks_4_noisy, damage: dead_sensor}
 
 figures:
   fig3_1: {window: [10, 40]}

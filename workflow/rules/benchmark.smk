@@ -28,6 +28,7 @@ rule benchmark_scaling:
             name: [data_file(name, "train"), data_file(name, "test"), model_file(name, "cgkn"), model_file(name, "dnn")]
             for name in TIMED
         },
+        readings=[case_models("ks_moving")[0], case_file("ks_moving", "test.nc")],
     output:
         f"{OUT}/scaling.csv",
     params:

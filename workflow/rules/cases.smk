@@ -36,6 +36,14 @@ def comparison_files(wildcards):
     ]
 
 
+def case_file(case, name):
+    return f"{OUT}/comparisons/{case}/{name}"
+
+
+def case_models(case):
+    return [case_file(case, f"model_seed{seed}.cgkn") for seed in config["seeds"]]
+
+
 def case_warm_up(wildcards):
     return COMPARED["cases"][wildcards.case]["warm_up"]
 

@@ -47,7 +47,7 @@ rule compare_peer:
     output:
         scores=f"{CASE}/{{method}}_seed{{seed}}.csv",
     wildcard_constraints:
-        method="ridge|lstm|learned_enkf|true",
+        method="ridge|lstm|learned_enkf|interpolation|dineof|true",
     params:
         warm_up=case_warm_up,
         settings=lambda wildcards: COMPARED.get(wildcards.method, {}),
@@ -110,10 +110,20 @@ rule draw_thermocline:
 
 
 rule demonstrate:
+    """A damaged record is the test part of a comparison's case, which has the models too."""
+    input:
+        **{
+            entry["system"]: [case_file(entry["system"], "test.nc"), *case_models(entry["system"])]
+            for entry in config["demonstrations"]
+            if "damage" in entry
+        },
     output:
         f"{OUT}/demonstrations.csv",
     params:
-        entries=config["demonstrations"],
+        entries=[
+            entry | ({"rows": COMPARED["cases"][entry["system"]]["train"]} if "damage" in entry else {})
+            for entry in config["demonstrations"]
+        ],
         settings=COMPARED["cgkn"],
         code=script_hash("demonstrate"),
     log:

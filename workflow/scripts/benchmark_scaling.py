@@ -1,7 +1,11 @@
 from pathlib import Path
 
+import pandas as pd
 from job import begin
 
+from cgkn.io.grids.netcdf import read_netcdf
+from cgkn.models.storage.file import load_model
+from cgkn.replication.benchmarks.readings import time_readings
 from cgkn.replication.benchmarks.scaling import Experiment, run_scaling
 from cgkn.replication.evaluation.datasets import load_record
 from cgkn.replication.result_files import write_results
@@ -14,4 +18,6 @@ if __name__ == "__main__":  # The measuring processes import this script again.
         train, test, *models = snakemake.input[name]
         records = (load_record(path, entry["observed"]) for path in (train, test))
         experiments.append(Experiment(SDES[entry["system"]](), *records, *map(Path, models)))
-    write_results(run_scaling(*experiments), snakemake.output[0])
+    model, test = snakemake.input.readings
+    with_readings = time_readings(load_model(model), read_netcdf(test)["u"].values)
+    write_results(pd.concat([run_scaling(*experiments), with_readings]), snakemake.output[0])

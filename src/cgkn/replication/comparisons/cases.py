@@ -19,6 +19,7 @@ LORENZ_START = (1.509, -1.531, 25.46)
 LORENZ_SPIN_UP = 100
 LORENZ_NOISE = 2**0.5
 LORENZ_STEP = 0.25
+CLOUD_COVER, CLOUD_CELLS = 0.8, 3
 PACIFIC_SENSORS = {
     "lat": [-17.5, -2.5, 2.5, 2.5, 22.5],
     "lon": [-177.5, -137.5, -157.5, -97.5, -152.5],
@@ -83,12 +84,67 @@ def _table(observed: str, hidden: str, **options: Any) -> Callable[..., xr.Datas
     return make
 
 
+def _seen_through(
+    data: xr.Dataset, name: str, seen: np.ndarray, noise: float, **more: Any
+) -> xr.Dataset:
+    """A field, and its noisy `readings` in the cells that are `seen`."""
+    field = data[name]
+    noisy = field + noise * np.random.default_rng([SEED, 2]).standard_normal(field.shape)
+    return _case(data, [], [name], noise=noise, **more).assign(readings=noisy.where(seen))
+
+
+def _random_cells(field: xr.DataArray, count: int) -> np.ndarray:
+    """In each row, that many of the cells that have values."""
+    values = field.values.reshape(len(field), -1)
+    lots = np.where(np.isnan(values), np.inf, np.random.default_rng([SEED, 1]).random(values.shape))
+    return (lots.argsort(1).argsort(1) < count).reshape(field.shape)
+
+
+def _ks_moving(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
+    waves = simulate_ks(rows, SEED)
+    return _seen_through(waves, "u", _random_cells(waves["u"], 2), 0.1)
+
+
+def _pacific_moving(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
+    data = read(files[0], fields="sst").transpose("time", ...)
+    return _seen_through(data, "sst", _random_cells(data["sst"], 5), 0.2)
+
+
+def _pacific_clouds(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
+    """Each month, each block of cells is hidden by chance. The training field is no better."""
+    data = read(files[0], fields="sst").transpose("time", ...)
+    months, height, width = data["sst"].shape
+    clear = np.random.default_rng([SEED, 1]).random((months, height, width)) >= CLOUD_COVER
+    seen = clear[:, np.arange(height) // CLOUD_CELLS][:, :, np.arange(width) // CLOUD_CELLS]
+    case = _seen_through(data, "sst", seen, 0.2, smooth=1)
+    case["sst"][:train] = case["readings"][:train].values
+    return case
+
+
+def _few_sensors(name: str, count: int) -> Callable[..., xr.Dataset]:
+    """`cgkn.sensors` chooses their places on the training part."""
+
+    def make(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
+        data = read(files[0], fields=name)
+        places = sensors(data.isel(time=slice(train)), name, count=count)
+        chosen = sensors(data, name, at=places)
+        return _case(data.assign(chosen), [*map(str, chosen)], [name])
+
+    return make
+
+
 CASES: dict[str, Callable[[Sequence[Path], int, int], xr.Dataset]] = {
     "enso_field": _enso_field,
     "ks_8": _kuramoto(8, 0.0),
     "ks_4_noisy": _kuramoto(4, 0.1),
     "pacific_sst": _pacific_sst,
     "lorenz63_dapper": _lorenz63,
+    "ks_moving": _ks_moving,
+    "pacific_moving": _pacific_moving,
+    "pacific_clouds": _pacific_clouds,
+    "era5_uk": _few_sensors("t2m", 6),
+    "pacific_slp": _few_sensors("slp", 5),
+    "us_stations": _few_sensors("tmax", 8),
     "air_quality": _table(
         "PT08.S1(CO) PT08.S2(NMHC) PT08.S3(NOx) PT08.S4(NO2) PT08.S5(O3) T RH",
         "CO(GT) NOx(GT) NO2(GT)",

@@ -1,13 +1,16 @@
-"""What the record's length, sparse truth, cycles and inputs do to `cgkn.fit` with its defaults."""
+"""What the record's length, sparse truth, cycles, inputs and failing sensors do to a fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from cgkn.api.fitting import fit
+from cgkn.api.model import Model
 from cgkn.replication.benchmarks.meters import core_seconds
+from cgkn.replication.evaluation.datasets import as_read
 from cgkn.systems.datasets import simulate
 from cgkn.systems.toys import driven_pendulum, lorenz63, predator_prey
 
@@ -32,24 +35,47 @@ SYSTEMS: dict[str, tuple[Callable[[int], pd.DataFrame], str, str]] = {
 
 
 def demonstrate(
-    system: str, rows: int, settings: Mapping[str, Any], truth_every: int = 1, **extras: str
+    system: str, rows: int, settings: Mapping[str, Any], truth_every: int = 1, **extras: Any
 ) -> dict[str, Any]:
     """Fit to `rows` rows with the truth in one of `truth_every`. `extras` are inputs or cycles."""
     make, observed, hidden = SYSTEMS[system]
     data = make(rows + TEST_ROWS)
     train = data[:rows].copy()
     train.loc[np.arange(rows) % truth_every > 0, hidden.split(",")] = np.nan
-    seconds, model = core_seconds(lambda: fit(train, observed, hidden, **extras, **settings))  # type: ignore[arg-type]
-    scores = model.score(data[rows:])
+    seconds, model = core_seconds(lambda: fit(train, observed, hidden, **extras, **settings))
     given = [f"{name}={value}" for name, value in extras.items()]
     given += [f"truth in one row of {truth_every}"] * (truth_every > 1)
+    labels = {"system": system, "rows": rows, "given": ", ".join(given)}
+    return labels | _summary(model.score(data[rows:])) | {"seconds": seconds}
+
+
+def _summary(scores: pd.DataFrame) -> dict[str, Any]:
     own = scores.loc["cgkn", ["da", "forecast", "coverage"]].to_dict()
-    rivals = {name: scores["da"].get(name) for name in ("linear", "ridge")}
-    return {
-        "system": system,
-        "rows": rows,
-        "given": ", ".join(given),
-        **own,
-        **rivals,
-        "seconds": seconds,
-    }
+    return own | {name: scores["da"].get(name) for name in ("linear", "ridge")}
+
+
+def _half_missing(data: xr.Dataset, sensors: list[str]) -> xr.Dataset:
+    kept = np.random.default_rng(0).random((len(sensors), data.sizes["time"])) < 0.5
+    return data.assign(
+        {name: data[name].where(own) for name, own in zip(sensors, kept, strict=True)}
+    )
+
+
+def _dead_sensor(data: xr.Dataset, sensors: list[str]) -> xr.Dataset:
+    return data.assign({sensors[0]: data[sensors[0]] * np.nan})
+
+
+DAMAGES = {
+    "half_missing": ("half of the readings missing", _half_missing),
+    "dead_sensor": ("one sensor dead", _dead_sensor),
+}
+
+
+def demonstrate_damage(
+    system: str, rows: int, damage: str, models: Sequence[Model], test: xr.Dataset
+) -> dict[str, Any]:
+    """The median scores of `models` of a comparison's case, whose sensors fail in its test part."""
+    words, spoil = DAMAGES[damage]
+    damaged = as_read(spoil(test, models[0].observed))
+    scores = pd.DataFrame(_summary(model.score(damaged)) for model in models).median()
+    return {"system": system, "rows": rows, "given": words, **scores}

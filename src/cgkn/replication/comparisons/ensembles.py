@@ -4,25 +4,30 @@ Both are told which cells the sensors measure, and with what noise.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 
-from cgkn.replication.comparisons.interface import Band, Case, Method
+from cgkn.api.fitting import fit
+from cgkn.models.closed_loop import ClosedLoop
+from cgkn.models.parts.basis import Basis
+from cgkn.replication.comparisons.interface import Band, Case, Method, Row
+from cgkn.replication.evaluation.datasets import as_read
 from cgkn.replication.paper.truth import enso_ensembles
 from cgkn.replication.paper.truth.ensemble_filters import square_root_update
 from cgkn.systems import enso, kuramoto
 from cgkn.systems.datasets import FIELD_EVERY_DAYS
 from cgkn.systems.toys import lorenz63_step
-from cgkn.training.descent.single_steps import fit_single_steps
-from cgkn.training.linear.modes import fit_basis
 
 INFLATION = 1.02
 # Exact observations are given this error, as a share of their spread, or the ensemble collapses.
 LEAST_NOISE = 0.01
-MOST_MODES, ROTATIONS = 32, 64
+ROTATIONS = 64
 Map = Callable[[np.ndarray], np.ndarray]
+# The cells, the values and the errors, each (T, readings a row).
+Readings = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _rotations(members: int, rng: np.random.Generator) -> np.ndarray:
@@ -34,19 +39,20 @@ def _rotations(members: int, rng: np.random.Generator) -> np.ndarray:
 
 def _square_root_filter(
     advance: Map,
-    measure: Map,
+    measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
     states: np.ndarray,
-    observations: np.ndarray,
-    errors: np.ndarray,
+    readings: Readings,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """From first `states` (variables, members), the ensemble after each row: (T, ·, members)."""
     rotations = INFLATION * _rotations(states.shape[1], rng)
-    ensembles = np.empty((len(observations), *states.shape))
-    for row, observation in enumerate(observations):
-        both = np.vstack([measure(states), states])
-        square_root_update(both, observation, errors)
-        ensembles[row] = states = both[len(observation) :]
+    ensembles = np.empty((len(readings[0]), *states.shape))
+    for row, (cells, values, errors) in enumerate(zip(*readings, strict=True)):
+        present = ~np.isnan(values)
+        both = np.vstack([measure(states, cells[present]), states])
+        if present.any():
+            square_root_update(both, values[present], errors[present])
+        ensembles[row] = states = both[present.sum() :]
         anomalies = states @ rotations[rng.integers(ROTATIONS)]
         states = advance(states.mean(1, keepdims=True) + anomalies)
     return ensembles
@@ -63,6 +69,20 @@ def _errors(case: Case) -> np.ndarray:
     )
 
 
+def _readings(case: Case, observations: xr.Dataset, seen: np.ndarray) -> Readings:
+    """Of fixed sensors at the cells `seen`, or of moving ones, of which each row has as many."""
+    if case.observed:
+        values = case.signals(observations)
+        return (
+            np.broadcast_to(seen, values.shape),
+            values,
+            np.broadcast_to(_errors(case), values.shape),
+        )
+    field = case.signals(observations)
+    cells = np.nonzero(~np.isnan(field))[1].reshape(len(field), -1)
+    return cells, np.take_along_axis(field, cells, 1), np.full(cells.shape, case.error)
+
+
 class TrueEnsemble(Method):
     """It has the true equations. On ENSO it runs only for the first `enso_years`."""
 
@@ -73,11 +93,11 @@ class TrueEnsemble(Method):
         self.days = enso_years * enso.DAYS_PER_YEAR
 
     def assimilate(self, observations: xr.Dataset) -> Band:
-        case, signals = self.case, self.case.signals(observations)
+        case = self.case
         if case.name == "enso_field":
-            return self._enso_field(signals)
+            return self._enso_field(case.signals(observations))
         rng = np.random.default_rng(self.seed)
-        seen = np.atleast_1d(case.train.attrs["cells"])
+        readings = _readings(case, observations, np.atleast_1d(case.train.attrs.get("cells", 0)))
 
         def advance(states: np.ndarray) -> np.ndarray:
             if case.name == "lorenz63_dapper":
@@ -85,9 +105,7 @@ class TrueEnsemble(Method):
             return kuramoto.advance(states.T).T
 
         first = _climate(case.known[:, case.m :], self.members)
-        ensembles = _square_root_filter(
-            advance, lambda u: u[seen], first, signals, _errors(case), rng
-        )
+        ensembles = _square_root_filter(advance, lambda u, seen: u[seen], first, readings, rng)
         return Band(ensembles.mean(-1), ensembles.std(-1, ddof=1))
 
     def _enso_field(self, signals: np.ndarray) -> Band:
@@ -102,46 +120,54 @@ class TrueEnsemble(Method):
         return Band(mean[::FIELD_EVERY_DAYS], spread[::FIELD_EVERY_DAYS])
 
 
+@torch.no_grad()
+def learned_enkf(
+    model: ClosedLoop, basis: Basis, readings: Readings, members: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The modes' means and covariances. The members start as draws from the climate."""
+    rng, change = np.random.default_rng(seed), model.change()
+    root = np.linalg.cholesky(model.noise_covariances()[1])
+    cells, values, errors = readings
+    errors = np.sqrt(errors**2 + (basis.floor * basis.scale**2)[cells])
+    loadings = (basis.patterns * basis.scale / basis.weight).T
+
+    def advance(states: np.ndarray) -> np.ndarray:
+        moves = change(torch.tensor(states.T, dtype=torch.float32)).numpy().T
+        return states + moves + root @ rng.standard_normal(states.shape)
+
+    def measure(states: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        return basis.centre[seen, None] + loadings[seen] @ states
+
+    first = np.linalg.cholesky(model.climate.numpy()) @ rng.standard_normal((len(root), members))
+    ensembles = _square_root_filter(advance, measure, first, (cells, values, errors), rng)
+    means = ensembles.mean(-1)
+    anomalies = ensembles - means[..., None]
+    return means, anomalies @ anomalies.swapaxes(1, 2) / (members - 1)
+
+
 class LearnedEnsemble(Method):
-    """Its model is a network trained on single steps of the state's modes.
+    """Its model is the one that the closed-loop method learns from single steps of the modes.
 
     Where the sensors measure no cell of the hidden variables, their series join the state.
     """
 
     rehearsal = {"steps": 2}
 
-    def __init__(self, case: Case, seed: int, members: int, steps: int) -> None:
+    def __init__(self, case: Case, seed: int, members: int, **settings: Any) -> None:
         self.case = case
         self.seed = seed
-        cells = case.known.shape[1] - case.m
-        if "cells" in case.train.attrs:
-            states, sizes = case.known[:, case.m :], [cells]
-            seen = np.atleast_1d(case.train.attrs["cells"])
-        else:
-            states, sizes = case.known, [1] * case.m + [cells]
-            seen = np.arange(case.m)
-        basis = fit_basis([states], sizes, MOST_MODES)
-        modes = basis.modes(states)
-        self.sensors, self.field = basis.at(seen), basis.at(slice(-cells, None))
-        self.left_out = (states - basis.mean(modes)).var(0)
-        self.errors = np.sqrt(_errors(case) ** 2 + self.left_out[seen])
-        self.first = _climate(modes, members)
-        self.network, noise = fit_single_steps(modes, steps, seed)
-        self.noise_root = np.linalg.cholesky(noise)
+        on_cells = "cells" in case.train.attrs or not case.observed
+        state = case.hidden if on_cells else case.observed + case.hidden
+        keywords: Row = {"fields": case.fields, "method": "closed_loop", "device": "cpu"} | settings
+        fitted = fit(as_read(case.train), hidden=state, seed=seed, **keywords)._fitted
+        assert isinstance(fitted.model, ClosedLoop)
+        assert fitted.basis is not None
+        self.model, self.basis = fitted.model, fitted.basis
+        self.members = members
+        self.field = fitted.basis.at(slice(-(case.known.shape[1] - case.m), None))
+        self.seen = np.atleast_1d(case.train.attrs.get("cells", np.arange(case.m)))
 
-    @torch.no_grad()
     def assimilate(self, observations: xr.Dataset) -> Band:
-        rng, change = np.random.default_rng(self.seed), self.network.drift()
-
-        def advance(states: np.ndarray) -> np.ndarray:
-            moves = change(torch.tensor(states.T, dtype=torch.float32)).numpy().T
-            return states + moves + self.noise_root @ rng.standard_normal(states.shape)
-
-        def measure(states: np.ndarray) -> np.ndarray:
-            return self.sensors.mean(states.T).T
-
-        signals = self.case.signals(observations)
-        ensembles = _square_root_filter(advance, measure, self.first, signals, self.errors, rng)
-        spread = np.array([self.field.mean(one.T).var(0, ddof=1) for one in ensembles])
-        variance = spread + self.left_out[-spread.shape[1] :]
-        return Band(self.field.mean(ensembles.mean(-1)), np.sqrt(variance))
+        readings = _readings(self.case, observations, self.seen)
+        means, covariances = learned_enkf(self.model, self.basis, readings, self.members, self.seed)
+        return Band(self.field.mean(means), self.field.std(covariances))

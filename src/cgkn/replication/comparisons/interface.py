@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from cgkn.io.reading import read_series
-from cgkn.io.record import as_list, choose_schema, stack
+from cgkn.io.record import as_list, choose_schema, stack, to_record
+from cgkn.io.times.cycles import cycle_columns
 from cgkn.replication.benchmarks.meters import core_seconds
 from cgkn.replication.evaluation.datasets import as_read
 from cgkn.scoring.metrics import Score, band_scores, mean_score, nrmse_score, varying
+from cgkn.training.linear.cycles import useful_cycles
 
 Row = dict[str, Any]
 REHEARSAL_ROWS = 300
@@ -27,14 +30,18 @@ class Band(NamedTuple):
 class Case:
     """All that a method may learn from: the training part, and the roles of its variables.
 
-    `source` has what only the true equations' filter may know.
+    Without `observed` variables, the readings are of the hidden field itself, with an `error`, and
+    a test part holds them as the variable `readings`. `source` has what only the true equations'
+    filter may know.
     """
 
     def __init__(self, name: str, train: xr.Dataset, source: xr.Dataset | None = None) -> None:
         self.name = name
         self.train = train
         self.source = source
-        self.observed = as_list(train.attrs["observed"])
+        self.observed = as_list(train.attrs["observed"] or None)
+        self.error = float(train.attrs.get("noise", 0))
+        self.smooth = bool(train.attrs.get("smooth", 0))
         self.hidden = as_list(train.attrs["hidden"])
         self.fields = [name for name in self.hidden if train[name].ndim > 1]
         self.m = len(self.observed)
@@ -44,15 +51,36 @@ class Case:
     def _all_columns(self, data: xr.Dataset, suffix: str) -> np.ndarray:
         names = {name + suffix: name for name in self.observed + self.hidden}
         series = read_series(as_read(data[[*names]].rename(names)))
-        schema = choose_schema(series, self.observed, self.hidden, self.fields)
+        schema = choose_schema(series, self.observed or None, self.hidden, self.fields)
         return stack(schema, series.columns(self.fields), series.times)
 
     def values(self, data: xr.Dataset, suffix: str = "") -> np.ndarray:
         """The columns (T, observed then hidden) of the variables whose names have that suffix."""
         return self._all_columns(data, suffix)[:, self._used]
 
+    @cached_property
+    def cycles(self) -> tuple[str, ...]:
+        """Those that `cgkn.fit` takes up, which the peers therefore get too."""
+        series = read_series(as_read(self.train))
+        schema = choose_schema(series, self.observed or None, self.hidden, self.fields)
+        return useful_cycles([to_record(series, schema)])
+
+    def clock(self, data: xr.Dataset) -> np.ndarray:
+        """The columns of the `cycles`, (T, ·)."""
+        return cycle_columns(read_series(as_read(data)).times, self.cycles)
+
+    def observations(self, test: xr.Dataset) -> xr.Dataset:
+        """All that a method gets of a test part."""
+        return (
+            test[self.observed]
+            if self.observed
+            else test[["readings"]].rename(readings=self.hidden[0])
+        )
+
     def signals(self, observations: xr.Dataset) -> np.ndarray:
-        """The observed columns, (T, m)."""
+        """The observed columns (T, m) or, with none, the field's own, with NaN where unseen."""
+        if not self.observed:
+            return self.values(observations)
         return np.column_stack([observations[name].values for name in self.observed])
 
 
@@ -69,7 +97,7 @@ class Method(ABC):
 
     @abstractmethod
     def assimilate(self, observations: xr.Dataset) -> Band:
-        """Each row's estimate may use only the observations up to that row."""
+        """A row's estimate uses only the observations up to it, unless the case is `smooth`."""
 
     def further_results(self, test: xr.Dataset) -> Row:
         return {}
@@ -92,7 +120,7 @@ def compare(
 ) -> tuple[Row, Method]:
     """Train a method, and score it. It begins at the first test row, and counts after `warm_up`."""
     settings = dict(settings or {})
-    observations = test[case.observed]
+    observations = case.observations(test)
     if kind.rehearsal is not None:
         early = {"time": slice(REHEARSAL_ROWS)}
         small = Case(case.name, case.train.isel(early), case.source)

@@ -70,9 +70,9 @@ class LSTM(Method):
         self.case = case
         self.centre = np.nanmean(case.known, 0)
         self.scale = np.nanstd(case.known, 0)
-        self.memory = Memory(case.m, case.m, MEMORY)
-        x, y = np.split((case.known - self.centre) / self.scale, [case.m], 1)
-        x = carried_forward(x)
+        x = self._signals(case.train)
+        y = ((case.known - self.centre) / self.scale)[:, case.m :]
+        self.memory = Memory(x.shape[1], case.m, MEMORY)
         cut = round(len(x) * (1 - VALIDATION))
         self.network = _trained(torch.tensor(x).float(), torch.tensor(y).float(), cut, steps, seed)
         errors = y - self._run(x)
@@ -80,6 +80,11 @@ class LSTM(Method):
         recent = self._recent(x)
         regression = MemoryRegression(recent[:cut], y[:cut], self.memory.levels)
         self.correction = regression.refit(recent, errors)
+
+    def _signals(self, data: xr.Dataset) -> np.ndarray:
+        m = self.case.m
+        scaled = (self.case.signals(data) - self.centre[:m]) / self.scale[:m]
+        return np.hstack([carried_forward(scaled), self.case.clock(data)])
 
     @torch.no_grad()
     def _run(self, x: np.ndarray) -> np.ndarray:
@@ -90,6 +95,6 @@ class LSTM(Method):
 
     def assimilate(self, observations: xr.Dataset) -> Band:
         m = self.case.m
-        x = carried_forward((self.case.signals(observations) - self.centre[:m]) / self.scale[:m])
+        x = self._signals(observations)
         scaled = self._run(x) + self.correction[0] + self._recent(x) @ self.correction[1:]
         return Band(self.centre[m:] + self.scale[m:] * scaled)

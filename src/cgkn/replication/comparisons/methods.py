@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from cgkn.api.fitting import fit
 from cgkn.replication.comparisons.ensembles import LearnedEnsemble, TrueEnsemble
+from cgkn.replication.comparisons.gap_filling import Dineof, Interpolation
 from cgkn.replication.comparisons.interface import Band, Case, Method, Row
 from cgkn.replication.comparisons.lstm import LSTM
 from cgkn.replication.evaluation.datasets import as_read
@@ -19,16 +21,22 @@ class Ours(Method):
 
     def __init__(self, case: Case, seed: int, **settings: Any) -> None:
         self.case = case
-        roles: Row = {"observed": case.observed, "hidden": case.hidden, "fields": case.fields}
+        roles: Row = {
+            "observed": case.observed or None,
+            "hidden": case.hidden,
+            "fields": case.fields,
+        }
         self.model = fit(as_read(case.train), **roles, seed=seed, **settings)
 
     def assimilate(self, observations: xr.Dataset) -> Band:
-        result = self.model.assimilate(as_read(observations))
+        error = None if self.case.observed else self.case.error
+        result = self.model.assimilate(as_read(observations), error=error, smooth=self.case.smooth)
         mean, std = (self.case.values(result, suffix)[:, self.case.m :] for suffix in ("", "_std"))
         return Band(mean, std)
 
     def further_results(self, test: xr.Dataset) -> Row:
-        forecasts = self.model.score(as_read(test))["forecast"]
+        variables = self.case.observed + self.case.hidden
+        forecasts = self.model.score(as_read(test[variables]))["forecast"]
         report = self.model.report
         skill = {"forecast": forecasts["cgkn"], "linear_forecast": forecasts.get("linear")}
         return skill | {"fitted_by": report.method, "networks_kept": report.networks_kept}
@@ -39,10 +47,13 @@ class Ridge(Method):
 
     def __init__(self, case: Case, seed: int) -> None:
         self.case = case
-        self.ridge = fit_lagged_ridge([case.known], case.m)
+        given = np.hstack([case.known[:, : case.m], case.clock(case.train)])
+        values = np.hstack([given, case.known[:, case.m :]])
+        self.ridge = fit_lagged_ridge([values], given.shape[1], clock=given.shape[1] - case.m)
 
     def assimilate(self, observations: xr.Dataset) -> Band:
-        return Band(self.ridge.estimate(self.case.signals(observations)))
+        given = np.hstack([self.case.signals(observations), self.case.clock(observations)])
+        return Band(self.ridge.estimate(given))
 
 
 METHODS: dict[str, type[Method]] = {
@@ -50,5 +61,7 @@ METHODS: dict[str, type[Method]] = {
     "ridge": Ridge,
     "lstm": LSTM,
     "learned_enkf": LearnedEnsemble,
+    "interpolation": Interpolation,
+    "dineof": Dineof,
     "true": TrueEnsemble,
 }

@@ -15,6 +15,8 @@ METHODS = {
     "ridge": "Ridge",
     "lstm": "LSTM",
     "learned_enkf": "Learned EnKF",
+    "interpolation": "Interpolation",
+    "dineof": "DINEOF",
     "true": "True EnKF",
 }
 DAPPER_NOTE = (

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from cgkn.inference.assimilation import Estimate, residual_band
+from cgkn.inference.assimilation import residual_band
+from cgkn.inference.estimate import Estimate
 from cgkn.inference.forecasts import forecast_paths
 from cgkn.io.record import Record
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
@@ -39,16 +40,16 @@ def evaluate_model(
     run = scoring.runs[0]
     m = model.observed
     if isinstance(model, ConditionalGaussianModel):
-        mean, std, _ = estimates[0]
-        paper_std = _paper_std(model, run, estimates[0])
-        series = scoring.truths[0], scoring.means(mean), scoring.stds(paper_std)
+        mean = estimates[0].mean
+        paper = Estimate(mean, _paper_std(model, run, estimates[0]))
+        series = scoring.truths[0], scoring.means(mean), scoring.stds(paper)
         truth, centre, spread = (scoring.da_part([one]) for one in series)
         scores |= band_scores(truth, centre, spread, "_paper_band")
         evaluation.add_assimilation(
             shown,
             mean=shown.scoring.means(mean)[:, m:],
-            std=shown.scoring.stds(std)[:, m:],
-            paper_std=shown.scoring.stds(paper_std)[:, m:],
+            std=shown.scoring.stds(estimates[0])[:, m:],
+            paper_std=shown.scoring.stds(paper)[:, m:],
         )
     evaluation.add_leads(
         shown, leads, lambda *plan: shown.scoring.means(forecast_paths(model, run, *plan))
