@@ -17,7 +17,10 @@ from cgkn.filters.steps import Gaussian
 from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.koopman import CGKN
 from cgkn.models.report import StepsTaken
+from cgkn.replication.comparisons.guards import VARIANTS, ablate, guards_table
 from cgkn.systems.toys import lorenz63
+from cgkn.training.linear.stages import clamp_networks
+from cgkn.training.methods.anchored import ANCHORED
 
 QUIET = {"device": "cpu", "progress": False}
 
@@ -203,3 +206,22 @@ def test_a_report_keeps_its_text_as_text():
 def test_an_older_file_says_which_method_made_it():
     for name, method in (("anchored_format2", "anchored"), ("ring_format1", "paper")):
         assert cgkn.load(ROOT / f"tests/stored/{name}.cgkn").report.method == method
+
+
+def test_clamped_networks_come_through_wild_readings():
+    data, worst = lorenz63(1400), []
+    wild = data[1200:][["x"]].copy()
+    wild.iloc[100:105] = 200.0
+    for method in (ANCHORED, ANCHORED.without(clamp_networks)):
+        model = cgkn.fit(data[:1200], "x", method=method, steps=120, **QUIET)
+        worst.append(np.abs(model.assimilate(wild)["z"].values - data["z"].values[1200:]).max())
+    assert worst[0] < worst[1] / 3
+
+
+def test_the_ablation_scores_every_variant_on_training_rows_alone():
+    train = linear_series(400).to_xarray().assign_attrs(observed="a,b", hidden="c")
+    results = ablate("toy", train, 5, 400, 0, steps=2, **QUIET)
+    assert [*results["left_out"]] == [*VARIANTS]
+    assert (results["rows"] == 95).all()
+    changes = {row[0]: row[1] for row in guards_table(results).rows}
+    assert changes["last update"] != "+0.0%" == changes["clamping"].replace("-", "+")

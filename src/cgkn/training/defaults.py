@@ -101,7 +101,7 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any], own: Def
     """Fill in what `settings` leave open, for runs with the columns that `spec` names.
 
     Later defaults follow from earlier settings, whether those were given or derived. The
-    method's `own` come last. Stated `steps` are all taken, unless `patience` is stated too.
+    method's `own` come last.
     """
     recipe = check_settings(settings)
     observed = len(spec.observed)
@@ -130,7 +130,6 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any], own: Def
         "da_windows": max(1, round(samples / window)),
         "decode_every": 1 if sparse else int(np.clip(min(tau, window) // 6, 1, 4)),
         "validate_every": max(1, steps // 20),
-        "patience": 0 if "steps" in settings else 8,
         "threshold": max(0.001, math.log(rows) / (2 * rows)),
     }
     traits = Traits(runs, spec, rows, tau, _typical_change(typical), tuple(settings))

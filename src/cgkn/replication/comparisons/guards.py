@@ -22,7 +22,6 @@ WHOLE = "nothing"
 VARIANTS: dict[str, dict[str, Any]] = {
     WHOLE: {},
     "trial": {"trial_steps": 0},
-    "early stopping": {"patience": 0},
     "weight decay": {"weight_decay": 0.0},
     "shrinking": {"method": ANCHORED.without(shrink)},
     "clamping": {"method": ANCHORED.without(clamp_networks)},

@@ -76,7 +76,7 @@ def gate(training: Training, gain_so_far: Callable[[], float]) -> None:
 def trial(training: Training) -> None:
     """A short, heavily damped start. On a noisy record, nearly all that can be learned comes here.
 
-    If it gains little, the long stage would only cost time and fit noise.
+    If it gains little, the long stage would only fit noise, at several times the cost.
     """
 
     def gain() -> float:
@@ -98,7 +98,10 @@ def train(training: Training) -> None:
 
 
 def shrink(training: Training) -> None:
-    """Keep only as much of what the networks add as validation can tell from chance."""
+    """Keep only as much of what the networks add as validation can tell from chance.
+
+    Without this, networks that fit a drifting record can double its error.
+    """
     share = 1.0 if training.report.steps else 0.0
     if training.held_out:
         training.model, share = shrunk(training.started_model(), training.model, training.held_out)

@@ -39,14 +39,20 @@ def start_dnn_linear(training: Training) -> None:
 
 
 def clamp_networks(training: Training) -> None:
-    """Hold the networks' inputs to their range in training. Beyond it, the linear paths go on."""
+    """Hold the networks' inputs to their range in training. Beyond it, the linear paths go on.
+
+    This gains nothing on ordinary data, but a wild reading then does far less harm.
+    """
     model, examples = training.model, training.examples
     assert isinstance(model, AnchoredCGKN)
     model.limit_networks(*examples.u[examples.observed, : model.known].aminmax(dim=0))
 
 
 def learn_from_validation(training: Training) -> None:
-    """Let the linear read-out learn from the validation rows too, which are the most recent."""
+    """Let the linear read-out learn from the validation rows too, which are the most recent.
+
+    On a record that drifts, as ageing sensors do, no other stage is worth as much.
+    """
     assert isinstance(training.model, AnchoredCGKN)
     if training.validation_runs:
         update_direct_path(training.model, training.training_runs, training.validation_runs)

@@ -33,7 +33,7 @@ def for_descent(traits: Traits, settings: Settings) -> Settings:
         "da_weight": 2.0,
         "filtered_windows": settings["forecast_windows"] if room else 0,
         "learning_rate": 0.012,
-        "weight_decay": 0.05,
+        "weight_decay": 0.05,  # It helps as often as it harms, by a few per cent.
         "filter_bits": 32,
         "residual_steps": 0,
     }
