@@ -8,10 +8,16 @@ from pathlib import Path
 import pandas as pd
 
 from cgkn.recipe import GROUPS, Recipe
-from cgkn.replication.comparisons.table import comparison_table, read_comparisons
+from cgkn.replication.comparisons.table import (
+    comparison_table,
+    details_table,
+    medians,
+    read_comparisons,
+)
 from cgkn.replication.evaluation.scores import read_scores
+from cgkn.replication.paper.claims import beside_published
 from cgkn.replication.paper.published import EXPERIMENTS
-from cgkn.replication.paper.tables import Table, digits, recipe_table, score_table
+from cgkn.replication.paper.tables import Table, authors_table, digits, recipe_table, score_table
 from cgkn.replication.reporting.page import band_table
 
 ROOT = Path(__file__).parents[1]
@@ -55,13 +61,39 @@ def _benchmark():
     return _plain(["Case", "µs a step", *(f"Over `{peer}`" for peer in PEERS)], rows)
 
 
-def _peers(results):
-    errors = results.set_index(["case", "method"])["da"]
+def _claims():
+    def cell(verdict, evidence):
+        return f"**{verdict}**: {evidence}" if evidence else verdict
+
+    theirs = SNAPSHOT / "paper/claims.csv"
+    both = beside_published(
+        pd.read_csv(SNAPSHOT / "claims.csv"), pd.read_csv(theirs) if theirs.exists() else None
+    )
     rows = [
-        [f"`{case}`", *(digits(errors[case, method]) for method in ("cgkn", "lstm", "ridge"))]
-        for case in ("enso_field", "ks_8", "pacific_sst", "air_quality", "buoy")
+        [c.statement, cell(c.published_verdict, c.published_evidence), cell(c.verdict, c.evidence)]
+        for c in both.itertuples()
     ]
-    return _plain(["Case", "CGKN", "LSTM", "Ridge on lags"], rows)
+    return _plain(["The paper's claim", "By the published recipe", "By our recipe"], rows)
+
+
+def _race():
+    seconds = pd.read_csv(SNAPSHOT / "scaling.csv").set_index(["case", "method"])["seconds"]
+    ours, true, learned = (seconds["lorenz96", method] for method in ("cgkn", "enkbf", "dnn_enkbf"))
+    return (
+        f"On Lorenz 96, CGKN takes {ours / true:.1f} times as long as a compiled ensemble filter "
+        f"that has the true equations.\nThe same filter with a trained network in their place takes "
+        f"{learned / ours:.1f} times as long as CGKN."
+    )
+
+
+def _peers(results):
+    errors = medians(results)["da"]
+    rows = []
+    for case in ("enso_field", "ks_8", "ks_4_noisy", "pacific_sst", "air_quality", "buoy"):
+        own = errors[case].reindex(["cgkn", "lstm", "learned_enkf", "ridge"])
+        cells = ["–" if pd.isna(error) else digits(error) for error in own]
+        rows.append([f"`{case}`", *(f"**{c}**" if c == digits(own.min()) else c for c in cells)])
+    return _plain(["Case", "CGKN", "LSTM", "Learned EnKF", "Ridge on lags"], rows)
 
 
 def _demonstrations():
@@ -108,14 +140,16 @@ def blocks():
         read_scores(SNAPSHOT / "scores.csv"),
         json.loads((SNAPSHOT / "provenance.json").read_text()),
     )
-    claims = pd.read_csv(SNAPSHOT / "claims.csv").iloc[:, :3].to_numpy().tolist()
     stages = [[f"`{rule}`", *stage.values()] for rule, stage in run["stages"].items()]
     comparisons = read_comparisons(SNAPSHOT / "comparisons.csv")
     minutes = run["first_start_to_last_end_seconds"] / 60
     return {
         "headline": score_table(scores[scores["model"] == "cgkn"], EXPERIMENTS).markdown(),
         "scores": _with_notes(score_table(scores, EXPERIMENTS, intervals=True)),
-        "claims": _plain(["The paper's claim", "Verdict", "Here"], claims),
+        "claims": _claims(),
+        "authors": authors_table(scores, read_scores(SNAPSHOT / "authors.csv")).markdown(),
+        "race": _race(),
+        "details": details_table(comparisons).markdown(),
         "recipes": recipe_table(scores, read_scores(SNAPSHOT / "paper/scores.csv")).markdown(),
         "bands": band_table(scores).markdown(),
         "ablations": score_table(
