@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from cgkn.recipe import GROUPS, Recipe
+from cgkn.replication.comparisons.guards import guards_table
 from cgkn.replication.comparisons.table import (
     comparison_table,
     details_table,
@@ -149,6 +150,7 @@ def blocks():
         "claims": _claims(),
         "authors": authors_table(scores, read_scores(SNAPSHOT / "authors.csv")).markdown(),
         "race": _race(),
+        "guards": guards_table(pd.read_csv(SNAPSHOT / "guards.csv")).markdown(),
         "details": details_table(comparisons).markdown(),
         "recipes": recipe_table(scores, read_scores(SNAPSHOT / "paper/scores.csv")).markdown(),
         "bands": band_table(scores).markdown(),

@@ -23,6 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except CGKNError as error:
         print(f"cgkn: error: {error}", file=sys.stderr)
         return 1
+    except BrokenPipeError:  # Whatever read the output, such as head, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         print("\ncgkn: interrupted.", file=sys.stderr)
         return 130
