@@ -82,7 +82,8 @@ def _race():
     ours, true, learned = (seconds["lorenz96", method] for method in ("cgkn", "enkbf", "dnn_enkbf"))
     return (
         f"On Lorenz 96, CGKN takes {ours / true:.1f} times as long as a compiled ensemble filter "
-        f"that has the true equations.\nThe same filter with a trained network in their place takes "
+        "that has the true equations.\nThe same filter with a trained network in their place "
+        "takes "
         f"{learned / ours:.1f} times as long as CGKN."
     )
 

@@ -280,6 +280,11 @@ def test_auto_takes_the_method_that_validates_better(series):
     assert "no use for latent" in cgkn.fit(series[:400], "a", latent=3, **TOY).report.reason
 
 
+def test_a_long_record_gets_the_closed_loops_own_number_of_steps():
+    model = cgkn.fit(linear_series(3000), **QUIET)
+    assert (model.settings["steps"], model.report.is_linear) == (2100, True)
+
+
 def test_auto_takes_up_a_cycle_only_where_it_helps(series, caplog):
     assert cgkn.fit(series[:400], ["a", "b"], **TOY)._fitted.schema.cycles == ()
     seasonal = series.assign(c=series["c"] + 100 * np.sin(np.pi * series.index.month / 6))

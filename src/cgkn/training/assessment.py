@@ -4,19 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
+from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.ridge import LaggedRidge
 from cgkn.scoring.protocol import ScoringSet
-from cgkn.scoring.scorecard import model_means, score_all
+from cgkn.scoring.scorecard import score_all
 from cgkn.training.limits import LARGEST_DENSE_STATE
 from cgkn.training.linear.polynomials import can_fit_linear, linear_spec
 from cgkn.training.linear.ridge import fit_lagged_ridge
 from cgkn.training.method import Options, Problem, Training
 from cgkn.training.methods.regression import REGRESSION
 from cgkn.training.runs import Runs, joined, split_runs
-
-# One short validation part cannot be trusted with a smaller difference between two methods.
-CLEAR_GAIN = 0.05
 
 
 def climatology(spec: Spec, runs: Runs) -> np.ndarray:
@@ -42,26 +39,6 @@ def score_on_validation(training: Training) -> None:
     scoring = ScoringSet(spec, split_runs(problem.cells or problem.runs, spec)[1], training.basis)
     scores = score_all(training.model, *_baselines(spec, seen), climatology(spec, seen), scoring)
     training.report = replace(training.report, validation=scores)
-
-
-def better_on_validation(first: Training, second: Training) -> Training:
-    """The `first`, unless the other's DA error on the same rows is clearly lower. It says why."""
-    rows = split_runs(first.problem.cells, first.spec)[1]
-    errors = {}
-    for training in (first, second):
-        scoring = ScoringSet(training.spec, rows, training.basis)
-        assert isinstance(training.model, ConditionalGaussianModel)
-        errors[training] = scoring.da_score(model_means(training.model, scoring)).value
-    clearly_better = errors[second] < (1 - CLEAR_GAIN) * np.nan_to_num(errors[first], nan=np.inf)
-    winner, loser = (second, first) if clearly_better else (first, second)
-    reason = (
-        f"its DA error on the validation rows was {errors[winner]:.3g}, against "
-        f"{errors[loser]:.3g} for {loser.method.name}"
-    )
-    if errors[loser] < errors[winner]:
-        reason += f", which must be {CLEAR_GAIN:.0%} better to replace it"
-    winner.report = replace(winner.report, reason=reason)
-    return winner
 
 
 def fit_baselines(training: Training) -> None:

@@ -120,10 +120,11 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any], own: Def
     cost = max(1.0, (observed + latent * (1 if dense else observed)) / 24) ** 2
     samples = min(DA_SAMPLES_PER_STEP / math.sqrt(cost), rows)
     window = recipe["da_window"]
-    steps = recipe.setdefault("steps", int(np.clip(rows / 3, 600, max(600, 2800 / cost**0.25))))
+    steps = recipe.get("steps", int(np.clip(rows / 3, 600, max(600, 2800 / cost**0.25))))
     forecasts = int(np.clip(rows // 8, 16, 48)) // (1 if dense else 6)
     sparse = np.isnan(joined(runs)[:, spec.given :]).mean() > 0.5
     derived: Settings = ROW_BY_ROW | {
+        "steps": steps,
         "initial_variance": 1.0,
         "dnn": (max(64, 2 * (observed + hidden) + 16) if dense else 64,) * 3,
         "forecast_windows": forecasts,

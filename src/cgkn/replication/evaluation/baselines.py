@@ -8,8 +8,8 @@ from cgkn.replication.evaluation.results import Evaluation, Shown
 from cgkn.scoring.protocol import ScoringSet, persistence
 from cgkn.scoring.scorecard import score_baselines
 from cgkn.training.assessment import climatology
-from cgkn.training.fit import pose
 from cgkn.training.methods.choice import experiment_method
+from cgkn.training.problem import pose
 
 
 def evaluate_baselines(
