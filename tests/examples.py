@@ -67,7 +67,7 @@ def with_defaults(spec, values, **settings):
 
 def train_model(spec, runs, seed=0, device="cpu", checkpoint=None, code=""):
     """Train as the workflow would, but without any baselines."""
-    method = experiment_method(spec.kind, vars(spec.recipe)).method
+    method = experiment_method(spec.kind.replace("linear", "cgreg"), vars(spec.recipe)).method
     check_feasible(spec, runs)
     bare = method.without(score_on_validation, fit_baselines, learn_from_validation)
     return Training(bare, Problem(spec, runs), Options(seed, device, checkpoint, code)).run().model

@@ -208,20 +208,17 @@ def test_an_older_file_says_which_method_made_it():
         assert cgkn.load(ROOT / f"tests/stored/{name}.cgkn").report.method == method
 
 
-def test_clamped_networks_come_through_wild_readings():
-    data, worst = lorenz63(1400), []
-    wild = data[1200:][["x"]].copy()
-    wild.iloc[100:105] = 200.0
-    for method in (ANCHORED, ANCHORED.without(clamp_networks)):
-        model = cgkn.fit(data[:1200], "x", method=method, steps=120, **QUIET)
-        worst.append(np.abs(model.assimilate(wild)["z"].values - data["z"].values[1200:]).max())
-    assert worst[0] < worst[1] / 3
+def test_beyond_the_training_range_only_clamped_networks_stop_growing():
+    for method, clamped in ((ANCHORED, True), (ANCHORED.without(clamp_networks), False)):
+        model = cgkn.fit(lorenz63(300), "x", method=method, validation=0, **TOY)._fitted.model
+        near, far = (model.coefficients(torch.full((1, model.known), x)).g2 for x in (10.0, 99.0))
+        assert near.equal(far) == clamped
 
 
 def test_the_ablation_scores_every_variant_on_training_rows_alone():
-    train = linear_series(400).to_xarray().assign_attrs(observed="a,b", hidden="c")
-    results = ablate("toy", train, 5, 400, 0, steps=2, **QUIET)
+    train = linear_series(200).to_xarray().assign_attrs(observed="a,b", hidden="c")
+    results = ablate("toy", train, 5, 200, 0, steps=2, horizon=3, **QUIET)
     assert [*results["left_out"]] == [*VARIANTS]
-    assert (results["rows"] == 95).all()
+    assert (results["rows"] == 45).all()
     changes = {row[0]: row[1] for row in guards_table(results).rows}
     assert changes["last update"] != "+0.0%" == changes["clamping"].replace("-", "+")

@@ -41,7 +41,7 @@ def start_dnn_linear(training: Training) -> None:
 def clamp_networks(training: Training) -> None:
     """Hold the networks' inputs to their range in training. Beyond it, the linear paths go on.
 
-    This gains nothing on ordinary data, but a wild reading then does far less harm.
+    This gains nothing on ordinary data, but keeps a wild reading from blowing up g₁ and g₂.
     """
     model, examples = training.model, training.examples
     assert isinstance(model, AnchoredCGKN)
