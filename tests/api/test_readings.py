@@ -202,6 +202,19 @@ def test_it_learns_from_a_record_that_is_noisy_and_mostly_gaps():
     assert rms(filled["temp"] - TEST["temp"]) < 0.25
 
 
+def test_it_fills_a_smooth_field_whose_clouds_hide_whole_blocks():
+    """Cells of different blocks are seldom seen together, so their past must join them."""
+    rng, (t, x) = np.random.default_rng(3), np.ogrid[:900, :40]
+    truth = xr.DataArray(
+        np.sin(t / 9 - x / 6) + np.cos(t / 23 + x / 11), dims=("time", "x"), name="h"
+    )
+    clear = (rng.random((900, 5)) > 0.8).repeat(8, 1)
+    cloudy = (truth + 0.2 * rng.standard_normal(truth.shape)).where(clear)
+    model = cgkn.fit(cloudy[:700], fields="h", **QUIET)
+    filled = model.assimilate(cloudy[700:], error=0.2, smooth=True)
+    assert rms(filled["h"].values - truth.values[700:]) < 0.1
+
+
 @pytest.mark.parametrize(
     ("change", "error", "cause"),
     [

@@ -105,7 +105,7 @@ def test_a_forecast_follows_the_inputs_to_come(pendulum, tmp_path, monkeypatch):
 def test_cycles_come_from_the_time_axis(series):
     season = np.cos(2 * np.pi * (series.index.month - 3) / 12)
     data = series.assign(c=series["c"] + 150 * season)
-    plain, seasonal = (cgkn.fit(data[:1000], "a,b", cycles=c, **TOY) for c in (None, ["year"]))
+    plain, seasonal = (cgkn.fit(data[:1000], "a,b", cycles=c, **TOY) for c in ([], ["year"]))
     assert da(seasonal, data[1000:]) < 0.5 * da(plain, data[1000:])
     far_ahead = seasonal.forecast(data, 60)["c"][-12:]
     assert far_ahead.idxmax().dt.month == 3

@@ -45,28 +45,17 @@ class Basis:
         anomalies[:, ~varies] = 0
         return anomalies
 
-    def _sums(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's products with the patterns over the cells present, and how many it lacks."""
-        sums, lacking = np.zeros((len(values), len(self.patterns))), np.zeros(len(values), int)
-        for block in column_blocks(*values.shape):
-            anomalies = self.at(block).anomalies(values[:, block])
-            missing = np.isnan(anomalies)
-            anomalies[missing] = 0
-            sums += anomalies @ self.patterns[:, block].T
-            lacking += missing.sum(1)
-        return sums, lacking
-
-    def projected(self, values: np.ndarray) -> np.ndarray:
-        """A rough guess of the modes that never fails: as if the cells present were typical."""
-        sums, lacking = self._sums(values)
-        present = 1 - lacking / np.count_nonzero(self.scale)
-        return sums / np.maximum(present, present.mean())[:, None]
-
     def modes(self, values: np.ndarray) -> np.ndarray:
         """The least-squares modes (T, modes) of `values` (T, cells), from the cells present."""
         count = len(self.patterns)
         cells = np.count_nonzero(self.scale)
-        modes, lacking = self._sums(values)
+        modes, lacking = np.zeros((len(values), count)), np.zeros(len(values), int)
+        for block in column_blocks(*values.shape):
+            anomalies = self.at(block).anomalies(values[:, block])
+            missing = np.isnan(anomalies)
+            anomalies[missing] = 0
+            modes += anomalies @ self.patterns[:, block].T
+            lacking += missing.sum(1)
         enough = cells - lacking >= min(LEAST_SHARE * cells, 2 * count)
         for row in np.flatnonzero(enough & (lacking > 0)):
             absent = self.patterns[:, np.isnan(values[row])]

@@ -4,9 +4,11 @@ Each round smooths the record with a linear model of the modes, and then fits th
 and each cell's loadings, to the smoothed states.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from cgkn.filters.tracking import Dynamics, Tracker, smoothed_tracks
 from cgkn.inference.measurements import of_cells, sample_cells
@@ -16,17 +18,41 @@ from cgkn.models.parts.basis import Basis, column_blocks
 from cgkn.models.parts.calibration import VARIANCE_CEILING
 from cgkn.models.parts.networks import linear_drift
 from cgkn.progress import progress_bar
-from cgkn.training.linear.modes import cells_of
+from cgkn.training.linear.modes import cells_of, fit_basis, modes_needed
 from cgkn.training.linear.ridge import solve_ridge
 from cgkn.training.linear.steps import consecutive, fit_linear_step, noise_covariance
 from cgkn.training.runs import Runs, joined
 
-ROUNDS = 12
+ROUNDS = 10
+# The weight of the loadings' prior. At full weight, round after round, it wears away real modes.
+PRIOR = 0.3
 # More readings in a row than this, for each mode, tell the smoother little more.
 READINGS_A_MODE = 16
 # Each cell's noise is drawn towards the average, as if so many further rows had shown that.
 POOLED_ROWS = 50
 FIRST_NOISE = 0.2
+
+
+def _filled_in_time(run: np.ndarray) -> np.ndarray:
+    """A copy of the run (T, cells) with each cell's gaps bridged as if it were red noise.
+
+    With ρ its correlation from row to row, and neighbours a rows before and b rows after a gap,
+    their anomalies weigh ρᵃ (1 − ρ²ᵇ) / (1 − ρ²⁽ᵃ⁺ᵇ⁾) and the like.
+    """
+    filled, rows = run.copy(), np.arange(len(run))[:, None]
+    for block in column_blocks(*run.shape):
+        values = pd.DataFrame(run[:, block])
+        centre = values.mean().to_numpy()
+        anomalies = values - centre
+        products, squares = (anomalies * anomalies.shift()).mean(), (anomalies**2).mean()
+        rho = np.clip(np.nan_to_num((products / squares).median(), nan=0.5), 0.01, 0.99)
+        present = pd.DataFrame(np.where(values.isna(), np.nan, rows))
+        earlier = rho ** (rows - present.ffill()).fillna(np.inf)
+        later = rho ** (present.bfill() - rows).fillna(np.inf)
+        bridged = earlier * (1 - later**2) * anomalies.ffill().fillna(0)
+        bridged += later * (1 - earlier**2) * anomalies.bfill().fillna(0)
+        filled[:, block] = values.fillna(centre + bridged / (1 - (earlier * later) ** 2))
+    return filled
 
 
 def _dynamics(states: Runs) -> Dynamics:
@@ -58,16 +84,19 @@ def _smooth(
     return moments, path
 
 
-def _refit(basis: Basis, runs: Runs, moments: np.ndarray) -> tuple[Basis, np.ndarray]:
+def _refit(
+    basis: Basis, runs: Runs, moments: np.ndarray, left_out: float
+) -> tuple[Basis, np.ndarray]:
     """The basis with each cell regressed on the states, and the map from its old modes to the new.
 
-    The prior of a loading has the mean square that its mode's loadings had before.
+    The prior of a loading has the mean square that its mode's loadings had before. Modes that were
+    only noise fade under it, and go once they fit into the share that may be `left_out`.
     """
     size, cells = moments.shape[1], len(basis.centre)
     varies = basis.scale > 0
     unit = np.where(varies, basis.scale, 1)
     prior = np.mean((basis.patterns / basis.weight)[:, varies] ** 2, 1)
-    penalties = np.append(0, basis.floor[varies].mean() / prior)
+    penalties = np.append(0, PRIOR * basis.floor[varies].mean() / prior)
     loadings, (squares, counts) = np.zeros((size, cells)), np.zeros((2, cells))
     for block in column_blocks(max(len(moments), size**2), cells):
         values = (cells_of(runs, block) - basis.centre[block]) / unit[block]
@@ -83,29 +112,37 @@ def _refit(basis: Basis, runs: Runs, moments: np.ndarray) -> tuple[Basis, np.nda
     floor = (squares.clip(min=0) + POOLED_ROWS * pooled) / (counts + POOLED_ROWS)
 
     root = np.linalg.cholesky(moments[:, 1:, 1:].mean(0, float))
-    patterns = np.linalg.svd(root.T @ loadings[1:] * basis.weight, full_matrices=False)[2]
+    _, sizes, patterns = np.linalg.svd(root.T @ loadings[1:] * basis.weight, full_matrices=False)
+    patterns = patterns[: modes_needed(sizes, left_out)]
     centre = basis.centre + basis.scale * loadings[0]
     refitted = replace(basis, centre=centre, patterns=patterns * varies, floor=floor.clip(min=1e-6))
     return refitted, (loadings[1:] * basis.weight) @ patterns.T
 
 
-def refine_through_gaps(basis: Basis, runs: Runs, progress: bool = False) -> tuple[Basis, Runs]:
-    """From a first basis for runs (T, cells), a better one, and a path of its modes in each run.
+def modes_through_gaps(
+    runs: Runs, sizes: Sequence[int], most: int, left_out: float
+) -> tuple[Basis, Runs]:
+    """A basis for runs (T, cells), as `fit_basis` would give it, and a path of its modes in each.
 
     A path is a draw from the smoother, not its mean, so that it is as rough as the truth.
     """
-    rng, k = np.random.default_rng(0), len(basis.patterns)
-    readings = [sample_cells(run, READINGS_A_MODE * k) for run in runs]
-    paths: Runs = [basis.projected(run) for run in runs]
+    filled = [_filled_in_time(run) for run in runs]
+    basis = fit_basis(filled, sizes, most, left_out)
+    paths: Runs = [basis.modes(run) for run in filled]
+    del filled
     basis = replace(basis, floor=np.full(len(basis.centre), FIRST_NOISE))
-    with progress_bar("modes", ROUNDS, progress, unit="round") as bar:
+    rng = np.random.default_rng(0)
+    readings = [sample_cells(run, READINGS_A_MODE * len(basis.patterns)) for run in runs]
+    with progress_bar("modes", ROUNDS, True, unit="round") as bar:
         for _ in range(ROUNDS):
             dynamics = _dynamics(paths)
             smoothed = [
                 _smooth(basis, dynamics, own, len(run), rng)
                 for own, run in zip(readings, runs, strict=True)
             ]
-            basis, turn = _refit(basis, runs, np.concatenate([moments for moments, _ in smoothed]))
+            basis, turn = _refit(
+                basis, runs, np.concatenate([moments for moments, _ in smoothed]), left_out
+            )
             paths = [path @ turn for _, path in smoothed]
             bar.update()
     return basis, paths

@@ -28,6 +28,12 @@ def _climate(runs: Runs, blocks: list[slice]) -> tuple[np.ndarray, np.ndarray]:
     return centre, np.where(scale > 1e-7 * np.abs(centre), scale, 0)
 
 
+def modes_needed(singular_values: np.ndarray, unexplained: float) -> int:
+    """How many leave out no more than that share of the variance."""
+    left_out = np.cumsum(singular_values[::-1] ** 2)[::-1] / (singular_values**2).sum()
+    return int((left_out > unexplained).sum())
+
+
 def fit_basis(
     runs: Runs, sizes: Sequence[int], most: int, unexplained: float = UNEXPLAINED
 ) -> Basis:
@@ -72,8 +78,7 @@ def fit_basis(
         done = done + 1
 
     _, values, patterns = np.linalg.svd(loadings, full_matrices=False)
-    left_out = np.cumsum(values[::-1] ** 2)[::-1] / (values**2).sum()
-    modes = min(most, int((left_out > unexplained).sum()))
+    modes = min(most, modes_needed(values, unexplained))
     # The modes then have a mean square of about one, like standardised variables.
     return replace(basis, weight=weight * modes**0.5, patterns=patterns[:modes] * (scale > 0))
 

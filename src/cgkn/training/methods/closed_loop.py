@@ -20,7 +20,7 @@ from cgkn.training.descent.single_steps import (
     train_the_network,
     try_the_network,
 )
-from cgkn.training.linear.gappy_modes import refine_through_gaps
+from cgkn.training.linear.gappy_modes import modes_through_gaps
 from cgkn.training.linear.modes import fit_basis, left_out_variance, share_missing
 from cgkn.training.method import Method
 from cgkn.training.runs import Runs
@@ -43,9 +43,10 @@ def find_modes(
     values_a_cell = sum(map(len, cells)) * (1 - missing)
     stated = settings.get("modes")
     most = stated or int(np.clip(values_a_cell / VALUES_A_MODE, 1, MOST_MODES))
-    basis = fit_basis(cells, sizes, most, 1e-12 if stated else ClosedLoop.LEFT_OUT)
+    left_out = 1e-8 if stated else ClosedLoop.LEFT_OUT
     if missing > FEW_GAPS:
-        return refine_through_gaps(basis, cells, progress=True)
+        return modes_through_gaps(cells, sizes, most, left_out)
+    basis = fit_basis(cells, sizes, most, left_out)
     modes = [basis.modes(run) for run in cells]
     return replace(basis, floor=left_out_variance(basis, cells, modes)), modes
 
