@@ -88,6 +88,14 @@ def _race():
     )
 
 
+def _readings():
+    table = pd.read_csv(SNAPSHOT / "scaling.csv").set_index(["case", "method"]).loc["ks_moving"]
+    ours, theirs = (1e6 * table["seconds"] / table["rows"])[["closed_loop", "learned_enkf"]]
+    return (
+        f"A row takes {ours:.0f} µs, and {theirs / ours:.0f} times as long in the ensemble filter."
+    )
+
+
 def _peers(results):
     errors = medians(results)["da"]
     rows = []
@@ -104,7 +112,7 @@ def _demonstrations():
 
     rows = [
         [f"`{r.system}`", r.rows, r.given, *map(error, (r.da, r.linear, r.ridge, r.forecast))]
-        + [f"{r.coverage:.0%}", f"{r.seconds:.0f}"]
+        + [f"{r.coverage:.0%}", f"{r.seconds:.0f}".replace("nan", "–")]
         for r in pd.read_csv(SNAPSHOT / "demonstrations.csv").fillna({"given": ""}).itertuples()
     ]
     header = ["System", "Rows", "With", "DA error", "Linear", "Ridge", "Forecast error"]
@@ -151,6 +159,7 @@ def blocks():
         "claims": _claims(),
         "authors": authors_table(scores, read_scores(SNAPSHOT / "authors.csv")).markdown(),
         "race": _race(),
+        "readings": _readings(),
         "guards": guards_table(pd.read_csv(SNAPSHOT / "guards.csv")).markdown(),
         "details": details_table(comparisons).markdown(),
         "recipes": recipe_table(scores, read_scores(SNAPSHOT / "paper/scores.csv")).markdown(),
