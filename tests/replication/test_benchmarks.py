@@ -5,10 +5,12 @@ from functools import partial
 import pytest
 from examples import resolved_recipe
 
+import cgkn
 from cgkn.io.reading import read_series
 from cgkn.io.record import select
-from cgkn.models.storage.file import save_model
+from cgkn.models.storage.file import load_model, save_model
 from cgkn.replication.benchmarks import meters
+from cgkn.replication.benchmarks.readings import time_readings
 from cgkn.replication.benchmarks.scaling import Experiment, measure, race
 from cgkn.systems.datasets import simulate
 from cgkn.systems.lorenz96 import lorenz96
@@ -37,6 +39,18 @@ def test_the_race_runs_each_filter_and_the_learned_ensemble_tracks_the_truth(tmp
     assert table.loc["cgkn", "peak_mb"] > 100
     assert table.loc["enkbf", "da"] < 0.1
     assert table.loc["dnn_enkbf", "da"] == pytest.approx(table.loc["enkbf", "da"], rel=0.5)
+
+
+def test_both_timed_filters_of_readings_track_the_truth_on_any_grid(tmp_path, monkeypatch):
+    monkeypatch.setattr(meters, "ROUNDS", 1)
+    waves = cgkn.simulate("ks", samples=1800)
+    model = cgkn.fit(waves.isel(time=slice(1500)), fields="u", steps=200, progress=False)
+    model.save(tmp_path / "model")
+    table = time_readings(load_model(tmp_path / "model"), waves["u"].values[1500:])
+    ours, ensemble, more_readings, finer_grid = table["da"]
+    assert ours == pytest.approx(ensemble, rel=0.5)
+    assert more_readings < ours < 0.8
+    assert finer_grid == pytest.approx(ours)
 
 
 def test_timed_runs_take_turns_and_a_long_one_drops_out():

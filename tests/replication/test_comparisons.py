@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from examples import linear_series, resolved
 
+import cgkn
 from cgkn.replication.comparisons.cases import make_case
-from cgkn.replication.comparisons.demonstrations import demonstrate
+from cgkn.replication.comparisons.demonstrations import demonstrate, demonstrate_damage
 from cgkn.replication.comparisons.interface import Band, Case, Method, compare
 from cgkn.replication.comparisons.methods import METHODS
 from cgkn.replication.comparisons.table import comparison_table
@@ -71,6 +73,20 @@ def test_the_lstm_learns_a_delay_through_gaps_and_from_its_validation_rows():
     assert errors[1] < 0.9 * errors[0]
 
 
+@pytest.mark.parametrize(("method", "limit"), [("interpolation", 0.1), ("dineof", 0.15)])
+def test_the_gap_fillers_restore_a_field_of_two_patterns(method, limit):
+    rng = np.random.default_rng(0)
+    field = rng.standard_normal((300, 2)) @ rng.standard_normal((2, 20))
+    seen = np.where(rng.random(field.shape) < 0.5, field + rng.normal(0, 0.05, field.shape), np.nan)
+    data = xr.Dataset(
+        {"u": (("time", "x"), field), "readings": (("time", "x"), seen)},
+        {"time": np.arange(300), "x": np.arange(20)},
+        {"observed": "", "hidden": "u", "noise": 0.05},
+    )
+    parts = data.isel(time=slice(200)), data.isel(time=slice(200, None))
+    assert run(method, "toy", parts, 0)["da"] < limit
+
+
 @pytest.mark.parametrize(
     ("name", "limit"),
     [("pacific_sst", 0.90), ("air_quality", 0.61), ("buoy", 0.282), ("irish_wind", 0.52)],
@@ -101,3 +117,11 @@ def test_a_demonstration_reports_the_model_beside_its_rivals():
     row = demonstrate("driven_pendulum", 400, {"steps": 2, "device": "cpu"}, 2, inputs="torque")
     assert row["given"] == "inputs=torque, truth in one row of 2"
     assert max(row["da"], row["ridge"]) < 0.3
+
+
+def test_damage_to_the_sensors_costs_accuracy():
+    train, test = make_case("ks_4_noisy", [], 1000, 300)
+    model = cgkn.fit(train, "sensor_*", "u", fields="u", method="closed_loop", steps=20, **QUIET)
+    clean = model.score(test).loc["cgkn", "da"]
+    for damage in ("half_missing", "dead_sensor"):
+        assert clean < demonstrate_damage("ks_4_noisy", 1000, damage, [model], test)["da"] < 1
