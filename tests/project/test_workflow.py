@@ -167,7 +167,7 @@ def test_a_deleted_figure_comes_back_alone(built):
 
 @after_the_run
 def test_the_comparisons_leave_out_absent_cases_and_reach_the_report(built):
-    cases = ["ks_8", "ks_4_noisy", "lorenz63_dapper"]
+    cases = ["ks_8", "ks_4_noisy", "ks_moving", "lorenz63_dapper"]
     settings = [
         "external_data=nowhere",
         f"comparisons={{cases: {{{', '.join(f'{c}: {{file: f}}' for c in cases)}}}}}",
