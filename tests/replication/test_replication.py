@@ -68,6 +68,12 @@ def test_the_efficiency_claim_comes_from_the_measured_times(published, seconds, 
     assert claims["verdict"].filter(like="EnKBF").tolist() == [verdict]
 
 
+def test_a_ranking_that_lacks_a_model_holds_only_where_run(published):
+    del published["psbse_x", "dnn", "forecast"]
+    claims = check_claims(as_scores(published), published).set_index("statement")
+    assert claims["verdict"].filter(like="psbse_x, forecast").tolist() == ["holds where run"]
+
+
 def test_the_draws_of_several_seeds_vary_as_their_mean_does():
     rng, blocks = np.random.default_rng(0), np.random.default_rng(1).standard_normal(2000)
     seeds = rng.standard_normal(4)

@@ -59,8 +59,12 @@ def _rankings(values: _Values, draws: _Draws, run: Sequence[str]) -> Iterator[Cl
     for experiment in run:
         for metric, label in ERRORS.items():
             theirs, ours = (_ranking(source, experiment, metric) for source in (PUBLISHED, values))
-            in_their_order = [draws[experiment, model, metric] for model in theirs]
-            verdict = all_of(is_below(*pair) for pair in combinations(in_their_order, 2))
+            verdict = all_of(
+                is_below(draws[experiment, first, metric], draws[experiment, second, metric])
+                if first in ours and second in ours
+                else NOT_RUN
+                for first, second in combinations(theirs, 2)
+            )
             errors = [values[experiment, model, metric] for model in ours]
             evidence = " < ".join(
                 f"{MODEL_LABELS[model]} {'diverged' if math.isnan(error) else digits(error)}"
