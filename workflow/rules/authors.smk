@@ -1,17 +1,6 @@
 """The authors' trained models, scored on our data. Their files are not part of this project."""
 
 
-def authors_files(wildcards):
-    names = config["authors"][wildcards.experiment]["weights"]
-    paths = [os.path.join(external_folder(), name) for name in names]
-    if absent := [path for path in paths if not os.path.exists(path)]:
-        sys.exit(
-            f"The authors' weights are missing: {', '.join(absent)}. Set CGKN_EXTERNAL_DATA to "
-            "their folder; docs/replication.md says where to get them."
-        )
-    return paths
-
-
 rule evaluate_authors:
     input:
         train=data_of("train"),

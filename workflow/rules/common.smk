@@ -250,3 +250,14 @@ def snapshot_source(wildcards):
     if config["preset"] not in SNAPSHOTS:
         sys.exit("Only the full and the paper preset have a snapshot. Choose one of those.")
     return SNAPSHOTS[config["preset"]]["source"]
+
+
+def authors_files(wildcards):
+    names = config["authors"][wildcards.experiment]["weights"]
+    paths = [os.path.join(external_folder(), name) for name in names]
+    if absent := [path for path in paths if not os.path.exists(path)]:
+        sys.exit(
+            f"The authors' weights are missing: {', '.join(absent)}. Set CGKN_EXTERNAL_DATA to "
+            "their folder; docs/replication.md says where to get them."
+        )
+    return paths
