@@ -152,8 +152,8 @@ demonstrations:
   - {system: predator_prey, rows: 400}
   - {system: predator_prey, rows: 2500}
   - {system: enso_monthly, rows: 480}
-  - {system: enso_monthly, rows: 2400, cycles: []}
   - {system: enso_monthly, rows: 2400}
+  - {system: enso_monthly, rows: 2400, cycles: year}
   - {system: driven_pendulum, rows: 2500}
   - {system: driven_pendulum, rows: 2500, inputs: torque}
   - {system: ks_4_noisy, damage: half_missing}
