@@ -17,6 +17,7 @@ from cgkn.filters.steps import Gaussian
 from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.koopman import CGKN
 from cgkn.models.report import StepsTaken
+from cgkn.replication.comparisons.cases import make_case
 from cgkn.replication.comparisons.guards import VARIANTS, ablate, guards_table
 from cgkn.systems.toys import lorenz63
 from cgkn.training.linear.stages import clamp_networks
@@ -178,6 +179,13 @@ def test_a_linear_result_is_announced_and_its_report_is_stored(series, caplog, t
     script = "import sys, cgkn.cli; cgkn.cli.main(sys.argv[1:]); sys.exit('torch' in sys.modules)"
     command = [sys.executable, "-c", script, "inspect", tmp_path / "model"]
     assert str(report) in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def test_the_closed_loop_does_not_give_up_on_a_step_that_is_far_from_linear():
+    train, _ = make_case("lorenz63_dapper", [], 1500, 1)
+    model = cgkn.fit(train, hidden="x,y,z", method="closed_loop", progress=False)
+    assert [stage.stage for stage in model.report.stages] == ["trial", "undamped", "training"]
+    assert not model.report.is_linear
 
 
 def test_stated_steps_are_all_taken(series):

@@ -133,6 +133,16 @@ def try_the_network(training: Training) -> None:
     gate(training, lambda: _gain(training))
 
 
+def try_it_undamped(training: Training) -> None:
+    """A step that is far from linear needs large weights, which the damped trial cannot reach."""
+    if training.enough:
+        training.enough = ""
+        brief = cautious(training.recipe)
+        undamped = replace(training.recipe, steps=brief.steps, validate_every=brief.validate_every)
+        _descend(training, "undamped", undamped)
+        gate(training, lambda: _gain(training))
+
+
 def train_the_network(training: Training) -> None:
     steps = max(0, training.recipe.steps - training.recipe.trial_steps)
     if training.enough:

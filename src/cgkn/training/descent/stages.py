@@ -17,7 +17,7 @@ TRIAL_RATE, TRIAL_DECAY, TRIAL_VALIDATIONS = 0.4, 0.5, 10
 # The least share by which the trial must cut the validation error, for training to go on.
 WORTH_GOING_ON = 0.05
 # Each stage draws its windows from its own stream of random numbers.
-STREAMS = {"pre-training": 0, "training": 1, "trial": 3}
+STREAMS = {"pre-training": 0, "training": 1, "trial": 3, "undamped": 4}
 
 
 def _descend(training: Training, name: str, recipe: Recipe, validated: bool = True) -> None:

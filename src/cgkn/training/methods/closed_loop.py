@@ -18,6 +18,7 @@ from cgkn.training.descent.single_steps import (
     refit_on_all_rows,
     start_with_linear_steps,
     train_the_network,
+    try_it_undamped,
     try_the_network,
 )
 from cgkn.training.linear.gappy_modes import modes_through_gaps
@@ -76,6 +77,7 @@ CLOSED_LOOP = Method(
     stages=(
         start_with_linear_steps,
         try_the_network,
+        try_it_undamped,
         train_the_network,
         keep_the_network_if_it_gains,
         calibrate_cells_alone,
