@@ -103,7 +103,7 @@ authors:
 comparisons:
   cgkn: {}
   lstm: {steps: 3000}
-  learned_enkf: {members: 100}
+  learned_enkf: {members: 100, steps: 14000}  # Stated, so that no trial cuts its training short.
   "true": {members: 100, enso_years: 50}
   cases:
     enso_field:
