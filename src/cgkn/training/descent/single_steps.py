@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from cgkn.models.closed_loop import ClosedLoop
-from cgkn.models.report import StepsTaken
 from cgkn.recipe import Recipe
 from cgkn.training.descent.loop import Descent
-from cgkn.training.descent.stages import STREAMS, cautious, gate
+from cgkn.training.descent.stages import STREAMS, cautious, gate, train
 from cgkn.training.descent.windows import Windows
 from cgkn.training.linear.steps import (
     consecutive,
@@ -144,11 +143,7 @@ def try_it_undamped(training: Training) -> None:
 
 
 def train_the_network(training: Training) -> None:
-    steps = max(0, training.recipe.steps - training.recipe.trial_steps)
-    if training.enough:
-        training.note_steps(StepsTaken("training", 0, steps, training.enough))
-    else:
-        _descend(training, "training", replace(training.recipe, steps=steps))
+    train(training, _descend)
 
 
 def keep_the_network_if_it_gains(training: Training) -> None:

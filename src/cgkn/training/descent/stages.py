@@ -88,13 +88,13 @@ def trial(training: Training) -> None:
     gate(training, gain)
 
 
-def train(training: Training) -> None:
-    """Train on all the losses, and keep the weights that do best on the validation rows."""
+def train(training: Training, descend: Callable[[Training, str, Recipe], None] = _descend) -> None:
+    """The long stage, by default on all the losses. It keeps the weights that validate best."""
     steps = max(0, training.recipe.steps - training.recipe.trial_steps)
     if training.enough:
         training.note_steps(StepsTaken("training", 0, steps, training.enough))
     else:
-        _descend(training, "training", replace(training.recipe, steps=steps))
+        descend(training, "training", replace(training.recipe, steps=steps))
 
 
 def shrink(training: Training) -> None:
