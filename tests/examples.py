@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import yaml
+from scipy.signal import lfilter
 
 from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
@@ -36,6 +37,14 @@ def linear_series(rows, seed=0):
         states[t] = TRANSITION @ states[t - 1] + NOISE @ rng.standard_normal(3)
     months = pd.date_range("1880-01-01", periods=rows, freq="MS", name="time")
     return pd.DataFrame(states * [1, 10, 100] + [0, 5, -300], months, ["a", "b", "c"])
+
+
+def hourly_sensors(rows, seed=0):
+    """Red noise a and b of unit variance, and h = a + b / 2 + a little more of it."""
+    kicks = np.random.default_rng(seed).standard_normal((3, rows)) * 0.19**0.5
+    a, b, rest = lfilter([1], [1, -0.9], kicks)
+    hours = pd.date_range("2001", periods=rows, freq="h", name="time")
+    return pd.DataFrame({"a": a, "b": b, "h": a + b / 2 + 0.2 * rest}, hours)
 
 
 def paper_spec(system, kind="cgkn", **changes):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from cgkn.api.model import Model
     from cgkn.api.reading import read
     from cgkn.api.sensors import sensors
-    from cgkn.api.stream import Stream
+    from cgkn.api.streams.stream import Stream
     from cgkn.filters.steps import Coefficients
     from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
     from cgkn.models.report import Report
@@ -32,7 +32,7 @@ _HOMES = {
     "DynamicalModel": "models.base",
     "Report": "models.report",
     "Model": "api.model",
-    "Stream": "api.stream",
+    "Stream": "api.streams.stream",
     "fit": "api.fitting",
     "load": "api.fitting",
     "plot": "plotting.estimates",

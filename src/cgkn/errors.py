@@ -3,3 +3,7 @@
 
 class CGKNError(ValueError):
     """Bad input or settings. The message names the cause and the fix."""
+
+
+class NoRows(CGKNError):
+    """The data hold no row yet. To a stream, that is no error."""

@@ -53,9 +53,7 @@ def test_a_state_saved_in_a_blackout_goes_on_alike(model, gappy, tmp_path):
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [
-        (lambda d: d[9:12], "not after the stream's last"),
-        (lambda d: d[3:4], "not after the stream's last"),
-        (lambda d: d[10:12][["a"]], "needs the column 'b'"),
+        (lambda d: d[10:12].add_prefix("other_"), "needs the column 'a'"),
         (lambda d: d[10:12] + 1e12, "diverged"),
         (lambda d: d[10:12].shift(12, "D"), "no multiple of the step"),
     ],
@@ -113,7 +111,7 @@ def test_a_scheduled_job_carries_its_state_and_survives_a_kill(
     with monkeypatch.context() as patch:
         patch.setattr(cgkn.Stream, "save", killed)
         assert main([*job, "late.csv"]) == 130
-    assert main([*job, "early.csv"]) == 1
+    assert main([*job, "early.csv"]) == 0
     assert (tmp_path / "state").read_bytes() == before
     assert main([*job, "late.csv"]) == 0
     assert_same([xr.load_dataset("out.nc")], model.assimilate(series[:21]))

@@ -3,7 +3,6 @@
 import copy
 import json
 from collections.abc import Iterator
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import jsonschema
 import yaml
 
 from cgkn.errors import CGKNError
-from cgkn.io.options import ReadOptions
+from cgkn.io.options import MEANINGS
 from cgkn.recipe import Recipe, check_settings
 
 Config = dict[str, Any]
@@ -93,7 +92,7 @@ def _check_experiment(config: Config, name: str) -> None:
         raise CGKNError(f"its system must be one of {', '.join(config['systems'])}.")
     if "data" in experiment and name in config["systems"]:
         raise CGKNError("that is a system's name. Choose another.")
-    options = [option.name for option in fields(ReadOptions)]
+    options = list(MEANINGS)
     if not {*experiment.get("read", {})} <= {*options}:
         raise CGKNError(f"the keys under read must be among {', '.join(options)}.")
     variants = [f"cgkn-{variant}" for variant in config["ablations"] if name == "psbse_x"]

@@ -45,18 +45,20 @@ def _as_they_came(
         found = _of_series(schema, observations, values)
     else:
         count = len(form.lines) + sum(len(rows) for _, rows, _ in form.gridded.values())
-        every = np.full(count, np.nan)
+        every = np.full(count + 1, np.nan)
         every[form.order] = values
         if form.line_times is not None:
             by_line = np.full(len(form.line_times), np.nan)
-            by_line[form.lines] = every
+            by_line[form.lines] = every[:-1]
             return {kind: ("reading", by_line, about)}
         found = {}
         for name, (like, rows, cells) in form.gridded.items():
             table = np.full(
                 (len(observations.times), like.values.shape[1]), np.nan, like.values.dtype
             )
-            table[rows, cells], every = every[: len(rows)], every[len(rows) :]
+            own_values, every = np.split(every, [len(rows)])
+            shown = (rows >= 0) & (rows < len(table))
+            table[rows[shown], cells[shown]] = own_values[shown]
             own = schema.fields[name].grid if name in schema.fields else None
             if own is None or like.grid is None or like.grid.equals(own):
                 found[name] = Variable(table, {}, own)
@@ -72,10 +74,10 @@ def estimated_errors(
     schema: Schema, observations: Observations, checks: Checks
 ) -> dict[str, float]:
     """By variable, the error that was estimated for readings which came without one."""
-    if observations.measured is None:
+    if (readings := observations.readings) is None:
         return {}
-    numbers = np.unique(observations.measured.unknown)
-    return {schema.hidden[i]: float(checks.errors[i]) for i in numbers[numbers >= 0]}
+    numbers = np.unique(readings.variables[np.isnan(readings.errors)])
+    return {schema.hidden[i]: float(checks.errors[i]) for i in numbers}
 
 
 def with_checks(

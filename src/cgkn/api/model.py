@@ -13,7 +13,7 @@ import xarray as xr
 from cgkn.api import operations
 from cgkn.api.observations import read_observations, read_records
 from cgkn.api.results import Result, along_runs, check_memory, check_result_size
-from cgkn.api.stream import Stream
+from cgkn.api.streams.stream import Stream
 from cgkn.errors import CGKNError
 from cgkn.inference.operators import coefficients_along, latent_posterior, noise_covariance
 from cgkn.io.reading import Data, RunsOption
@@ -169,13 +169,16 @@ class Model:
             self._fitted, obs, steps, members, seed, inputs, error
         ).dataset()
 
-    def stream(self, state: str | os.PathLike[str] | None = None) -> Stream:
+    def stream(self, state: str | os.PathLike[str] | None = None, *, late: Any = None) -> Stream:
         """Start an assimilation that takes rows as they arrive.
 
         Parameters
         ----------
         state
             A file from `Stream.save` to go on from. By default the stream starts afresh.
+        late
+            How far behind the newest row another may come and still count: a number of rows, or
+            a duration such as "6h". By default, as the `state` says, or else 0.
 
         Returns
         -------
@@ -189,7 +192,7 @@ class Model:
         >>> float(stream.time)
         0.02
         """
-        return Stream(self._fitted, state)
+        return Stream(self._fitted, state, late)
 
     def score(
         self,
@@ -268,7 +271,7 @@ class Model:
         model = operations.filtering(self._fitted)
         one = read_observations(self._fitted, obs, None)[0]
         check_memory(8 * len(one.times) * model.latent**2, "Give fewer rows.")
-        mean, covariance = latent_posterior(model, one.given, smooth, one.measured)
+        mean, covariance = latent_posterior(model, one.given, smooth, one.measured(self._fitted))
         return to_dataset(one.times, one.time_units, {}).assign(
             mean=(("time", "latent"), mean),
             covariance=(("time", "latent", "latent_column"), covariance),
@@ -300,7 +303,7 @@ class Model:
         model = operations.filtering(self._fitted)
         one = read_observations(self._fitted, obs, None)[0]
         check_memory(16 * len(one.times) * (model.observed + model.latent) ** 2, "Give fewer rows.")
-        f1, g1, f2, g2 = coefficients_along(model, one.given, one.measured)
+        f1, g1, f2, g2 = coefficients_along(model, one.given, one.measured(self._fitted))
         centre, scale = model.units(slice(model.observed))
         found = to_dataset(one.times, one.time_units, {}).assign(
             f1=(("time", "observed"), f1),

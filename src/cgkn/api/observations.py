@@ -13,8 +13,19 @@ from cgkn.errors import CGKNError
 from cgkn.filters.tracking import Measurements
 from cgkn.inference.measurements import of_cells, of_series
 from cgkn.io.missing_codes import mask_by_range, mask_codes
-from cgkn.io.reading import Data, Opened, RunsOption, as_series, open_runs, read_runs, read_series
-from cgkn.io.readings import check_error_names, errors_in_series, is_long
+from cgkn.io.options import Expected
+from cgkn.io.reading import (
+    Data,
+    Opened,
+    RunsOption,
+    WithOptions,
+    as_series,
+    expecting,
+    open_runs,
+    read_runs,
+    read_series,
+)
+from cgkn.io.readings import VALUE, Readings, check_error_names, errors_in_series, is_long
 from cgkn.io.record import Record, match_columns, stack, trimmed
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import JITTER, TimeStep, ordinals
@@ -31,27 +42,47 @@ _log = logging.getLogger("cgkn")
 class Observations(NamedTuple):
     """`given` is (T, observed, inputs, cycles). Rows that had no time are `counted`.
 
-    For a closed-loop model, `measured` has the readings. Those that are of no fixed sensor came in
-    a `form`.
+    A closed-loop model takes the stated `errors` (T, observed) of its fixed sensors or, if it has
+    none, `readings` that came in a `form`.
     """
 
     given: np.ndarray
     times: pd.Index
     time_units: str
     counted: bool
-    measured: Measurements | None = None
+    errors: np.ndarray | None = None
+    readings: Readings | None = None
     form: Form | None = None
+
+    def measured(self, fitted: Fitted) -> Measurements | None:
+        """As a closed-loop filter takes them."""
+        model = fitted.model
+        if not isinstance(model, ClosedLoop):
+            return None
+        if self.readings is None:
+            return of_series(model, self.given[:, : model.observed], self.errors)
+        assert fitted.basis is not None
+        return of_cells(fitted.basis, self.readings, len(self.times), fitted.schema.given)
 
     def gaps(self, observed: int) -> np.ndarray:
         """The rows that lack a fixed sensor's value or, with no such sensors, have no reading."""
-        if self.form is not None and self.measured is not None:
-            return np.diff(self.measured.starts) == 0
+        if self.readings is not None:
+            return np.bincount(self.readings.rows, minlength=len(self.times)) == 0
         return np.isnan(self.given[:, :observed]).any(1)
 
 
-def model_columns(fitted: Fitted, series: Series, names: Sequence[str]) -> dict[str, Variable]:
+def as_in_training(fitted: Fitted, data: Data, feed: bool = False) -> WithOptions:
+    """The data, to be read in the way that the model's training data were."""
+    schema = fitted.schema
+    columns = schema.observed + schema.inputs + schema.hidden + (VALUE,) * (not schema.observed)
+    return expecting(data, Expected(schema.habits, columns, fitted.step.unit == "number", feed))
+
+
+def model_columns(
+    fitted: Fitted, series: Series, names: Sequence[str], some: bool = False
+) -> dict[str, Variable]:
     """The named variables, with missing-value codes judged by their range in training."""
-    columns = match_columns(series, fitted.schema, names) if names else {}
+    columns = match_columns(series, fitted.schema, names, some) if names else {}
     for name, variable in columns.items():
         if name in fitted.ranges:
             low, high = fitted.ranges[name]
@@ -75,18 +106,18 @@ def _stacked(fitted: Fitted, series: Series, columns: dict[str, Variable]) -> np
     return np.insert(values, [first] * len(fitted.model.spec.clock), 0.0, 1)
 
 
-def _as_observations(fitted: Fitted, series: Series) -> Observations:
+def _as_observations(fitted: Fitted, series: Series, feed: bool) -> Observations:
     schema = fitted.schema
-    columns = model_columns(fitted, series, schema.observed + schema.inputs)
+    columns = model_columns(fitted, series, schema.observed + schema.inputs, feed)
     if lacking := [name for name in schema.inputs if np.isnan(columns[name].values).any()]:
         _log.warning("Some values of %s are missing; each keeps the last one.", listed(lacking))
     given = _stacked(fitted, series, columns).astype(float, copy=False)
     return Observations(given, series.times, series.time_units, not series.clock)
 
 
-def _of_fixed_sensors(fitted: Fitted, series: Series, error: Any) -> Observations:
+def _of_fixed_sensors(fitted: Fitted, series: Series, error: Any, feed: bool) -> Observations:
     model, schema = fitted.model, fitted.schema
-    found = _as_observations(fitted, series)
+    found = _as_observations(fitted, series, feed)
     if all(own is None for own in error.values()):
         return found
     if not isinstance(model, ClosedLoop):
@@ -99,37 +130,35 @@ def _of_fixed_sensors(fitted: Fitted, series: Series, error: Any) -> Observation
     errors = np.hstack(
         [errors_in_series(name, error, series, shape) for name, shape in shapes.items()]
     )
-    return found._replace(measured=of_series(model, found.given[:, : model.observed], errors))
+    return found._replace(errors=errors)
 
 
 def observations_in(
     fitted: Fitted,
     tables: Sequence[Opened],
     error: Any = None,
-    timed: Callable[[Series], Series] = lambda series: series,
+    feed: Callable[[Sequence[Opened]], Series] | None = None,
 ) -> Observations:
-    """One run, on the model's time step. `timed` may give times to rows that have none."""
+    """One run, on the model's time step. A `feed` joins the tables without filling gaps."""
     schema = fitted.schema
     check_error_names(error, schema.observed or schema.hidden)
     tables, error = with_error_columns(tables, error, schema.observed or schema.hidden)
     if not schema.observed and any(is_long(one.table, schema) for one in tables):
-        placed = place_long(fitted, tables, error)
+        placed = place_long(fitted, tables, error, every_row=feed is None)
     else:
-        series = timed(as_series(tables, fitted.step, for_model=True))
+        series = feed(tables) if feed else as_series(tables, fitted.step, for_model=True)
         if schema.observed:
-            return _of_fixed_sensors(fitted, series, error)
+            return _of_fixed_sensors(fitted, series, error, feed is not None)
         placed = place_gridded(fitted, series, error)
-    assert fitted.basis is not None
-    found = _as_observations(fitted, placed.series)
-    measured = of_cells(fitted.basis, placed.readings, len(found.times), schema.given)
-    return found._replace(measured=measured, form=placed.form)
+    found = _as_observations(fitted, placed.series, feed is not None)
+    return found._replace(readings=placed.readings, form=placed.form)
 
 
 def read_observations(
     fitted: Fitted, data: Data, runs: RunsOption, error: Any = None
 ) -> dict[Any, Observations]:
     """Each run's observations."""
-    each = open_runs(data, runs)
+    each = open_runs(as_in_training(fitted, data), runs)
     found = {label: observations_in(fitted, tables, error) for label, tables in each.items()}
     m = fitted.model.observed
     gaps = np.concatenate([one.gaps(m) for one in found.values()])
@@ -146,7 +175,9 @@ def read_observations(
 def read_records(fitted: Fitted, data: Data, runs: RunsOption) -> list[Record]:
     """Each run, with the hidden variables too."""
     schema, records = fitted.schema, []
-    for series in read_runs(data, runs, fitted.step, for_model=True).values():
+    for series in read_runs(
+        as_in_training(fitted, data), runs, fitted.step, for_model=True
+    ).values():
         columns = model_columns(fitted, series, schema.observed + schema.inputs + schema.hidden)
         records.append(
             trimmed(Record(schema, series.times, series.step, _stacked(fitted, series, columns)))
@@ -187,7 +218,7 @@ def future_inputs(fitted: Fitted, data: Data | None, times: pd.Index, step: Time
     advice = f"Give {listed(names)} from {times[0]} to {times[-1]} as inputs (--inputs)."
     if data is None:
         raise CGKNError(f"A forecast needs the future values of the model's inputs. {advice}")
-    series = read_series(data, for_model=True)
+    series = read_series(as_in_training(fitted, data), for_model=True)
     if (rows := _rows_at(series, times, step)) is None:
         raise CGKNError(f"The inputs do not cover the forecast. {advice}")
     values = np.hstack([v.values for v in model_columns(fitted, series.at(rows), names).values()])

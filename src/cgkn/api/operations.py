@@ -11,6 +11,7 @@ from cgkn.api.checks import note_checks
 from cgkn.api.observations import (
     COUNTED,
     Observations,
+    as_in_training,
     future_inputs,
     model_columns,
     read_observations,
@@ -56,7 +57,7 @@ def step_of(fitted: Fitted, counted: bool) -> TimeStep:
 def assimilation(
     fitted: Fitted, observations: Observations, smooth: bool, progress: bool
 ) -> Result:
-    given, times, measured = observations.given, observations.times, observations.measured
+    given, times, measured = observations.given, observations.times, observations.measured(fitted)
     model = filtering(fitted)
     estimate = assimilate(model, given, smooth=smooth, progress=progress, measured=measured)
     if estimate.diverged_at is not None:
@@ -71,7 +72,7 @@ def assimilation(
 
 def last_state(fitted: Fitted, observations: Observations) -> Gaussian:
     moving = start_assimilation(filtering(fitted), band=None)
-    moving.update(observations.given, measured=observations.measured)
+    moving.update(observations.given, measured=observations.measured(fitted))
     assert moving.state is not None
     return moving.state
 
@@ -96,7 +97,10 @@ def forecast(
 
 
 def _forecast_from_truth(fitted: Fitted, data: Data, steps: int, inputs: Data | None) -> Result:
-    model, series = fitted.model, read_series(data, fitted.step, for_model=True)
+    model, series = (
+        fitted.model,
+        read_series(as_in_training(fitted, data), fitted.step, for_model=True),
+    )
     schema = fitted.schema
     columns = model_columns(fitted, series, schema.observed + schema.inputs + schema.hidden)
     last = reduced(stack(schema, columns, series.times)[-1:], fitted.basis)
@@ -137,10 +141,11 @@ def measured_along(
         )
     found: list[Measurements | None] = []
     for record, one in zip(records, each, strict=True):
-        assert one.measured is not None
+        measured = one.measured(fitted)
+        assert measured is not None
         first = 0 if one.counted else nearest_rows(record.times[:1], one.times[:1], fitted.step)[0]
         rows = (first + np.arange(len(record.times) + 1)).clip(0, len(one.times))
         if rows[0] == rows[-1]:
             raise CGKNError("The readings and the data share no time. Check their periods.")
-        found.append(one.measured._replace(starts=one.measured.starts[rows]))
+        found.append(measured._replace(starts=measured.starts[rows]))
     return found

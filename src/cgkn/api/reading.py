@@ -1,14 +1,13 @@
 """Reading data for a look at them, or to settle how they are read."""
 
-from dataclasses import fields as dataclass_fields
 from typing import Any
 
 import xarray as xr
 
 from cgkn.errors import CGKNError
 from cgkn.io.missing_codes import named_codes
-from cgkn.io.options import ReadOptions
-from cgkn.io.reading import CODES, Data, RunsOption, WithOptions, read_runs
+from cgkn.io.options import MEANINGS, ReadOptions
+from cgkn.io.reading import CODES, HABITS, Data, RunsOption, WithOptions, read_runs
 from cgkn.io.record import Names, as_list
 from cgkn.io.series import Series, to_dataset
 
@@ -44,9 +43,8 @@ def read(
     >>> cgkn.read("river.csv")["flow"].values.tolist()
     [3.0, 4.0, nan, 6.0]
     """
-    known = [option.name for option in dataclass_fields(ReadOptions)]
-    if unknown := sorted({*options} - {*known}):
-        raise CGKNError(f"read has no option {unknown[0]}; it has {', '.join(known)}.")
+    if unknown := sorted({*options} - {*MEANINGS}):
+        raise CGKNError(f"read has no option {unknown[0]}; it has {', '.join(MEANINGS)}.")
     how = ReadOptions(**options)
     settled = "kept" if "none" in named_codes(how.missing)[1] else "masked"
 
@@ -55,7 +53,9 @@ def read(
             name: v if v.grid is not None else v._replace(values=v.values.astype(float))
             for name, v in series.columns(as_list(fields)).items()
         }
-        return to_dataset(series.times, series.time_units, columns).assign_attrs({CODES: settled})
+        data = to_dataset(series.times, series.time_units, columns).assign_attrs({CODES: settled})
+        data.encoding[HABITS] = series.habits
+        return data
 
     each = [tidy(series) for series in read_runs(WithOptions(data, how), runs).values()]
     return each if runs else each[0]

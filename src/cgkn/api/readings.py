@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.errors import CGKNError
+from cgkn.errors import CGKNError, NoRows
 from cgkn.io.missing_codes import mask_by_range
 from cgkn.io.reading import Opened, as_series, naming
 from cgkn.io.readings import (
@@ -23,7 +23,13 @@ from cgkn.io.readings import (
 )
 from cgkn.io.record import match_columns
 from cgkn.io.series import Series, Variable, listed
-from cgkn.io.times.axis import MOST_ROWS_PER_ROW_GIVEN, nearest_rows, rows_within, times_at
+from cgkn.io.times.axis import (
+    LONGEST_GAP,
+    MOST_ROWS_PER_ROW_GIVEN,
+    nearest_rows,
+    rows_within,
+    times_at,
+)
 from cgkn.models.fitted import Fitted
 
 _ERROR_COLUMN = "error of {}"
@@ -32,9 +38,9 @@ _ERROR_COLUMN = "error of {}"
 class Form(NamedTuple):
     """How readings came, so that their innovations can go back in the same form.
 
-    `order` gives each usable reading's number among all. By variable, `gridded` has the shape of
-    its values, and the row and cell of each reading. For long tables, `lines` has each reading's
-    line, and `line_times` the time of every line.
+    `order` gives each usable reading's number among all, or −1 if it came earlier. By variable,
+    `gridded` has the shape of its values, and the row and cell of each reading. For long tables,
+    `lines` has each reading's line, and `line_times` the time of every line.
     """
 
     order: np.ndarray
@@ -137,35 +143,40 @@ def _long_table(fitted: Fitted, opened: Opened, error: Any) -> tuple[Series, lis
         return series, long_batches(series, names, fitted.schema, error)
 
 
-def place_long(fitted: Fitted, tables: Sequence[Opened], error: Any) -> Placed:
-    """Each reading goes to the nearest of the model's times. Other tables may hold the inputs."""
+def place_long(fitted: Fitted, tables: Sequence[Opened], error: Any, every_row: bool) -> Placed:
+    """Each reading goes to the nearest of the model's times. Other tables may hold the inputs.
+
+    Without `every_row`, the series has only the rows with readings, in the order of arrival.
+    """
     long = [one for one in tables if is_long(one.table, fitted.schema)]
     others = [one for one in tables if not is_long(one.table, fitted.schema)]
     parts = [_long_table(fitted, one, error) for one in long]
     times = parts[0][0].times.append([series.times for series, _ in parts[1:]])
     if not len(times):
-        raise CGKNError("--start and --end select no readings. Widen them.")
+        raise NoRows("--start and --end select no readings. Widen them.")
     assert fitted.last_times is not None
     rows = nearest_rows(times, fitted.last_times, fitted.step)
-    if np.ptp(rows) > max(MOST_ROWS_PER_ROW_GIVEN * len(rows), 100_000):
+    if every_row and np.ptp(rows) > max(MOST_ROWS_PER_ROW_GIVEN * len(rows), LONGEST_GAP):
         raise CGKNError(
             f"The readings are too few for their period, {times.min()} to {times.max()}. Check "
             "those times."
         )
-    axis = times_at(fitted.last_times, fitted.step, np.arange(rows.min(), rows.max() + 1))
+    numbers = np.arange(rows.min(), rows.max() + 1) if every_row else pd.unique(rows)
+    axis = times_at(fitted.last_times, fitted.step, numbers)
+    places = pd.Index(numbers).get_indexer(rows)
     firsts = np.cumsum([0, *(len(series.times) for series, _ in parts)])
     batches = [
         b._replace(lines=b.lines + first)
         for first, (_, own) in zip(firsts, parts, strict=False)
         for b in own
     ]
-    readings, order = _gathered(fitted, batches, [rows[b.lines] - rows.min() for b in batches])
+    readings, order = _gathered(fitted, batches, [places[b.lines] for b in batches])
 
     series = Series(axis, {}, parts[0][0].clock, fitted.schema.units.get("time", ""), fitted.step)
     if others:
         beside = as_series(others, fitted.step, for_model=True)
         found = pd.Index(nearest_rows(beside.times, fitted.last_times, fitted.step))
-        at = found.get_indexer(np.arange(rows.min(), rows.max() + 1))
+        at = found.get_indexer(numbers)
         variables = {
             name: v._replace(values=np.where(at[:, None] < 0, np.nan, v.values[at]))
             for name, v in beside.variables.items()

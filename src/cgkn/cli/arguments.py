@@ -1,7 +1,6 @@
 """The command line's arguments, and the checks on them that need no data."""
 
 import argparse
-import dataclasses
 import json
 import os
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from typing import Any
 
 import cgkn
 from cgkn.errors import CGKNError
-from cgkn.io.options import ReadOptions
+from cgkn.io.options import MEANINGS, ReadOptions
 from cgkn.recipe import METHOD_NAMES, check_settings
 
 RESULT_SUFFIXES, PLOT_SUFFIXES = (".nc", ".csv"), (".png", ".pdf", ".svg")
@@ -22,10 +21,9 @@ def _add_data(sub: Parser, name: str, count: str = "+") -> None:
         "data", nargs=count, type=Path, metavar=name, help="NetCDF, text or .xlsx files"
     )
     reading = sub.add_argument_group("reading files")
-    for option in dataclasses.fields(ReadOptions):
-        flag = "--" + option.name.replace("_", "-")
-        meaning = option.metadata["meaning"]
-        kind = int if option.name == "header_line" else str
+    for option, meaning in MEANINGS.items():
+        flag = "--" + option.replace("_", "-")
+        kind = int if option == "header_line" else str
         reading.add_argument(flag, type=kind, help=meaning.replace("%", "%%"))
 
 
@@ -120,6 +118,9 @@ def make_parser() -> Parser:
         metavar="FILE",
         help="go on from this file if it exists, and update it",
     )
+    assimilate.add_argument(
+        "--late", metavar="SPAN", help="with --state, how late a row may come: 5 (rows), or 6h"
+    )
     score.add_argument("--readings", type=Path, metavar="FILE", help="readings to assimilate")
     for sub in (assimilate, forecast, score):
         meaning = "the readings' standard deviation: 0.2, sst=0.2,wind=1, or a column's name"
@@ -163,6 +164,8 @@ def check_targets(args: argparse.Namespace) -> None:
             if args.smooth or args.runs:
                 raise CGKNError("--state carries one filter on. Leave out --smooth and --runs.")
         inputs.append(state)
+    elif getattr(args, "late", None):
+        raise CGKNError("--late is for rows that come after a --state has moved on. Give one.")
     elif args.command == "forecast" and not args.data:
         raise CGKNError("A forecast needs observations or a --state to start from. Give one.")
     if "output" in args:
@@ -172,7 +175,7 @@ def check_targets(args: argparse.Namespace) -> None:
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(**{f.name: getattr(args, f.name) for f in dataclasses.fields(ReadOptions)})
+    return ReadOptions(**{name: getattr(args, name) for name in MEANINGS})
 
 
 def settings(pairs: Sequence[str]) -> dict[str, Any]:

@@ -28,10 +28,14 @@ def _model(args: Namespace) -> "cgkn.Model":
 
 
 def _deliver(result: "Result", args: Namespace) -> None:
+    from cgkn.api.observations import as_in_training
+
     result.write(args.output)
     if args.plot:
         # Scattered readings are no truth to draw beside the estimate.
-        beside = _data(args) if args.data and result.fitted.schema.observed else None
+        # Nor is a feed, which may hold faulty rows.
+        drawn = args.data and result.fitted.schema.observed and not args.state
+        beside = as_in_training(result.fitted, _data(args)) if drawn else None
         cgkn.plot(result.for_plotting(), beside, path=args.plot)
 
 
@@ -80,6 +84,24 @@ def fit(args: Namespace) -> None:
     _log.info("Wrote %s: %s from %s.", args.output, listed(model.hidden), source)
 
 
+def _go_on(model: "cgkn.Model", args: Namespace) -> None:
+    """A job that overlaps with another waits for it, and then takes what is still new."""
+    from cgkn.api.streams.state import locked
+
+    with locked(args.state):
+        stream = model.stream(args.state if args.state.exists() else None, late=args.late)
+        result = stream._advance(_data(args), args.error)
+        if len(result.times):
+            _deliver(result, args)
+        elif args.output.exists():
+            _log.info("There are no new rows, so %s stays as it is.", args.output)
+        else:
+            _log.info("There are no new rows.")
+            result.write(args.output)
+        # The state moves last, so after a kill the same command gives the same result again.
+        stream.save(args.state)
+
+
 def assimilate(args: Namespace) -> None:
     """Results are written a part at a time, so this takes them before they become data sets."""
     from cgkn.api import operations
@@ -89,10 +111,7 @@ def assimilate(args: Namespace) -> None:
     model = _model(args)
     fitted = model._fitted
     if args.state:
-        stream = model.stream(args.state if args.state.exists() else None)
-        _deliver(stream._advance(stream._read(_data(args), args.error), progress=True), args)
-        # The state moves last, so after a kill the same command gives the same result again.
-        stream.save(args.state)
+        _go_on(model, args)
     elif args.runs:
         results = model.assimilate(
             _data(args), error=args.error, smooth=args.smooth, runs=args.runs
@@ -117,7 +136,7 @@ def forecast(args: Namespace) -> None:
     if args.state:
         stream = model.stream(args.state)
         if args.data:
-            stream._advance(stream._read(_data(args), args.error), progress=True)
+            stream._advance(_data(args), args.error)
         _deliver(stream._outlook(*plan), args)
     else:
         _deliver(operations.forecast_after(model._fitted, _data(args), *plan, args.error), args)

@@ -37,12 +37,23 @@ class Estimate(NamedTuple):
         """The most that is known of the hidden variables' errors, as `Basis.std` takes it."""
         return self.std[:, observed:] if self.covariance is None else self.covariance
 
-    def from_row(self, first: int) -> "Estimate":
-        """Without some first rows, which must have had no readings."""
+    def from_row(self, first: int, first_reading: int) -> "Estimate":
+        """Without some first rows, and their readings."""
         covariance, checks = self.covariance, self.checks
         if checks is not None:
-            checks = checks._replace(
-                log_likelihood=checks.log_likelihood[first:], lost=checks.lost[first:]
-            )
+            by_row = (array[first:] for array in checks[:2])
+            by_reading = (array[first_reading:] for array in checks[2:4])
+            checks = Checks._make([*by_row, *by_reading, checks.errors])
         covariance = None if covariance is None else covariance[first:]
         return Estimate(self.mean[first:], self.std[first:], None, covariance, checks)
+
+    def followed_by(self, later: "Estimate") -> "Estimate":
+        """Neither may have diverged."""
+        covariance, checks = later.covariance, later.checks
+        if covariance is not None and self.covariance is not None:
+            covariance = np.concatenate([self.covariance, covariance])
+        if checks is not None and self.checks is not None:
+            pairs = zip(self.checks[:-1], checks[:-1], strict=True)
+            checks = Checks._make([*map(np.concatenate, pairs), checks.errors])
+        mean, std = np.vstack([self.mean, later.mean]), np.vstack([self.std, later.std])
+        return Estimate(mean, std, None, covariance, checks)

@@ -78,6 +78,8 @@ class Filter:
     def chunks(self, signals: np.ndarray, covariances: bool = True) -> Iterator[Chunk]:
         """The law of z[t] given the signals up to t. If `pieces` is a list, each is added to it."""
         signals, at = self.with_inputs_held(signals), 0
+        if not len(signals):
+            return
         if self.state is None:
             self.state, at = self._first_state(signals[0]), 1
             yield Chunk(slice(0, 1), self.state.mean[None], self.state.covariance[None])

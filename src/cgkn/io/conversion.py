@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.errors import CGKNError
+from cgkn.errors import CGKNError, NoRows
 from cgkn.io.grids.cf import bounds_name, period_starts, valid_values
 from cgkn.io.missing_codes import named_codes
 from cgkn.io.options import ReadOptions
@@ -15,8 +15,10 @@ from cgkn.io.series import LABEL, Series, Variable, listed, numbered
 from cgkn.io.tables.numbers import as_numbers
 from cgkn.io.times.axis import TimeStep, rows_within
 from cgkn.io.times.columns import assemble, is_clock_name, is_time_name, time_columns
+from cgkn.io.times.dates import UnreadableTime
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", LABEL)
+MOST_UNREADABLE = 100
 _log = logging.getLogger("cgkn")
 
 
@@ -34,12 +36,20 @@ def _with_index(frame: pd.DataFrame, options: ReadOptions) -> tuple[pd.DataFrame
     return table, 0
 
 
-def _refuse_faults(faults: dict[str, pd.Series], rows: pd.Index) -> None:
-    """`faults` has each column's cells that are no numbers. Only those in the `rows` matter."""
+def _report_faults(faults: dict[str, pd.Series], rows: pd.Index, options: ReadOptions) -> None:
+    """`faults` has each column's cells that are no numbers. Only those in the `rows` matter.
+
+    A model takes them as gaps. In training they may be a sign of a misread file.
+    """
     inside = {name: cells[cells.index.isin(rows)] for name, cells in faults.items() if len(cells)}
     words = ",".join(dict.fromkeys(word for cells in inside.values() for word in cells))
     for name, cells in inside.items():
-        if len(cells):
+        if len(cells) and options.expected.columns:
+            _log.warning(
+                "Column %r: %d cell(s), such as %r, hold no finite number, and are taken as gaps.",
+                name, len(cells), cells.iloc[-1],
+            )  # fmt: skip
+        elif len(cells):
             raise CGKNError(
                 f"{_place(cells)}: {cells.iloc[0]!r} in column {name!r} is not a finite number. "
                 f"Mend it, or give --missing={words!r} if that marks missing values."
@@ -57,29 +67,51 @@ def _no_time(table: pd.DataFrame) -> CGKNError:
     )
 
 
+def _times_of(
+    columns: list[pd.Series], options: ReadOptions, step: TimeStep | None
+) -> tuple[pd.Index, np.ndarray]:
+    """The times, and the rows that they are of. A feed loses only its unreadable rows."""
+    rows = np.arange(len(columns[0]))
+    for _ in range(MOST_UNREADABLE if options.expected.feed else 0):
+        try:
+            return assemble([column.iloc[rows] for column in columns], options, step), rows
+        except UnreadableTime as error:
+            sound = columns[0].index[rows] != error.line
+            if sound.all() or not sound.any():
+                raise
+            _log.warning("%s That row is left out.", str(error).partition(". ")[0] + ".")
+            rows = rows[sound]
+    return assemble([column.iloc[rows] for column in columns], options, step), rows
+
+
 def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None) -> Series:
     """A frame in memory may have its time in the index. One from a file is indexed by line."""
     if frame.empty:
-        raise CGKNError("The data have no rows.")
+        raise NoRows("The data have no rows.")
     in_file = "decimal" in frame.attrs
     table, base = (frame, None) if in_file else _with_index(frame, options)
     decimal = frame.attrs.get("decimal", ".")
     words = named_codes(options.missing)[1]
-    typed = [as_numbers(table.iloc[:, i], decimal, words) for i in range(table.shape[1])]
+    typed = [
+        as_numbers(table.iloc[:, i], decimal, words, str(name) in options.expected.columns)
+        for i, name in enumerate(table.columns)
+    ]
     columns, faults = zip(*typed, strict=True)
     table = pd.DataFrame(
         {i: c.array for i, c in enumerate(columns)}, table.index, copy=False
     ).set_axis(table.columns, axis=1)
 
     chosen = [] if options.time == "none" else time_columns(table, options, base)
-    for i in (i for i in chosen if len(faults[i])):
+    for i in (i for i in chosen if len(faults[i]) and not options.expected.feed):
         raise CGKNError(
             f"{_place(faults[i])}: the time {faults[i].iloc[0]!r} cannot be read. Mend it."
         )
     clock = ", ".join(str(table.columns[i]) or "the index" for i in chosen)
+    timed = np.arange(len(table))
     if chosen:
-        times = assemble([columns[i] for i in chosen], options, step)
-    elif options.time == "none":
+        times, timed = _times_of([columns[i] for i in chosen], options, step)
+        options.found["time"] = "\n".join(str(table.columns[i]) for i in chosen)
+    elif options.time == "none" or (in_file and options.habit("time") == "none"):
         times = pd.RangeIndex(len(table))
     elif in_file:
         raise _no_time(table)
@@ -87,11 +119,12 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None)
         times = assemble([frame.index.to_series()], options, step)
         clock = "the index"
 
-    rows = rows_within(times, options.start, options.end)
+    wanted = rows_within(times, options.start, options.end)
+    times, rows = times[wanted], timed[wanted]
     names = []
     variables = []
     others = {str(name): faults[i] for i, name in enumerate(table.columns) if i not in chosen}
-    _refuse_faults(others, table.index[rows])
+    _report_faults(others, table.index[rows], options)
     units = frame.attrs.get("units")
     for i, (name, column) in enumerate(zip(map(str, table.columns), columns, strict=True)):
         if i in chosen:
@@ -104,7 +137,7 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None)
         names.append(name)
         values = column.to_numpy(float, na_value=np.nan)[rows, None]
         variables.append(Variable(values, {"units": unit} if unit else {}))
-    return Series(times[rows], dict(zip(numbered(names), variables, strict=True)), clock)
+    return Series(times, dict(zip(numbered(names), variables, strict=True)), clock)
 
 
 def _time_name(data: xr.Dataset, named: str | None) -> str:
@@ -141,17 +174,20 @@ def grid_of(array: xr.DataArray, time: str) -> xr.DataArray | None:
 
 
 def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
-    name = _time_name(data, options.time)
+    usual = options.habit("time")
+    is_usual = usual in data.dims or (usual in data.variables and data[usual].ndim <= 1)
+    name = _time_name(data, options.time or (usual if is_usual else None))
     if not data[name].ndim:
         data = data.expand_dims(name)
     time, dimension = data[name], str(data[name].dims[0])
     if not time.size:
-        raise CGKNError("The data have no rows.")
+        raise NoRows("The data have no rows.")
     counted = options.time == "none" or name not in data.variables
     stamps = np.arange(time.size) if counted else period_starts(data, time)
     as_named = replace(options, calendar=None) if stamps.dtype.kind != "U" else options
     times = assemble([pd.Series(stamps, name=name)], as_named, step)
     rows = rows_within(times, options.start, options.end)
+    options.found["time"] = name
 
     variables = {}
     for label, array in data.data_vars.items():

@@ -74,20 +74,37 @@ def join_on_time(parts: list[Series], step: TimeStep | None = None) -> Series:
     if len(parts) == 1 and placed[0][-1] == len(placed[0]) - 1:
         return replace(parts[0], step=step)
     times = _whole_axis(parts, placed, step) if step else parts[0].times
+    return replace(put_together(parts, placed, times), step=step)
 
+
+def put_together(
+    parts: list[Series], placed: list[np.ndarray], times: pd.Index, revise: bool = False
+) -> Series:
+    """The parts, whose rows are `placed` among those `times`.
+
+    Two values for one time are refused, unless the later may `revise` the earlier.
+    """
     pieces: dict[str, list[tuple[Variable, np.ndarray]]] = {}
     for part, rows in zip(parts, placed, strict=True):
         for name, variable in part.variables.items():
             pieces.setdefault(name, []).append((variable, rows))
-    variables = {name: _merged(name, own, times) for name, own in pieces.items()}
+    variables = {name: _merged(name, own, times, revise) for name, own in pieces.items()}
     units = next((part.time_units for part in parts if part.time_units), "")
-    return replace(parts[0], times=times, variables=variables, time_units=units, step=step)
+    habits = {
+        name: habit
+        for part in parts
+        for name, habit in part.habits.items()
+        if all(other.habits.get(name, habit) == habit for other in parts)
+    }
+    return replace(parts[0], times=times, variables=variables, time_units=units, habits=habits)
 
 
-def _merged(name: str, pieces: list[tuple[Variable, np.ndarray]], times: pd.Index) -> Variable:
+def _merged(
+    name: str, pieces: list[tuple[Variable, np.ndarray]], times: pd.Index, revise: bool
+) -> Variable:
     """One variable from its pieces, each with its rows on the axis."""
     whole = max((variable for variable, _ in pieces), key=lambda v: v.values.shape[1])
-    if len(pieces) == 1 and len(whole.values) == len(times):
+    if len(pieces) == 1 and np.array_equal(pieces[0][1], np.arange(len(times))):
         return whole
     dtype = np.result_type(*{variable.values.dtype for variable, _ in pieces})
     values = np.full((len(times), whole.values.shape[1]), np.nan, dtype)
@@ -99,10 +116,10 @@ def _merged(name: str, pieces: list[tuple[Variable, np.ndarray]], times: pd.Inde
         earlier = values[rows]
         later = on_grid(name, piece, whole.grid)
         clash = ((earlier != later) & ~np.isnan(earlier) & ~np.isnan(later)).any(1)
-        if clash.any():
+        if clash.any() and not revise:
             raise CGKNError(
                 f"Two files give different values of {name!r} at {times[rows[clash.argmax()]]}. "
                 "Rename the column in one of them or, if they are separate runs, give --runs."
             )
-        values[rows] = np.where(np.isnan(earlier), later, earlier)
+        values[rows] = np.where(np.isnan(later), earlier, later)
     return whole._replace(values=values)

@@ -10,11 +10,20 @@ from cgkn.errors import CGKNError
 
 _NINES = re.compile(r"-?9{2,}(\.9+)?|-?9\.99+|-?3276[78]|-?99+0{1,2}|-8{3,}|-7{4,}")
 HUGE, EXTREMES, SAMPLED = 1e20, 3, 2**16
+# A value this near to a column, as a share of itself, may well be real: 999 hPa beside 1010.
+NEAR = 0.05
 _log = logging.getLogger("cgkn")
 
 
 def _is_usual_code(value: float) -> bool:
     return abs(value) >= HUGE or any(_NINES.fullmatch(f"{value:.{n}g}") for n in (7, 12))
+
+
+def _usual_codes(values: np.ndarray) -> list[float]:
+    """None has many decimals, which rules out most values at once."""
+    values = values.astype(float)
+    short = np.abs(values - values.round(4)) <= 1e-6 * np.abs(values)
+    return [v for v in values[short & (np.abs(values) > 9)].tolist() if _is_usual_code(v)]
 
 
 def named_codes(missing: str | None) -> tuple[list[float], list[str]]:
@@ -59,7 +68,7 @@ def _judge_code(code: float, rest: np.ndarray, rows: int) -> str:
         return "real"  # The whole column is that large.
     spread = np.ptp(rest)
     distance = max(rest[0] - code, code - rest[-1])
-    if code < 0 <= rest[0] or distance > max(spread, 0.05 * abs(code)):
+    if code < 0 <= rest[0] or distance > max(spread, NEAR * abs(code)):
         return "code"
     return "doubtful" if distance > max(spread, 0.2 * abs(code)) / 4 else "real"
 
@@ -116,7 +125,7 @@ def _note_far_value(name: str, value: float) -> None:
 def mask_by_range(
     name: str, values: np.ndarray, low: float, high: float, missing: str | None
 ) -> np.ndarray:
-    """The same for data that a model reads, judged by the range that it was trained on.
+    """The same for data that a model reads. Each value is judged alone, by the training range.
 
     Any other value further outside than the range is wide gets a warning.
     """
@@ -125,11 +134,12 @@ def mask_by_range(
     outside = (values < low - width / 4) | (values > high + width / 4) | ((values < 0) & (low >= 0))
     if not outside.any():
         return values
-    suspects = _distinct(values[outside])
-    codes = [v for v in {*suspects[:EXTREMES], *suspects[-EXTREMES:]} if _is_usual_code(v)]
-    for code in [] if "none" in words else codes:
-        _log.warning("Column %r: %.9g is taken as missing (--missing=none keeps it).", name, code)
-        values = without(values, [code])
+    for code in [] if "none" in words else _usual_codes(pd.unique(values[outside])):
+        if code < 0 <= low or max(low - code, code - high) > NEAR * abs(code):
+            _log.warning(
+                "Column %r: %.9g is taken as missing (--missing=none keeps it).", name, code
+            )
+            values = without(values, [code])
     far = values[(values < low - width) | (values > high + width)]
     if len(far):
         _log.warning(

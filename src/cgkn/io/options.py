@@ -1,6 +1,7 @@
-"""The options that settle an ambiguous input file."""
+"""What settles an ambiguous input file: the user's options, and a model's training data."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from cgkn.errors import CGKNError
@@ -11,8 +12,26 @@ def _option(meaning: str) -> Any:
 
 
 @dataclass(frozen=True)
+class Expected:
+    """What a model expects of its data.
+
+    `habits` say how its training files were read, and hold wherever they fit. Its `columns` hold
+    numbers, whatever else turns up in them, and with `plain_times` no number is a date. A `feed` is
+    read unattended while it is still being written, so a faulty line is left out with a note.
+    """
+
+    habits: Mapping[str, str] = field(default_factory=dict)
+    columns: tuple[str, ...] = ()
+    plain_times: bool = False
+    feed: bool = False
+
+
+@dataclass(frozen=True)
 class ReadOptions:
-    """Each is a keyword of `cgkn.read` and a flag of the command line."""
+    """Those in `MEANINGS` are keywords of `cgkn.read` and flags of the command line.
+
+    Whatever reading one source has to work out is noted in `found`, and becomes a model's habits.
+    """
 
     time: str | None = _option(
         "the time column, or several separated by commas, or 'none' to number the rows"
@@ -26,13 +45,26 @@ class ReadOptions:
     header_line: int | None = _option("the number of the line that names the columns; 0 for none")
     start: str | None = _option("the first time to use, such as 1979 or 1979-06")
     end: str | None = _option("the last time to use")
+    expected: Expected = Expected()
+    found: dict[str, str] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         """Python and YAML may give numbers, dates and lists where the command line gives text."""
-        for name, value in vars(self).items():
-            if name != "header_line" and value is not None:
+        for name in MEANINGS:
+            if name != "header_line" and (value := getattr(self, name)) is not None:
                 items = value if isinstance(value, list | tuple) else [value]
                 object.__setattr__(self, name, ",".join(map(str, items)))
         line = self.header_line
         if line is not None and (not isinstance(line, int) or line < 0):
             raise CGKNError(f"--header-line must be a line's number or 0, not {line!r}.")
+
+    def habit(self, name: str) -> str | None:
+        return self.expected.habits.get(name)
+
+    def decide(self, question: str, guess: object) -> bool:
+        """Answer as in training, if the question came up then. A few rows may guess otherwise."""
+        self.found[question] = self.habit(question) or ("yes" if guess else "no")
+        return self.found[question] == "yes"
+
+
+MEANINGS = {f.name: f.metadata["meaning"] for f in fields(ReadOptions) if f.metadata}

@@ -1,5 +1,6 @@
 """Any input, from files to arrays, as series on a regular time axis."""
 
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,15 +12,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.errors import CGKNError
+from cgkn.errors import CGKNError, NoRows
 from cgkn.io.conversion import from_dataset, from_frame
 from cgkn.io.grids.netcdf import SIGNATURES, read_netcdf
 from cgkn.io.joining import join_on_time
-from cgkn.io.missing_codes import mask_codes
-from cgkn.io.options import ReadOptions
+from cgkn.io.missing_codes import mask_codes, named_codes
+from cgkn.io.options import Expected, ReadOptions
 from cgkn.io.series import Series, listed
 from cgkn.io.tables.parsing import read_table
 from cgkn.io.times.axis import TimeStep, check_order
+from cgkn.io.times.columns import is_time_name
 
 Source: TypeAlias = (
     str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | np.ndarray
@@ -28,6 +30,9 @@ Table: TypeAlias = xr.Dataset | pd.DataFrame
 RunsOption: TypeAlias = bool | str | None
 # The attribute by which a data set says that its missing-value codes were dealt with.
 CODES = "missing_codes"
+# Where in its encoding it keeps how it was read, for a model that is fitted to it.
+HABITS = "cgkn_reading"
+_log = logging.getLogger("cgkn")
 
 
 @dataclass(frozen=True)
@@ -58,11 +63,42 @@ def naming(source: Source) -> Iterator[None]:
     except OSError as error:
         raise CGKNError(f"{label}{error.strerror}. Check the path.") from None
     except CGKNError as error:
-        raise CGKNError(label + str(error).removeprefix(label[:-2] + " ")) from None
+        raise type(error)(label + str(error).removeprefix(label[:-2] + " ")) from None
+
+
+def _as_row(source: object, options: ReadOptions) -> tuple[Table, ReadOptions] | None:
+    """A pandas Series or a dictionary, labelled by a model's columns, as a table of one row."""
+    if not isinstance(source, pd.Series | dict):
+        return None
+    if not any(name in source for name in options.expected.columns):
+        return None
+    time = getattr(source, "name", None)
+    row = pd.DataFrame([dict(source)], None if time is None else [time]).infer_objects()
+    named = any(is_time_name(str(name)) or name == options.habit("time") for name in row)
+    return row, options if named or time is not None else replace(
+        options, time=options.time or "none"
+    )
+
+
+def _with_habits(options: ReadOptions) -> ReadOptions:
+    """The options for one source. The codes of training hold beside any that are given now."""
+    codes = [options.missing]
+    if "none" not in named_codes(options.missing)[1]:
+        codes.append(options.habit("missing"))
+    stated = {name: getattr(options, name) for name in ("date_format", "encoding", "missing")}
+    return replace(
+        options,
+        calendar=options.calendar or options.habit("calendar"),
+        missing=",".join(filter(None, codes)) or None,
+        found={name: value for name, value in stated.items() if value},
+    )
 
 
 def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
     """The source as a table, and the options that suit it."""
+    options = _with_habits(options)
+    if row := _as_row(source, options):
+        return row
     if isinstance(source, np.ndarray):
         if source.ndim not in (1, 2) and not source.dtype.names:
             raise CGKNError("An array must be (rows, columns). Give a field as an xarray object.")
@@ -87,19 +123,26 @@ def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
     return source, options
 
 
-def _one_series(
+def _habits(table: Table, options: ReadOptions, series: Series) -> dict[str, str]:
+    """What reading the table found, and what it says of how it was read before."""
+    habits = dict(options.found)
+    if options.time == "none":
+        habits["time"] = "none"
+    if calendar := len(series.times) and getattr(series.times[0], "calendar", None):
+        habits["calendar"] = calendar
+    return habits | (table.encoding.get(HABITS, {}) if isinstance(table, xr.Dataset) else {})
+
+
+def rows_as_they_come(
     table: Table, options: ReadOptions, step: TimeStep | None, for_model: bool
 ) -> Series:
-    """Oldest first. A model judges missing-value codes itself, by what it saw in training."""
+    """A model judges missing-value codes itself, by what it saw in training."""
     if isinstance(table, xr.Dataset):
         series = from_dataset(table, options, step)
         settled = table.attrs.get(CODES)
     else:
         series = from_frame(table, options, step)
         settled = None
-    if len(series.times) > 1 and series.times.is_monotonic_decreasing:
-        series = series.at(slice(None, None, -1))
-    check_order(series.times)
     missing = options.missing
     if missing is None and (settled == "kept" or (settled == "masked" and not for_model)):
         missing = "none"
@@ -108,10 +151,21 @@ def _one_series(
     for name, variable in series.variables.items() if len(series.times) else ():
         values = variable.values
         if np.isinf([np.fmin.reduce(values, None), np.fmax.reduce(values, None)]).any():
-            raise CGKNError(f"Column {name!r} has infinite values. Replace them by NaN.")
+            if not for_model:
+                raise CGKNError(f"Column {name!r} has infinite values. Replace them by NaN.")
+            _log.warning("Column %r has infinite values, which are taken as gaps.", name)
+            values = np.where(np.isinf(values), np.nan, values)
         values = values if for_model else mask_codes(name, values, missing)
         variables[name] = variable._replace(values=values)
-    return replace(series, variables=variables, missing=missing)
+    habits = _habits(table, options, series)
+    return replace(series, variables=variables, missing=missing, habits=habits)
+
+
+def _oldest_first(series: Series) -> Series:
+    if len(series.times) > 1 and series.times.is_monotonic_decreasing:
+        series = series.at(slice(None, None, -1))
+    check_order(series.times)
+    return series
 
 
 def _split(table: Table, name: str) -> dict[Any, Table] | None:
@@ -154,13 +208,23 @@ def _unwrapped(data: Data) -> tuple[list[Source], ReadOptions]:
     return listing, options
 
 
+def sources_of(data: Data) -> list[WithOptions]:
+    sources, options = _unwrapped(data)
+    return [WithOptions(source, options) for source in sources]
+
+
+def expecting(data: Data, expected: Expected) -> WithOptions:
+    sources, options = _unwrapped(data)
+    return WithOptions(sources, replace(options, expected=expected))
+
+
 def as_series(tables: Sequence[Opened], step: TimeStep | None, for_model: bool) -> Series:
     parts = []
     for source, table, options in tables:
         with naming(source):
-            parts.append(_one_series(table, options, step, for_model))
+            parts.append(_oldest_first(rows_as_they_come(table, options, step, for_model)))
     if not (parts := [part for part in parts if len(part.times)]):
-        raise CGKNError("--start and --end select no rows. `cgkn inspect` shows the period.")
+        raise NoRows("--start and --end select no rows. `cgkn inspect` shows the period.")
     with naming(tables[0][0] if len(tables) == 1 else np.empty(0)):
         return join_on_time(parts, step if all(part.clock for part in parts) else None)
 
@@ -171,10 +235,9 @@ def open_runs(data: Data, runs: RunsOption) -> dict[Any, list[Opened]]:
     `runs` is True if each item of a list is a run, or names the dimension or column that tells
     them apart. Without it, all the sources join into the one run 0.
     """
-    sources, options = _unwrapped(data)
     if runs is True:
-        each = (WithOptions(source, options) for source in sources)
-        return dict(enumerate(open_runs(one, None)[0] for one in each))
+        return dict(enumerate(open_runs(one, None)[0] for one in sources_of(data)))
+    sources, options = _unwrapped(data)
     tables = []
     for source in sources:
         with naming(source):

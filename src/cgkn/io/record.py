@@ -35,6 +35,7 @@ class Schema:
 
     A field is kept as a variable with no rows. `labels` says, of a column that was a cell of a
     labelled variable, which one it was. `cycles_found` says that nobody asked for the `cycles`.
+    `habits` say how the training data were read.
     """
 
     observed: tuple[str, ...]
@@ -45,6 +46,7 @@ class Schema:
     labels: dict[str, str] = field(default_factory=dict)
     fields: dict[str, Variable] = field(default_factory=dict)
     cycles_found: bool = False
+    habits: dict[str, str] = field(default_factory=dict)
 
     def size(self, name: str) -> int:
         return self.fields[name].values.shape[1] if name in self.fields else 1
@@ -143,6 +145,7 @@ def choose_schema(
         {name: text for name, text in units.items() if text},
         {name: v.attrs[LABEL] for name, v in used.items() if LABEL in v.attrs},
         {name: v._replace(values=v.values[:0].copy()) for name, v in used.items() if name in whole},
+        habits=series.habits,
     )
 
 
@@ -158,8 +161,12 @@ def _refuse_pieces(observed: Mapping[str, Variable]) -> None:
         )
 
 
-def match_columns(series: Series, schema: Schema, names: Sequence[str]) -> dict[str, Variable]:
+def match_columns(
+    series: Series, schema: Schema, names: Sequence[str], some: bool = False
+) -> dict[str, Variable]:
     """The series' variables that a schema's `names` stand for: by label, or else by name.
+
+    If `some` of them will do, the others are all gaps.
 
     Columns that have only numbers for names are taken in order, if there are just enough.
     """
@@ -169,10 +176,23 @@ def match_columns(series: Series, schema: Schema, names: Sequence[str]) -> dict[
     if anonymous and len(columns) == len(names):
         return dict(zip(names, columns.values(), strict=True))
     by_label = {v.attrs[LABEL]: v for v in columns.values() if LABEL in v.attrs}
-    kinds, matched = {*map(label_kind, by_label)}, {}
-    for name in names:
-        label = schema.labels.get(name, "")
-        variable = by_label.get(label) if label_kind(label) in kinds else columns.get(name)
+    kinds = {*map(label_kind, by_label)}
+    labels = {name: schema.labels.get(name, "") for name in names}
+    found = {
+        name: by_label.get(label) if label_kind(label) in kinds else columns.get(name)
+        for name, label in labels.items()
+    }
+    matched = {}
+    for name, variable in found.items():
+        label = labels[name]
+        if (
+            variable is None
+            and some
+            and (any(v is not None for v in found.values()) or not schema.observed)
+        ):
+            _log.warning("These rows have no %r, so it is a gap in them.", name)
+            matched[name] = Variable(np.full((len(series.times), schema.size(name)), np.nan), {})
+            continue
         if variable is None:
             wanted = f"field {name!r}, whole" if name in whole else f"column {name!r}"
             raise CGKNError(

@@ -4,7 +4,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from itertools import product
 from typing import Any, NamedTuple
@@ -119,6 +119,7 @@ class Series:
     """NaN marks a gap. `clock` says where the `times` came from, and is empty if rows were counted.
 
     `missing` is the option of that name that is still to be applied, for a model to judge by.
+    `habits` say how the sources were read: see `cgkn.io.options.Expected`.
     """
 
     times: pd.Index
@@ -127,6 +128,7 @@ class Series:
     time_units: str = ""
     step: TimeStep | None = None
     missing: str | None = None
+    habits: dict[str, str] = field(default_factory=dict)
 
     def at(self, rows: slice | np.ndarray) -> "Series":
         variables = {k: v._replace(values=v.values[rows]) for k, v in self.variables.items()}

@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 from cgkn.errors import CGKNError
+from cgkn.io.options import ReadOptions
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,9 +29,18 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     if encoding is None and max(head[::2].count(0), head[1::2].count(0)) > len(head) / 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = raw.decode(encoding) if encoding else raw.decode("utf-8", "surrogateescape")
+        return raw.decode(encoding) if encoding else raw.decode("utf-8", "surrogateescape")
     except (UnicodeError, LookupError) as error:
         raise CGKNError(f"The text is not {encoding} ({error}). Name its --encoding.") from None
+
+
+def _plain_text(raw: bytes, options: ReadOptions) -> str:
+    text = _decode(raw, options.encoding)
+    if options.habit("encoding") and UNDECODED.search(text):
+        text = _decode(raw, options.habit("encoding"))
+    if options.expected.feed:  # A power cut leaves zeros where a line was being written.
+        text = re.sub("\0+", "\0\n", text.rstrip("\0"))
+        return re.sub(r"(?m)^.*\0$", "", text) if "\0" in text else text
     if "\0" in (text := text.rstrip("\0")):
         raise CGKNError("This is neither NetCDF nor a text table. Save it as CSV, .xlsx or NetCDF.")
     return text
@@ -56,13 +66,21 @@ def _first_sheet(path: Path) -> str:
     return text.getvalue()
 
 
-def read_text(path: Path, encoding: str | None) -> str:
+def read_text(path: Path, options: ReadOptions) -> str:
     with path.open("rb") as file:
         workbook = file.read(2) == b"PK" and zipfile.is_zipfile(path)
-    text = _first_sheet(path) if workbook else _decode(path.read_bytes(), encoding)
+    text = _first_sheet(path) if workbook else _plain_text(path.read_bytes(), options)
     for character, plain in _INVISIBLE.items():
         text = text.replace(character, plain)
     if "\r" in text:
         lone_returns_end_lines = text.count("\r") - text.count("\r\n") > text.count("\n")
         text = text.replace("\r\n", "\n").replace("\r", "\n" if lone_returns_end_lines else " ")
-    return text
+    return _whole_lines(text, path) if options.expected.feed else text
+
+
+def _whole_lines(text: str, path: Path) -> str:
+    """A last line without its end may have been cut anywhere, even within a number."""
+    whole, line_end, rest = text.rpartition("\n")
+    if rest.strip():
+        _log.warning("%s: the last line has no line end yet, so it waits for the next call.", path)
+    return whole + line_end

@@ -37,8 +37,8 @@ def _grouped(mark: str) -> str:
     return rf"[-+−]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
-    """The file's decimal mark. 1,234 alone does not tell, so some other cell must."""
+def decimal_mark(cells: Iterable[str], delimiter: str, usual: str | None = None) -> str:
+    """The file's decimal mark. 1,234 alone does not tell, so another cell or the `usual` must."""
     unsure: dict[str, str] = {}
     for cell in cells:
         mark = cell[max(cell.rfind("."), cell.rfind(","))] if "." in cell or "," in cell else ""
@@ -47,6 +47,8 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
                 return mark
             unsure.setdefault(mark, cell)
     doubt = unsure.get(",") or (unsure.get(".") if delimiter == ";" else None)
+    if doubt and usual:
+        return usual
     if doubt:
         raise CGKNError(
             f"In {doubt!r} the mark may be a decimal mark or separate thousands. Name the decimal "
@@ -74,9 +76,9 @@ def _to_numbers(cells: list[str], decimal: str) -> np.ndarray:
 
 
 def as_numbers(
-    column: pd.Series, decimal: str, missing: Collection[str]
+    column: pd.Series, decimal: str, missing: Collection[str], numeric: bool = False
 ) -> tuple[pd.Series, pd.Series]:
-    """The column as numbers if most of its cells are, and the cells that then are at fault.
+    """The column as numbers if it is `numeric` or most of its cells are, and the cells at fault.
 
     The words in `missing` count as blank. A column of anything else comes back as it is.
     """
@@ -99,14 +101,14 @@ def as_numbers(
         excused = np.array([is_blank(text) or text in missing for text in texts], bool)
         return np.where(excused, np.nan, values), ~np.isfinite(values) & ~excused
 
-    if read(column.iloc[:200].dropna().unique())[1].sum() > MOST_STRAY_WORDS:
+    if not numeric and read(column.iloc[:200].dropna().unique())[1].sum() > MOST_STRAY_WORDS:
         return column, no_faults
     codes, distinct = pd.factorize(column)
     values, wrong = read(distinct)
     values = np.append(values, np.nan)[codes]
     faulty = np.append(wrong, False)[codes]
-    if wrong.sum() > MOST_STRAY_WORDS or (
-        wrong.any() and faulty.sum() >= np.isfinite(values).sum()
-    ):
+    mostly_words = wrong.any() and faulty.sum() >= np.isfinite(values).sum()
+    if not numeric and (wrong.sum() > MOST_STRAY_WORDS or mostly_words):
         return column, no_faults
+    values[faulty] = np.nan
     return pd.Series(values, column.index, name=column.name), column[faulty].astype(str)

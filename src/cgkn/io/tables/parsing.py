@@ -73,7 +73,7 @@ def _looks_regular(body: str, lines: int, structure: Structure) -> bool:
     return structure.delimiter == " " or body.count(structure.delimiter) == delimiters
 
 
-def _checked_rows(body: str, structure: Structure) -> tuple[str, list[int]]:
+def _checked_rows(body: str, structure: Structure, feed: bool) -> tuple[str, list[int]]:
     """The body without comments and repeated headers, and the line number of each row."""
     lines = io.StringIO(body).readlines()
     first = structure.first_line
@@ -102,6 +102,9 @@ def _checked_rows(body: str, structure: Structure) -> tuple[str, list[int]]:
         ):
             numbers.append(row.line)
         elif not row.width:
+            lines[row.line - first] = "\n"
+        elif feed:
+            _log.warning("Line %d does not have the table's shape, and is left out.", row.line)
             lines[row.line - first] = "\n"
         elif structure.is_data(row):
             raise CGKNError(
@@ -135,19 +138,19 @@ def _parse(body: str, structure: Structure) -> pd.DataFrame:
         )
 
 
-def _cells(body: str, structure: Structure) -> pd.DataFrame:
+def _cells(body: str, structure: Structure, feed: bool) -> pd.DataFrame:
     """The cells by position, indexed by line number."""
     if structure.delimiter == " ":
         body = RUN_TOGETHER.sub(" -", body)
     lines = body.count("\n") + 1
     try:
-        if _looks_regular(body, lines, structure):
+        if not feed and _looks_regular(body, lines, structure):
             with suppress(pd.errors.ParserError):
                 table = _parse(body, structure)
                 maybe_short = structure.delimiter == " " and table.iloc[:, -1].hasnans
                 if len(table) == lines and not maybe_short:
                     return table.set_axis(table.index + structure.first_line)
-        body, numbers = _checked_rows(body, structure)
+        body, numbers = _checked_rows(body, structure, feed)
         return _parse(body, structure).set_axis(numbers)
     except CGKNError:
         raise
@@ -155,12 +158,13 @@ def _cells(body: str, structure: Structure) -> pd.DataFrame:
         raise CGKNError(f"The rows cannot be told apart ({error}). Check the quotes.") from None
 
 
-def _is_month_grid(table: pd.DataFrame, names: list[str] | None) -> bool:
+def _is_month_grid(table: pd.DataFrame, names: list[str] | None, options: ReadOptions) -> bool:
     """A row for each year and a column for each month. Without names, the shape must say so."""
     if names is not None:
         return [name.lower()[:3] for name in names[1:13]] == MONTH_NAMES
     years = pd.to_numeric(table[0], errors="coerce")
-    return table.shape[1] == 13 and years.between(1000, 3000).all() and years.diff()[1:].eq(1).all()
+    by_year = years.between(1000, 3000).all() and years.diff()[1:].eq(1).all()
+    return table.shape[1] == 13 and options.decide("month_columns", by_year)
 
 
 def _unstacked(table: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -176,7 +180,7 @@ def _named(
     table: pd.DataFrame, structure: Structure, options: ReadOptions, stem: str
 ) -> pd.DataFrame:
     names = structure.header.cells[: structure.header.width] if structure.header else None
-    if _is_month_grid(table, names):
+    if _is_month_grid(table, names, options):
         if names is None or table.shape[1] > 13:
             _log.warning("Columns 2 to 13 are taken as each year's months. Any more are left out.")
         return _unstacked(table, stem)
@@ -212,10 +216,11 @@ def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
 
     `attrs` has the `decimal` mark, for cells that pandas left as text, and any `units`.
     """
-    text = read_text(path, options.encoding)
+    text = read_text(path, options)
     structure = find_structure(text, options)
     rows_are_counted = options.time == "none"
-    table = _cells(_body(text, structure, rows_are_counted), structure).rename_axis("line")
+    body = _body(text, structure, rows_are_counted)
+    table = _cells(body, structure, options.expected.feed).rename_axis("line")
     if not rows_are_counted and table[structure.valued[0]].hasnans:
         table = table.dropna(how="all", subset=structure.valued)
     table = _named(table, structure, options, path.stem)

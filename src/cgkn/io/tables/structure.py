@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from cgkn.errors import CGKNError
+from cgkn.errors import CGKNError, NoRows
 from cgkn.io.options import ReadOptions
 from cgkn.io.tables.numbers import clean, decimal_mark, is_blank, is_number
 from cgkn.io.times.columns import is_time_name
@@ -22,6 +22,7 @@ COMMENT = re.compile(rf'[ "]*(?!{_ERROR_VALUE.pattern})(#|%|//|!)+ *')
 # In fixed-width tables, a negative number can touch the one before it.
 RUN_TOGETHER = re.compile(r"-(?<=\d-)(?=\d*\.\d)")
 _WORD = re.compile(r'"[^"]*"|\S+')
+_WORDS_BETWEEN = re.compile(rf'[{DELIMITERS}"\n]')
 _log = logging.getLogger("cgkn")
 
 
@@ -215,6 +216,12 @@ def _names_by_number(row: Row) -> bool:
     )
 
 
+def _no_numbers(text: str, options: ReadOptions) -> CGKNError:
+    if any(name in _WORDS_BETWEEN.split(text[:10_000]) for name in options.expected.columns):
+        return NoRows("The file has a header, and no rows of data.")
+    return CGKNError("No line holds numbers. Check the file, or give --delimiter or --encoding.")
+
+
 def find_structure(text: str, options: ReadOptions) -> Structure:
     named = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter or "", options.delimiter)
     if len(named or ",") != 1 or options.decimal not in (None, ".", ","):
@@ -222,16 +229,17 @@ def find_structure(text: str, options: ReadOptions) -> Structure:
     first = options.header_line or 1
     lines = _first_lines(text, first)
     if not any(line.strip(' \t\n,;|"') and not COMMENT.match(line) for line in lines):
-        raise CGKNError("The file has no rows of data.")
+        raise NoRows("The file has no rows of data.")
     tried = [found for d in named or DELIMITERS if (found := _try_delimiter(lines, d, first))]
     if not (tried := [candidate for candidate in tried if candidate.values]):
-        raise CGKNError("No line holds numbers. Check the file, or give --delimiter or --encoding.")
-    *_, structure, rows = max(tried, key=lambda candidate: candidate[:3])
+        raise _no_numbers(text, options)
+    usual = options.habit("delimiter")
+    *_, structure, rows = max(tried, key=lambda c: (*c[:3], c.structure.delimiter == usual))
 
     starts = [i for i, row in enumerate(rows) if structure.fits(row) and structure.is_data(row)]
     starts = [i for i in starts if rows[i].line != options.header_line]
     if not starts:
-        raise CGKNError("No line holds numbers. Check the file, or give --delimiter or --encoding.")
+        raise _no_numbers(text, options)
     start, above = starts[0], rows[: starts[0]]
     header, units = _find_header(above, structure, rows[start])
     if options.header_line == 0:
@@ -256,13 +264,15 @@ def find_structure(text: str, options: ReadOptions) -> Structure:
         if row.line > (header.line if header else 0) and structure.is_data(row):
             _log.warning("Line %d does not have the table's shape, and is left out.", row.line)
     body = (row.cells[i] for row in rows[start:] if structure.fits(row) for i in structure.valued)
+    decimal = options.decimal or decimal_mark(body, structure.delimiter, options.habit("decimal"))
+    options.found.update(delimiter=structure.delimiter, decimal=decimal)
     return replace(
         structure,
         first_line=rows[start].line,
         header=header,
         units=units if units and units.line < rows[start].line else None,
         titled=any(not row.marked and re.search("[A-Za-z]", "".join(row.cells)) for row in above),
-        decimal=options.decimal or decimal_mark(body, structure.delimiter),
+        decimal=decimal,
     )
 
 

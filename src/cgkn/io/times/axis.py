@@ -14,7 +14,9 @@ from cgkn.errors import CGKNError
 # Times may be off their grid by this share of a step, as rounded decimal years are.
 JITTER = 0.06
 MOST_ROWS_PER_ROW_GIVEN = 20
+LONGEST_GAP = 100_000
 DAY = 86_400
+YEAR = 365.25 * DAY
 # Three times are enough to tell the last day of each month from, say, the 28th.
 REMEMBERED_TIMES = 3
 UNITS = ("number", "second", "business day", "month")
@@ -40,6 +42,12 @@ class TimeStep:
         return f"{self.size:g}" + (
             " (a plain number)" if self.unit == "number" else f" {self.unit}(s)"
         )
+
+    @property
+    def seconds(self) -> float | None:
+        """About how long it lasts, unless it is a plain number."""
+        length = {"second": 1, "business day": DAY * 7 / 5, "month": YEAR / 12}.get(self.unit)
+        return length and length * self.size
 
     def matches(self, other: "TimeStep") -> bool:
         return self.unit == other.unit and abs(self.size / other.size - 1) < 0.01
@@ -150,7 +158,7 @@ def find_grid(times: pd.Index, step: TimeStep | None = None) -> tuple[TimeStep |
             f"The data's time step is {_own_grid(times)[0] or 'of another kind'}, which is no "
             f"multiple of the step {step} that is needed here. Resample the data to that step."
         )
-    if len(rows) and rows[-1] > max(MOST_ROWS_PER_ROW_GIVEN * len(times), 100_000):
+    if len(rows) and rows[-1] > max(MOST_ROWS_PER_ROW_GIVEN * len(times), LONGEST_GAP):
         at = int(np.diff(rows).argmax())
         raise CGKNError(
             f"The gap from {times[at]} to {times[at + 1]} dwarfs the record. Check those times, "
@@ -218,6 +226,22 @@ def nearest_rows(times: pd.Index, known: pd.Index, step: TimeStep) -> np.ndarray
             f"The time {times[0]} is of another kind than those of training, such as {known[-1]}. "
             "Give it in the same form and calendar."
         ) from None
+
+
+def grid_rows(times: pd.Index, known: pd.Index, step: TimeStep) -> tuple[np.ndarray, np.ndarray]:
+    """The same, and which of the `times` do lie on the grid. They may repeat, in any order."""
+    rows = nearest_rows(times, known, step)
+    every = times.append(known[-1:])
+    distinct = every.unique().sort_values()
+    if (counted := _rows_at_step(distinct, step)) is not None:
+        # Counted from each time to the next, a slight error in the step does not add up.
+        rows = counted[distinct.get_indexer(every)]
+        return rows[:-1] - rows[-1], np.ones(len(times), bool)
+    if step.unit == "month":
+        return rows, np.abs(np.asarray(dated(times).day) - known[-1].day) <= 3
+    if step.unit == "business day":
+        return rows, np.asarray(dated(times).day_of_week) < 5
+    return rows, np.abs(ordinals(times, step.unit, known[-1]) / step.size - rows) <= 2 * JITTER
 
 
 def _within_dates(times: pd.Index, start: str | None, end: str | None) -> np.ndarray:

@@ -3,6 +3,7 @@
 import logging
 import re
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date, datetime
 from typing import Any
 
@@ -113,7 +114,8 @@ def _leading_numbers(table: pd.DataFrame, options: ReadOptions) -> list[int]:
         return []
     for count in range(2, min(6, table.shape[1])):
         with suppress(CGKNError):
-            if is_regular(assemble([table.iloc[:, i] for i in range(count)], options, None)):
+            columns = [table.iloc[:, i] for i in range(count)]
+            if is_regular(assemble(columns, replace(options, found={}), None)):
                 _log.warning("The first %d columns are taken as the time (see --time).", count)
                 return [*range(count)]
     return []
@@ -127,6 +129,10 @@ def time_columns(table: pd.DataFrame, options: ReadOptions, base: int | None = N
         if not {*wanted} <= {*names}:
             raise CGKNError(f"--time {options.time} is not among the columns: {', '.join(names)}.")
         return [names.index(name) for name in wanted]
+
+    usual = (options.habit("time") or "").split("\n")
+    if options.habit("time") and {*usual} <= {*names} and base in (None, names.index(usual[0])):
+        return [names.index(name) for name in usual]
 
     words = [_word(name) for name in names]
     if base is not None:
@@ -179,11 +185,13 @@ def _of_one_column(column: pd.Series, options: ReadOptions) -> Stamps | pd.Index
         return pd.Index(column.dt.total_seconds())
     if pd.api.types.is_datetime64_any_dtype(column):
         return dates.of_datetimes(pd.DatetimeIndex(column))
-    if _is_number(column) and not options.date_format:
+    if _is_number(column) and options.expected.plain_times:
+        return _plain_numbers(np.asarray(column))
+    if _is_number(column) and dates.stated_spelling(f"{column.iloc[0]:.0f}", options):
+        return dates.from_text(column.astype(np.int64), options)
+    if _is_number(column):
         compact = dates.from_compact(column.to_numpy(float))
         return _plain_numbers(np.asarray(column)) if compact is None else Stamps(compact)
-    if _is_number(column):
-        return dates.from_text(column.astype(np.int64), options.date_format)
     if isinstance(column.iloc[0], cftime.datetime):
         return pd.Index(column)
     if _is_clock(column) and not _is_dated(column):
@@ -194,7 +202,7 @@ def _of_one_column(column: pd.Series, options: ReadOptions) -> Stamps | pd.Index
             column.astype(str).str.extract(pattern).astype(float).fillna({2: 1, 3: 0, 4: 0, 5: 0})
         )
         return _in_calendar([parts[i] for i in parts], options.calendar)
-    return dates.from_text(column, options.date_format)
+    return dates.from_text(column, options)
 
 
 def _full_years(years: np.ndarray) -> np.ndarray:
@@ -202,7 +210,9 @@ def _full_years(years: np.ndarray) -> np.ndarray:
     return years + np.where(years + 2000 > datetime.now().year + 1, 1900, 2000) * (years < 100)
 
 
-def _of_year_and_day(columns: list[pd.Series]) -> tuple[Stamps, list[pd.Series]]:
+def _of_year_and_day(
+    columns: list[pd.Series], options: ReadOptions
+) -> tuple[Stamps, list[pd.Series]]:
     """The days, from a year and then a month or a day of the year. Also give the columns left."""
     year, second, *rest = columns
     if not _is_number(second):
@@ -213,7 +223,9 @@ def _of_year_and_day(columns: list[pd.Series]) -> tuple[Stamps, list[pd.Series]]
     has_day = bool(rest) and _is_number(rest[0]) and _word(rest[0].name) not in _CLOCK_PARTS[0]
     unnamed = _word(second.name) not in _MONTH
     no_month = np.fmax.reduce(values) > 12 or (has_day and rest[0].min() == 0)
-    if _word(second.name) in _DAY_OF_YEAR | _DAY or (unnamed and no_month):
+    if _word(second.name) in _DAY_OF_YEAR | _DAY or (
+        unnamed and options.decide("day_of_year", no_month)
+    ):
         elapsed = np.where((values >= 1) & (values < 367), DAY * (values - 1), np.nan)
         return Stamps(dates.from_parts(years, np.ones(len(years))) + dates.seconds(elapsed)), rest
     day = [rest.pop(0).to_numpy(float)] if has_day else []
@@ -241,7 +253,7 @@ def assemble(columns: list[pd.Series], options: ReadOptions, step: TimeStep | No
     if rest and _is_number(first) and not _is_dated(first.rename("date")):
         if options.calendar:
             return _in_calendar(columns, options.calendar)
-        stamps, rest = _of_year_and_day(columns)
+        stamps, rest = _of_year_and_day(columns, options)
     elif rest and options.calendar:
         return assemble([first.astype(str) + " " + rest[0].astype(str)], options, step)
     elif isinstance(found := _of_one_column(first, options), Stamps):
@@ -259,7 +271,10 @@ def assemble(columns: list[pd.Series], options: ReadOptions, step: TimeStep | No
     elif rest and not _is_number(rest[0]):
         stamps = dates.with_clock(stamps.local, rest[0])
     elif rest:
-        elapsed = dates.clock_of(len(first), *(column.to_numpy(float) for column in rest))
+        parts = [column.to_numpy(float) for column in rest]
+        if len(parts) == 1 and options.decide("hhmm", 100 <= np.fmax.reduce(parts[0]) <= 2400):
+            parts = [*np.divmod(parts[0], 100)]
+        elapsed = dates.clock_of(len(first), *parts)
         stamps = Stamps(stamps.local + dates.seconds(elapsed))
     if stamps.local.hasnans:
         row = int(stamps.local.isna().argmax())

@@ -1,7 +1,7 @@
 """Reading dates, times of day and zones, however they are spelt."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from datetime import datetime
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cgkn.errors import CGKNError
+from cgkn.io.options import ReadOptions
 from cgkn.io.times.axis import DAY, TimeStep, is_regular
 
 MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -40,6 +41,14 @@ _SPELLINGS += [spelling.replace("%Y", "%y") for spelling in (*_NUMERIC, "%d-%b-%
 _SPELLINGS += [spelling.replace("%b", "%B") for spelling in _SPELLINGS if "%b" in spelling]
 # Nov-05 may be a month or a day, so these are only ever suggested.
 _DOUBTFUL = ["%b-%y", "%b %y", "%m/%y"]
+
+
+class UnreadableTime(CGKNError):
+    """It names the `line` at fault, by the table's index."""
+
+    def __init__(self, message: str, line: Hashable = None) -> None:
+        super().__init__(message)
+        self.line = line
 
 
 class Stamps(NamedTuple):
@@ -112,11 +121,13 @@ def of_datetimes(times: pd.DatetimeIndex) -> Stamps:
     return Stamps(local, (local - times.tz_convert(None)).total_seconds().to_numpy())
 
 
-def unreadable(column: pd.Series, row: int, advice: str = "") -> CGKNError:
-    where, cell = f"{column.index.name or 'row'} {column.index[row]}", column.iloc[row]
+def unreadable(column: pd.Series, row: int, advice: str = "") -> UnreadableTime:
+    line, cell = column.index[row], column.iloc[row]
+    where = f"{column.index.name or 'row'} {line}"
     if pd.isna(cell):
-        return CGKNError(f"{where.capitalize()} has no time. Fill it in or remove it.")
-    return CGKNError(f"The time {cell!r} ({where}) cannot be read. {advice or 'Mend it'}.")
+        return UnreadableTime(f"{where.capitalize()} has no time. Fill it in or remove it.", line)
+    message = f"The time {cell!r} ({where}) cannot be read. {advice or 'Mend it'}."
+    return UnreadableTime(message, line)
 
 
 def _fits(text: str, spelling: str) -> bool:
@@ -145,9 +156,20 @@ def _readings(days: np.ndarray, spellings: list[str]) -> dict[str, pd.DatetimeIn
     return found
 
 
-def _read_days(days: np.ndarray, column: pd.Series, rows: np.ndarray) -> pd.DatetimeIndex:
+def _spellings_of(day: str, usual: str | None) -> list[str]:
+    """Those that fit. The `usual` one has no rival, not even with its day and month exchanged."""
+    fitting = [spelling for spelling in _SPELLINGS if _fits(day, spelling)]
+    if usual is None:
+        return fitting
+    exchanged = re.sub("%[dm]", lambda part: "%m" if part[0] == "%d" else "%d", usual)
+    return [usual] if _fits(day, usual) or exchanged in fitting else fitting
+
+
+def _read_days(
+    days: np.ndarray, column: pd.Series, rows: np.ndarray, options: ReadOptions
+) -> pd.DatetimeIndex:
     """The distinct `days` of a column, in the one spelling that fits. `rows` has their codes."""
-    spellings = [spelling for spelling in _SPELLINGS if _fits(days[0], spelling)]
+    spellings = _spellings_of(days[0], _day_part(options.habit("date_format")))
     readings = _readings(days, spellings)
     if not readings:
         row = max((int(_parse(days, s).isna()[rows].argmax()) for s in spellings), default=0)
@@ -163,15 +185,27 @@ def _read_days(days: np.ndarray, column: pd.Series, rows: np.ndarray) -> pd.Date
     if len(regular) == 1 and regular[0].startswith("%y"):
         serious = regular
     if len(serious) > 1:
-        options = " or ".join(f"--date-format '{s}'" for s in regular or serious)
+        choices = " or ".join(f"--date-format '{s}'" for s in regular or serious)
         raise CGKNError(
-            f"In dates such as {days[0]!r} the order of the parts is unclear. Give {options}."
+            f"In dates such as {days[0]!r} the order of the parts is unclear. Give {choices}."
         )
+    options.found["date_format"] = serious[0]
     return readings[serious[0]]
 
 
-def from_text(column: pd.Series, spelling: str | None) -> Stamps:
-    """A `spelling` may cover the whole text, or only its day."""
+def stated_spelling(first: object, options: ReadOptions) -> str | None:
+    """The one that was asked for or, if it fits the whole of the `first` time, that of training."""
+    usual = options.habit("date_format")
+    return options.date_format or (usual if usual and _fits(str(first), usual) else None)
+
+
+def _day_part(spelling: str | None) -> str | None:
+    return spelling and re.sub(r"[ T_,]+%[HI].*", "", spelling)
+
+
+def from_text(column: pd.Series, options: ReadOptions) -> Stamps:
+    """A spelling may cover the whole text, or only its day."""
+    spelling = stated_spelling(column.iloc[0], options)
     if column.hasnans:
         raise unreadable(column, int(column.isna().argmax()))
     texts = column.astype(str).to_numpy(object)
@@ -183,8 +217,10 @@ def from_text(column: pd.Series, spelling: str | None) -> Stamps:
 
     parts = [_BEFORE_CLOCK.split(text.strip(), 1) for text in texts]
     rows, days = pd.factorize(np.array([part[0] for part in parts], object))
-    day_spelling = spelling and re.sub(r"[ T_,]+%[HI].*", "", spelling)
-    read = _parse_as_told(days, day_spelling) if day_spelling else _read_days(days, column, rows)
+    if day_spelling := _day_part(spelling):
+        read = _parse_as_told(days, day_spelling)
+    else:
+        read = _read_days(days, column, rows, options)
     stamps = with_clock(read[rows], [part[1] if len(part) > 1 else "" for part in parts])
     if stamps.local.hasnans:
         advice = "Mend it" + ", or correct --date-format" * bool(spelling)
@@ -226,9 +262,7 @@ def from_parts(year: np.ndarray, month: np.ndarray, *rest: np.ndarray) -> pd.Dat
 
 
 def clock_of(count: int, *parts: np.ndarray) -> np.ndarray:
-    """Seconds from columns of hours, minutes and seconds. A lone column may hold hhmm."""
-    if len(parts) == 1 and 100 <= np.fmax.reduce(parts[0]) <= 2400:
-        parts = np.divmod(parts[0], 100)
+    """Seconds from columns of hours, minutes and seconds."""
     elapsed = np.zeros(count)
     for part, size, most in zip(parts, (3600, 60, 1), (24, 59.99, 60), strict=False):
         elapsed += np.where((part >= 0) & (part <= most), size * part.astype(float), np.nan)

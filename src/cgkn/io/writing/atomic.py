@@ -1,6 +1,7 @@
 """Writing a file so that it appears whole or not at all."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,17 +10,33 @@ from pathlib import Path
 from cgkn.errors import CGKNError
 
 
+def _take_over_permissions(path: Path, before: os.stat_result) -> None:
+    for owner in (-1, before.st_uid):
+        with suppress(OSError, AttributeError):  # Not everyone may, and Windows cannot.
+            os.chown(path, owner, before.st_gid)
+    with suppress(PermissionError):  # Some file systems have no permissions.
+        path.chmod(stat.S_IMODE(before.st_mode))
+
+
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Give a hidden name beside `path` to write to, and move it into place on success."""
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    """Give a hidden name beside `path` to write to, and move it into place on success.
+
+    As when a file is simply overwritten, a link stays a link, and the file keeps its permissions.
+    """
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        before = target.stat() if target.is_file() else None
+        if before is not None:
+            partial.touch(mode=0o600)
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        if before is not None:
+            _take_over_permissions(partial, before)
+        partial.replace(target)
     except (OSError, RuntimeError) as error:  # NetCDF and PyTorch report a full disk as the latter.
         reason = getattr(error, "strerror", None) or error
         raise CGKNError(

@@ -205,7 +205,7 @@ def _restore_part(kind: type[_Part], role: str, arrays: Arrays) -> _Part | None:
 def _restore_schema(header: dict[str, Any], arrays: Arrays, most_cells: int) -> Schema:
     stored = header["schema"]
     names = [_texts(stored[key], key) for key in ("observed", "hidden", "inputs", "cycles")]
-    for key in ("units", "labels"):
+    for key in ("units", "labels", "habits"):
         _require(isinstance(stored[key], dict), key)
         _texts([*stored[key].values()], key)
     _require(len(header["fields"]) <= sum(map(len, names)), "the fields")
@@ -223,6 +223,7 @@ def _restore_schema(header: dict[str, Any], arrays: Arrays, most_cells: int) -> 
         stored["labels"],
         whole,
         bool(stored["cycles_found"]),
+        stored["habits"],
     )
 
 

@@ -87,7 +87,7 @@ def from_format_2(header: dict[str, Any], arrays: Arrays) -> None:
     method = "regression" if spec["kind"] == "cgreg" else neural
     report = Report(method, "the release that fitted this model kept no further record")
     header["report"] = asdict(report)
-    header["schema"]["cycles_found"] = False
+    header["schema"] |= {"cycles_found": False, "habits": {}}
 
 
 MIGRATIONS = {1: from_format_1, 2: from_format_2}

@@ -1,0 +1,1 @@
+"""Assimilation that takes its rows as they arrive."""
