@@ -31,10 +31,11 @@ from cgkn.training.descent import checkpoints, loop
 from cgkn.training.descent.losses import Objective
 from cgkn.training.descent.optimiser import Optimiser
 from cgkn.training.descent.windows import Windows
+from cgkn.training.gaps import fill_short_gaps
 from cgkn.training.linear.polynomials import causation_entropy, fit_linear
 from cgkn.training.linear.ridge import fit_lagged_ridge
 from cgkn.training.linear.start import start_cgkn
-from cgkn.training.runs import Examples, fill_short_gaps, gapless_starts, split_runs
+from cgkn.training.runs import Examples, gapless_starts, split_runs
 
 SHORT = {"da_window": 40, "da_warm_up": 10, "forecast_windows": 8, "residual_steps": 2}
 

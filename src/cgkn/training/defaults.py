@@ -10,8 +10,9 @@ from cgkn.models.base import Spec
 from cgkn.models.parts.basis import Basis
 from cgkn.recipe import ROW_BY_ROW, Recipe, check_settings
 from cgkn.scoring.metrics import autocorrelation
+from cgkn.training.gaps import fill_short_gaps
 from cgkn.training.linear.modes import fit_basis
-from cgkn.training.runs import Runs, fill_short_gaps, gapless_starts, joined, observed_rows
+from cgkn.training.runs import Runs, gapless_starts, joined, observed_rows
 
 DA_SAMPLES_PER_STEP = 1000
 # More hidden columns than this are replaced by modes.

@@ -4,16 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from cgkn.models.base import DynamicalModel, Spec
+from cgkn.training.gaps import fill_short_gaps, measured_rows, mended, slow_sensors
 
 Runs = Sequence[np.ndarray]
-LONGEST_FILLED = 12
-# Rows that were filled in are left out of the losses, as long as this share of rows remains.
-LEAST_MEASURED = 0.25
 LEAD_IN_DELAYS = 3
 
 
@@ -68,20 +65,6 @@ def split_runs(runs: Runs, spec: Spec) -> tuple[Runs, Runs]:
     return with_mirror_images(training, spec), with_mirror_images(validation, spec)
 
 
-def fill_short_gaps(run: np.ndarray, observed: int) -> np.ndarray:
-    """Interpolate the observations across gaps of up to `LONGEST_FILLED` rows."""
-    missing = np.isnan(run[:, :observed])
-    if not missing.any():
-        return run
-    filled, rows = run.copy(), np.arange(len(run))
-    for column in np.flatnonzero(missing.any(0) & ~missing.all(0)):
-        present = pd.Series(np.where(missing[:, column], np.nan, rows))
-        short = (present.bfill() - present.ffill() - 1 <= LONGEST_FILLED).to_numpy()
-        measured = ~missing[:, column]
-        filled[short, column] = np.interp(rows[short], rows[measured], run[measured, column])
-    return filled
-
-
 def observed_rows(runs: Runs, observed: int) -> np.ndarray:
     """Which rows of the joined runs a training window may cover."""
     filled = [fill_short_gaps(run[:, :observed], observed) for run in runs]
@@ -119,11 +102,11 @@ class Examples(NamedTuple):
     @classmethod
     def of(cls, model: DynamicalModel, runs: Runs) -> "Examples":
         m, p = model.observed, model.known
-        u = joined([model.record(fill_short_gaps(run, m)).cpu().numpy() for run in runs])
+        observations = joined([run[:, :m] for run in runs])
+        slow = slow_sensors(observations)
+        u = joined([model.record(mended(run, m, model.given, slow)).cpu().numpy() for run in runs])
         observed = ~np.isnan(u[:, :p]).any(1)
-        measured = ~np.isnan(joined([run[:, :m] for run in runs])).any(1)
-        if measured.sum() < LEAST_MEASURED * observed.sum():
-            measured = observed
+        measured = measured_rows(observations, observed)
         u[~measured, p:] = np.nan
         missing = np.isnan(u[:, p:])
         tensor = torch.as_tensor(u, dtype=model.dtype, device=model.centre.device)

@@ -1,6 +1,6 @@
 """The one ridge solver, and regressions whose penalties are chosen on held-out stretches."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from cgkn.models.parts.memory import carried_forward
 from cgkn.models.ridge import BLOCK_ROWS, LaggedRidge, with_lags
-from cgkn.training.runs import Runs
 
 FOLDS = 5
 COLLINEAR = 1e-12
@@ -153,7 +152,9 @@ def cross_validated_error(x: np.ndarray, targets: np.ndarray) -> float:
     return float(errors_by_depth(x, targets, np.zeros(x.shape[1], int))[0])
 
 
-def fit_lagged_ridge(runs: Runs, given: int, pooled: bool = False, clock: int = 0) -> LaggedRidge:
+def fit_lagged_ridge(
+    runs: Sequence[np.ndarray], given: int, pooled: bool = False, clock: int = 0
+) -> LaggedRidge:
     """Choose the lags and the penalty on the last fifth of the rows, then fit on all of them.
 
     They minimise the NRMSE or, if the hidden variables are `pooled` modes, their joint error.
