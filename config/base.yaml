@@ -156,8 +156,15 @@ demonstrations:
   - {system: enso_monthly, rows: 2400, cycles: year}
   - {system: driven_pendulum, rows: 2500}
   - {system: driven_pendulum, rows: 2500, inputs: torque}
+  - {system: ks_4_noisy, damage: none}
   - {system: ks_4_noisy, damage: half_missing}
   - {system: ks_4_noisy, damage: dead_sensor}
+  - {system: ks_4_noisy, damage: stuck_sensor}
+  - {system: ks_4_noisy, damage: spikes}
+  - {system: enso_field, damage: none}
+  - {system: enso_field, damage: dead_sensor}
+  - {system: enso_field, damage: stuck_sensor}
+  - {system: enso_field, damage: spikes}
 
 departures:
   data: >-

@@ -104,13 +104,13 @@ properties:
       additionalProperties: false
       required: [system]
       if: {required: [damage]}
-      then: {maxProperties: 2, properties: {system: {enum: [ks_8, ks_4_noisy]}}}
+      then: {maxProperties: 2, properties: {system: {enum: [ks_8, ks_4_noisy, enso_field]}}}
       else:
         required: [rows]
         properties: {system: {enum: [lorenz63, predator_prey, enso_monthly, driven_pendulum]}}
       properties:
         system: {type: string}
-        damage: {enum: [half_missing, dead_sensor]}
+        damage: {enum: [none, half_missing, dead_sensor, stuck_sensor, spikes]}
         rows: {type: integer, minimum: 100}
         truth_every: {$ref: "#/$defs/count"}
         inputs: {type: string}

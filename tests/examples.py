@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "workflow/lib"))
 import settings  # noqa: E402
 
-TOY = {"steps": 6, "device": "cpu", "progress": False}
+TOY = {"steps": 6, "twins": 0, "device": "cpu", "progress": False}
 TRANSITION = np.array([[0.8, 0.1, 0.4], [-0.1, 0.7, -0.3], [-0.25, 0.1, 0.85]])
 NOISE = np.array([[0.3, 0.0, 0.0], [0.15, 0.25, 0.0], [0.1, -0.1, 0.3]])
 

@@ -64,9 +64,7 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
         if not model.layout.ring:
             prior = model.prior(2)
             variance = model.decoded_variance(Gaussian(*prior))
-            assert model.calibration.variance(
-                torch.cat([u[:2, : model.observed], variance], 1)
-            ).is_meta
+            assert variance.is_meta
     trained = [p for name, p in model.named_parameters() if "residual" not in name]
     assert all(p.grad.is_meta for p in trained)
 

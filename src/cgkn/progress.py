@@ -1,9 +1,13 @@
 """Progress bars that also read well in a log file."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from tqdm import tqdm
+
+# Told of each further count of things done.
+Advance = Callable[[int], object]
 
 
 def progress_bar(label: str, total: int, show: bool, **options: Any) -> tqdm:

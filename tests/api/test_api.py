@@ -36,7 +36,17 @@ def test_results_are_in_the_users_units_and_honest(model):
     errors = []
     for smooth in (False, True):
         result = model.assimilate(fresh[["b", "a"]], smooth=smooth).to_dataframe()
-        assert list(result) == ["a", "a_std", "b", "b_std", "c", "c_std", "gap"]
+        assert list(result) == [
+            "a",
+            "a_std",
+            "b",
+            "b_std",
+            "c",
+            "c_std",
+            "gap",
+            "a_set_aside",
+            "b_set_aside",
+        ]
         assert list(result.index) == list(fresh.index)
         assert (result["b"] == fresh["b"]).all()
         error = (result["c"] - fresh["c"]).abs()
@@ -69,7 +79,7 @@ def test_a_forecast_continues_the_time_axis(model, series):
 @pytest.mark.parametrize("system", [linear_series, lorenz63])
 def test_with_400_rows_the_defaults_keep_up_with_the_linear_model(system):
     data = system(2400)
-    scores = cgkn.fit(data[:400], data.columns[0]).score(data[400:])
+    scores = cgkn.fit(data[:400], data.columns[0], twins=0).score(data[400:])
     assert list(scores.index) == ["cgkn", "linear", "persistence", "climatology", "ridge"]
     assert scores.loc["cgkn", "da"] <= 1.05 * scores.loc["linear", "da"]
 

@@ -131,7 +131,7 @@ def test_a_place_between_cells_measures_the_interpolated_field(model):
     reading = pd.DataFrame(
         {"time": [TEST["time"].values[0]], "lat": 4.0, "lon": 163.0, "temp": 21.0}
     )
-    result = model.assimilate(reading, error=0.0)
+    result = model.assimilate(reading, error=0.0, quality_control=False)
     assert result["temp"].interp(lat=4, lon=163).item() == pytest.approx(21, abs=0.01)
 
 

@@ -59,11 +59,13 @@ def test_a_state_saved_in_a_blackout_goes_on_alike(model, gappy, tmp_path):
     ],
 )
 def test_refused_rows_leave_the_state_intact(model, series, rows, cause):
-    stream = model.stream()
+    stream = model.stream(quality_control=False)
     stream.update(series[:10])
     with pytest.raises(cgkn.CGKNError, match=cause):
         stream.update(rows(series))
-    assert_same([stream.update(series[10:15])], model.assimilate(series[:15]))
+    assert_same(
+        [stream.update(series[10:15])], model.assimilate(series[:15], quality_control=False)
+    )
 
 
 @pytest.mark.parametrize("name", ["ring", "cgreg", "dense"])

@@ -30,8 +30,9 @@ def linear():
     )
     values = linear_series(600).to_numpy() / [1, 10, 100]
     model = train_model(Spec("linear", ("a", "b"), ("c",), recipe), [values])
-    model.calibration.smoother_share.fill_(1)
-    model.calibration.state_variance.fill_(1e6)
+    model.calibration = None
+    model.climate.noise_gain.fill_(1)
+    model.climate.state_variance.fill_(1e6)
     xi, factor = model.xi[0].detach().numpy(), model.noise().factor().detach().numpy()
     return model, values, (np.eye(3) + xi[:, 1:], xi[:, 0], factor @ factor.T)
 
@@ -47,7 +48,7 @@ def test_filter_and_smoother_are_exact_across_gaps_and_chunks(linear, monkeypatc
         observations[3:10] = observations[14, 0] = observations[16:18, 1] = observations[-1] = (
             np.nan
         )
-    estimate = assimilate(model, observations, smooth=smooth, band="covariance")
+    estimate = assimilate(model, observations, smooth=smooth)
 
     law = joint_gaussian(np.array([*observations[0], 0]), np.diag([0.0, 0, 1]), [transition] * 22)
     padded = np.pad(observations, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
@@ -61,9 +62,8 @@ def test_filter_and_smoother_are_exact_across_gaps_and_chunks(linear, monkeypatc
 
 def test_the_ensemble_spread_is_the_exact_forecast_variance(linear):
     model, values, transition = linear
-    model.calibration.lead_factor.fill_(1)
-    model.calibration.innovation_gain.fill_(1)
-    now = assimilate(model, values[:50, :2], band="covariance")
+    model.climate.noise_gain.fill_(1)
+    now = assimilate(model, values[:50, :2])
     mean, covariance = joint_gaussian(now.mean[-1], np.diag(now.std[-1] ** 2), [transition] * 6)
     moving = posterior.Filter(model)
     list(moving.chunks(values[:50, :2]))
@@ -74,7 +74,7 @@ def test_the_ensemble_spread_is_the_exact_forecast_variance(linear):
 
 def test_a_long_gap_under_unstable_dynamics_stays_near_the_climate(linear):
     model, values, _ = linear
-    model.calibration.state_variance.copy_(torch.tensor(values.var(0)))
+    model.climate.state_variance.copy_(torch.tensor(values.var(0)))
     model.xi.data[0, :, 1:] += 0.4 * torch.eye(3)
     observations = np.vstack([values[:20, :2], np.full((300, 2), np.nan)])
     estimate = assimilate(model, observations)
@@ -105,8 +105,9 @@ def remembering():
         "latent": 1,
     }
     model = train_model(with_defaults(spec, values, **settings), [values])
-    model.calibration.smoother_share.fill_(1)
-    model.calibration.state_variance.fill_(1e6)
+    model.calibration = None
+    model.climate.noise_gain.fill_(1)
+    model.climate.state_variance.fill_(1e6)
     return model, values
 
 
@@ -121,7 +122,7 @@ def test_with_a_memory_and_an_input_gaps_are_bridged_exactly(
         monkeypatch.setattr(model, "compiled_drift", lambda: None)
     given, size, dt = values[100:150, :3].copy(), model.known + 1, model.recipe.dt
     given[8:11, :2] = given[14, 0] = given[-1, 1] = np.nan
-    estimate = assimilate(model, given, smooth=smooth, band="covariance")
+    estimate = assimilate(model, given, smooth=smooth)
 
     F, Q = np.eye(size) + dt * model.drift_path.slope.numpy().T, np.zeros((size, size))
     factor, c = model.noise().factor().detach().numpy(), dt * model.drift_path.offset.numpy()
@@ -150,9 +151,9 @@ def with_gaps(model, rows):
 
 def test_the_compiled_bridge_equals_its_plain_twin_on_a_network(monkeypatch):
     model = build_model(paper_spec("enso", activation="silu", dt=0.1))
-    compiled = assimilate(model, with_gaps(model, 30), band="covariance")
+    compiled = assimilate(model, with_gaps(model, 30))
     monkeypatch.setattr(model, "compiled_drift", lambda: None)
-    plain = assimilate(model, with_gaps(model, 30), band="covariance")
+    plain = assimilate(model, with_gaps(model, 30))
     np.testing.assert_allclose(compiled[:2], plain[:2], atol=1e-5)
 
 
@@ -163,9 +164,7 @@ def test_a_banded_ring_nears_the_dense_one_through_gaps_and_smoothing(smooth):
     dense, *banded = (build_model(paper_spec("lorenz96", reach=r, **settings)) for r in (0, 1, 5))
     assert [model.scheme for model in (dense, *banded)] == ["discrete", "banded", "banded"]
     given = with_gaps(dense, 30)
-    exact, short, long = (
-        assimilate(m, given, smooth=smooth, band="covariance") for m in (dense, *banded)
-    )
+    exact, short, long = (assimilate(m, given, smooth=smooth) for m in (dense, *banded))
     for part in (0, 1):
         error, short_error = (
             np.abs(one[part] - exact[part])[:, 20:].max() for one in (long, short)

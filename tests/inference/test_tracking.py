@@ -10,8 +10,9 @@ import cgkn
 from cgkn.filters import tracking
 from cgkn.filters.plain_tracking import plain_track
 from cgkn.filters.tracking import Dynamics, Measurements, Tracker, smoothed_tracks
+from cgkn.inference.assimilation import Assimilation
 from cgkn.inference.measurements import of_cells, sample_cells
-from cgkn.inference.tracking import Tracking
+from cgkn.inference.outputs import Outputs
 from cgkn.kernels.joint import System
 from cgkn.models.parts.networks import linear_drift
 from cgkn.scoring.metrics import nrmse
@@ -38,9 +39,16 @@ def linear_problem(seed):
     law = both @ mean, both @ covariance @ both.T + np.diag([0] * 3 * ROWS + [*variances])
     values = rng.multivariate_normal(*law)[3 * ROWS :]
     starts = rows.searchsorted(np.arange(ROWS + 1))
-    given = Measurements(
-        operator, np.empty(0), starts, columns, weights, values, variances, np.full(count, -1)
+    by_reading = (
+        columns,
+        weights,
+        values,
+        variances,
+        np.full(count, -1),
+        columns[:, 0].copy(),
+        values,
     )
+    given = Measurements(operator, np.empty(0), starts, *by_reading)
     return dynamics, given, law
 
 
@@ -114,17 +122,21 @@ def test_the_compiled_recursion_equals_its_plain_twin(waves):
         np.testing.assert_allclose(ours, plain, atol=2e-3, rtol=2e-3)
 
 
+def band(fitted, estimate):
+    return Outputs.of(fitted.model.spec, fitted.basis).std(estimate)
+
+
 def test_from_a_wrong_and_confident_start_it_notices_widens_and_recovers(waves):
     fitted, field = waves
-    first = Tracking(fitted.model)
+    first = Assimilation(fitted.model)
     first.update(np.empty((200, 0)), measured=noisy(fitted, field[:200]))
     for start in (700, 1300, 1900, 2500):
-        moving, elsewhere = Tracking(fitted.model), field[start : start + 120]
+        moving, elsewhere = Assimilation(fitted.model), field[start : start + 120]
         moving.restore(first.to_arrays())
         estimate = moving.update(np.empty((120, 0)), measured=noisy(fitted, elsewhere))
         errors = np.sqrt(np.mean((fitted.basis.mean(estimate.mean) - elsewhere) ** 2, 1))
-        spread = fitted.basis.std(estimate.covariance).mean(1)
-        assert estimate.checks.lost[:3].any()
+        spread = band(fitted, estimate).mean(1)
+        assert estimate.by_row.lost[:3].any()
         assert spread[:4].max() > 5 * spread[60:].mean()
         assert errors[0] > 0.5
         assert errors[60:].mean() < 0.15
@@ -134,7 +146,7 @@ def test_it_keeps_the_track_and_an_honest_band_over_a_hundred_thousand_rows(wave
     """The same stretch again and again, so the truth jumps thirty-three times."""
     fitted, field = waves
     field = np.tile(field, (34, 1))
-    estimate = Tracking(fitted.model).update(
+    estimate = Assimilation(fitted.model).update(
         np.empty((len(field), 0)), measured=noisy(fitted, field)
     )
     errors = fitted.basis.mean(estimate.mean) - field
@@ -142,25 +154,23 @@ def test_it_keeps_the_track_and_an_honest_band_over_a_hundred_thousand_rows(wave
         nrmse(t, t + e) for t, e in zip(np.split(field, 34), np.split(errors, 34), strict=True)
     ]
     assert max(each_pass) < 0.2
-    assert np.mean(np.abs(errors) < 2 * fitted.basis.std(estimate.covariance)) > 0.9
+    assert np.mean(np.abs(errors) < 2 * band(fitted, estimate)) > 0.9
     assert np.linalg.eigvalsh(estimate.covariance[-1]).min() > 0
 
 
 def test_an_error_that_is_not_stated_is_estimated(waves):
     fitted, field = waves
-    estimate = Tracking(fitted.model).update(
+    estimate = Assimilation(fitted.model).update(
         np.empty((len(field), 0)), measured=noisy(fitted, field, 8, error=np.nan)
     )
-    assert estimate.checks.errors == pytest.approx([0.1], rel=0.1)
+    assert estimate.errors == pytest.approx([0.1], rel=0.1)
 
 
 def test_the_band_stays_honest_through_a_long_blackout(waves):
     fitted, field = waves
     seen = np.where((np.arange(len(field)) % 300 < 150)[:, None], field, np.nan)
-    estimate = Tracking(fitted.model).update(
+    estimate = Assimilation(fitted.model).update(
         np.empty((len(field), 0)), measured=noisy(fitted, seen)
     )
-    inside = np.abs(fitted.basis.mean(estimate.mean) - field) < 2 * fitted.basis.std(
-        estimate.covariance
-    )
+    inside = np.abs(fitted.basis.mean(estimate.mean) - field) < 2 * band(fitted, estimate)
     assert inside[np.isnan(seen)].mean() > 0.85

@@ -62,7 +62,14 @@ def test_a_known_control_sharpens_the_estimate_and_is_not_forecast(pendulum):
     blind = cgkn.fit(data[:1000], "angle", "speed", **TOY)
     ours, theirs = (one.score(data[1000:]).loc["cgkn"] for one in (model, blind))
     assert (ours[["da", "forecast"]] < 0.6 * theirs[["da", "forecast"]]).all()
-    assert list(model.assimilate(data)) == ["angle", "angle_std", "speed", "speed_std", "gap"]
+    assert list(model.assimilate(data)) == [
+        "angle",
+        "angle_std",
+        "speed",
+        "speed_std",
+        "gap",
+        "angle_set_aside",
+    ]
 
 
 def test_a_forecast_follows_the_inputs_to_come(pendulum, tmp_path, monkeypatch):

@@ -20,7 +20,7 @@ def test_a_saved_model_is_whole_and_holds_no_code(model, series, tmp_path):
     xr.testing.assert_identical(loaded.assimilate(series), model.assimilate(series))
     pd.testing.assert_frame_equal(loaded.score(series), model.score(series))
     with np.load(tmp_path / "model", allow_pickle=False) as archive:
-        assert {archive[name].dtype.kind for name in archive if name != "header.json"} == {"f"}
+        assert {archive[name].dtype.kind for name in archive if name != "header.json"} == {"f", "i"}
 
 
 def test_damaged_and_newer_model_files_are_refused(model, tmp_path):

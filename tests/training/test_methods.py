@@ -85,7 +85,7 @@ def test_each_method_makes_its_own_model(series, keywords, name, kind):
 
 def test_the_papers_method_learns_a_nonlinear_system_with_its_defaults():
     data = lorenz63(3500)
-    errors = cgkn.fit(data[:2000], "x", method="paper", **QUIET).score(data[2000:])["da"]
+    errors = cgkn.fit(data[:2000], "x", method="paper", twins=0, **QUIET).score(data[2000:])["da"]
     assert errors["cgkn"] < errors["linear"] / 2
 
 
@@ -173,7 +173,7 @@ def test_a_linear_result_is_announced_and_its_report_is_stored(series, caplog, t
     assert said == ["WARNING"]
     assert "linear" in repr(model)
     assert {"cgkn", "linear", "ridge", "climatology"} < {*report.scores.index}
-    assert report.scores.loc[["cgkn", "linear"], "coverage"].between(0.8, 1).all()
+    assert 0.8 < report.scores.loc["cgkn", "coverage"] <= 1
     model.save(tmp_path / "model")
     assert cgkn.load(tmp_path / "model").report == report
     script = "import sys, cgkn.cli; cgkn.cli.main(sys.argv[1:]); sys.exit('torch' in sys.modules)"
@@ -225,7 +225,7 @@ def test_beyond_the_training_range_only_clamped_networks_stop_growing():
 
 def test_the_ablation_scores_every_variant_on_training_rows_alone():
     train = linear_series(200).to_xarray().assign_attrs(observed="a,b", hidden="c")
-    results = ablate("toy", train, 5, 200, 0, steps=2, horizon=3, **QUIET)
+    results = ablate("toy", train, 5, 200, 0, steps=2, horizon=3, twins=0, **QUIET)
     assert [*results["left_out"]] == [*VARIANTS]
     assert (results["rows"] == 45).all()
     changes = {row[0]: row[1] for row in guards_table(results).rows}

@@ -26,7 +26,6 @@ from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.recipe import Recipe
 from cgkn.scoring.metrics import nrmse
-from cgkn.training.bands.calibration import fit_band
 from cgkn.training.descent import checkpoints, loop
 from cgkn.training.descent.losses import Objective
 from cgkn.training.descent.optimiser import Optimiser
@@ -119,7 +118,7 @@ def test_without_a_memory_the_start_is_the_first_order_model():
     model = started(values, memory=[])
     linear = fit_linear(model, model.scaled(values))
     for run in (
-        lambda m: assimilate(m, values[:, :2], band="covariance")[:2],
+        lambda m: assimilate(m, values[:, :2])[:2],
         lambda m: forecast_paths(m, 3 * values, np.arange(390), 5),
     ):
         np.testing.assert_allclose(run(model), run(linear), atol=1e-4)
@@ -136,7 +135,7 @@ def test_with_a_memory_the_start_finds_the_exact_kalman_filter():
     for smooth, stop in ((False, 93), (True, 120)):
         known = np.flatnonzero(~np.isnan(padded[:stop]))
         mean, covariance = condition(*law, known, padded[known])
-        estimate = assimilate(model, test[:, :2], smooth=smooth, band="covariance")
+        estimate = assimilate(model, test[:, :2], smooth=smooth)
         assert estimate.mean[30, 2] == pytest.approx(mean[92], abs=0.03)
         assert estimate.std[30, 2] == pytest.approx(covariance[92, 92] ** 0.5, rel=0.03)
 
@@ -187,14 +186,6 @@ def test_the_ridge_baseline_gains_by_a_cycle_from_the_first_row_on():
     run = np.column_stack([rain, clock, flow])
     estimate = fit_lagged_ridge([run[:3100]], 5, clock=4).estimate(run[3100:, :5])
     assert nrmse(run[3100:, 5:], estimate) < 0.3
-
-
-def test_the_band_recovers_a_known_gain_and_floor():
-    rng = np.random.default_rng(0)
-    variances = rng.exponential(1, (100_000, 1))
-    errors = np.sqrt(3 * variances + 2) * rng.standard_normal(variances.shape)
-    gain, floor = fit_band(torch.tensor(errors), torch.tensor(variances))
-    assert (gain.item(), floor.item()) == pytest.approx((3, 2), rel=0.15)
 
 
 def test_the_best_validated_weights_are_kept(psbse_values):

@@ -1,19 +1,28 @@
-"""A closed-loop filter's checks on itself, as variables of a result and as notes."""
+"""The checks on the readings and on the filter, as variables of a result and as notes."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cgkn.api.observations import Observations
-from cgkn.inference.estimate import Checks
+from cgkn.inference.estimate import Estimate
+from cgkn.inference.quality import IMPLAUSIBLE, MEANINGS, STUCK
 from cgkn.io.record import Schema
 from cgkn.io.series import Variable, as_array
 
-_ABOUT = {
-    "innovation": "the reading less the filter's forecast of it",
-    "innovation_sigma": "the standard deviation that the filter expected of the innovation",
+_ABOUT: dict[str, dict[str, Any]] = {
+    "innovation": {"long_name": "the reading less the filter's forecast of it"},
+    "innovation_sigma": {
+        "long_name": "the standard deviation that the filter expected of the innovation"
+    },
+    "set_aside": {
+        "long_name": "whether quality control set the reading aside, and why",
+        "flag_values": np.arange(len(MEANINGS.split()), dtype=np.int8),
+        "flag_meanings": MEANINGS,
+    },
 }
 _LOST = {
     "long_name": "whether the filter found that it had lost the track, and widened its band",
@@ -23,11 +32,16 @@ _LOST = {
 _log = logging.getLogger("cgkn")
 
 
+def _blank(shape: int | tuple[int, ...], like: np.ndarray, dtype: Any = float) -> np.ndarray:
+    """For values `like` those, where there was no reading."""
+    return np.full(shape, np.nan, dtype) if like.dtype.kind == "f" else np.zeros(shape, like.dtype)
+
+
 def _of_series(
     schema: Schema, observations: Observations, values: np.ndarray
 ) -> dict[str, Variable]:
     observed = observations.given[:, : len(schema.columns(schema.observed))]
-    table = np.full(observed.shape, np.nan)
+    table = _blank(observed.shape, values)
     table[~np.isnan(observed)] = values
     grids = {name: field.grid for name, field in schema.fields.items()}
     return {
@@ -40,21 +54,21 @@ def _as_they_came(
     schema: Schema, observations: Observations, values: np.ndarray, kind: str
 ) -> dict[str, Any]:
     """One number for each usable reading, in the form of the readings."""
-    about, form = {"long_name": _ABOUT[kind]}, observations.form
+    about, form = _ABOUT[kind], observations.form
     if form is None:
         found = _of_series(schema, observations, values)
     else:
         count = len(form.lines) + sum(len(rows) for _, rows, _ in form.gridded.values())
-        every = np.full(count + 1, np.nan)
+        every = _blank(count + 1, values)
         every[form.order] = values
         if form.line_times is not None:
-            by_line = np.full(len(form.line_times), np.nan)
+            by_line = _blank(len(form.line_times), values)
             by_line[form.lines] = every[:-1]
             return {kind: ("reading", by_line, about)}
         found = {}
         for name, (like, rows, cells) in form.gridded.items():
-            table = np.full(
-                (len(observations.times), like.values.shape[1]), np.nan, like.values.dtype
+            table = _blank(
+                (len(observations.times), like.values.shape[1]), values, like.values.dtype
             )
             own_values, every = np.split(every, [len(rows)])
             shown = (rows >= 0) & (rows < len(table))
@@ -71,39 +85,58 @@ def _as_they_came(
 
 
 def estimated_errors(
-    schema: Schema, observations: Observations, checks: Checks
+    schema: Schema, observations: Observations, estimate: Estimate
 ) -> dict[str, float]:
     """By variable, the error that was estimated for readings which came without one."""
-    if (readings := observations.readings) is None:
+    if (readings := observations.readings) is None or estimate.errors is None:
         return {}
     numbers = np.unique(readings.variables[np.isnan(readings.errors)])
-    return {schema.hidden[i]: float(checks.errors[i]) for i in numbers}
+    return {schema.hidden[i]: float(estimate.errors[i]) for i in numbers}
 
 
 def with_checks(
-    data: xr.Dataset, schema: Schema, observations: Observations, checks: Checks
+    data: xr.Dataset, schema: Schema, observations: Observations, estimate: Estimate, flags: bool
 ) -> xr.Dataset:
+    """With a closed-loop filter's own, and with the `flags` of quality control."""
+    assert estimate.by_reading is not None
+    innovation, sigma, set_aside = estimate.by_reading
+    if flags:
+        data = data.assign(_as_they_came(schema, observations, set_aside, "set_aside"))
+    if estimate.by_row is None:
+        return data
     about = {"long_name": "log-likelihood of the row's readings, given the earlier ones"}
     data = data.assign(
-        log_likelihood=("time", checks.log_likelihood, about),
-        lost=("time", checks.lost.astype(np.int8), _LOST),
-        **_as_they_came(schema, observations, checks.innovation, "innovation"),
-        **_as_they_came(schema, observations, checks.sigma, "innovation_sigma"),
+        log_likelihood=("time", estimate.by_row.log_likelihood, about),
+        lost=("time", estimate.by_row.lost.astype(np.int8), _LOST),
+        **_as_they_came(schema, observations, innovation, "innovation"),
+        **_as_they_came(schema, observations, sigma, "innovation_sigma"),
     )
     if observations.form is not None and (times := observations.form.line_times) is not None:
         lines = {"reading": np.arange(len(times)), "reading_time": ("reading", times.to_numpy())}
         data = data.assign_coords(lines)
-    errors = estimated_errors(schema, observations, checks)
+    errors = estimated_errors(schema, observations, estimate)
     return data.assign_attrs({f"estimated_error_{name}": error for name, error in errors.items()})
 
 
-def note_checks(schema: Schema, observations: Observations, checks: Checks) -> None:
-    for name, error in estimated_errors(schema, observations, checks).items():
+def note_set_aside(estimates: Sequence[Estimate]) -> None:
+    flags = [one.by_reading.set_aside for one in estimates if one.by_reading is not None]
+    counts = np.bincount(np.concatenate([np.empty(0, int), *flags]), minlength=STUCK + 1)
+    if counts[1:].any():
+        _log.warning(
+            "Quality control set aside %d of %d readings: %d implausible, and %d of a stuck "
+            "sensor. To keep them, give quality_control=False (--no-quality-control).",
+            counts[1:].sum(), counts.sum(), counts[IMPLAUSIBLE], counts[STUCK],
+        )  # fmt: skip
+
+
+def note_checks(schema: Schema, observations: Observations, estimate: Estimate) -> None:
+    note_set_aside([estimate])
+    for name, error in estimated_errors(schema, observations, estimate).items():
         units = f" {schema.units[name]}" if name in schema.units else ""
         _log.warning("The error of the readings of %r is estimated as %.3g%s.", name, error, units)
-    if checks.lost.any():
+    if estimate.by_row is not None and (lost := estimate.by_row.lost).any():
         _log.warning(
             "The filter lost the track in %d of %d rows, which `lost` marks, and widened its band "
             "there. If that is often, the readings may be noisier than their error says.",
-            checks.lost.sum(), len(checks.lost),
+            lost.sum(), len(lost),
         )  # fmt: skip

@@ -46,6 +46,7 @@ def fit(
     fields: Names | None = None,
     inputs: Names | None = None,
     cycles: Any = None,
+    bounds: Any = None,
     runs: RunsOption = None,
     seed: int = 0,
     device: str = "auto",
@@ -79,6 +80,9 @@ def fit(
     cycles
         Any of "year", "week" and "day", whose phase the model then sees. If the times are plain
         numbers, give the periods. With dates, "auto" tries the year and the day; [] forbids that.
+    bounds
+        By name, the limits that a variable's estimates keep to, as in {"rain": (0, None)}. Other
+        variables get one where their values pile up at an extreme; False forbids that.
     runs
         True if `data` is a list of separate runs, or the dimension or column that names them.
     seed
@@ -115,7 +119,7 @@ def fit(
     # A ring takes no inputs.
     find_cycles = method == "auto" and cycles is None and settings.get("layout") != "ring"
     fitted = fit_records(
-        records, choice, settings, options, threads=threads, find_cycles=find_cycles
+        records, choice, settings, options, threads=threads, find_cycles=find_cycles, bounds=bounds
     )
     return Model(fitted)
 

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from cgkn.io.record import Schema
 from cgkn.io.series import listed, to_dataset
 from cgkn.models.build import on_ring
 from cgkn.models.fitted import Fitted
+from cgkn.models.parts.limits import SensorLimits
 from cgkn.models.report import Report
 from cgkn.models.storage.file import save_model
 from cgkn.scoring.metrics import varying
@@ -36,6 +38,14 @@ def _as_asked(results: Mapping[Any, Result], runs: RunsOption) -> Any:
     if runs is True:
         return list(datasets.values())
     return along_runs(datasets, str(runs)) if runs else datasets[0]
+
+
+def _checked_levels(levels: Any) -> list[float]:
+    with suppress(TypeError, ValueError):
+        shares = np.atleast_1d(np.asarray(levels, float)).tolist()
+        if all(0 < share < 1 for share in shares):
+            return sorted({*shares})
+    raise CGKNError(f"levels must be shares between 0 and 1, such as 0.5 and 0.9, not {levels!r}.")
 
 
 class Model:
@@ -87,6 +97,7 @@ class Model:
         smooth: bool = False,
         progress: bool = True,
         runs: RunsOption = None,
+        quality_control: bool | None = None,
     ) -> Any:
         """Estimate every variable at each time of the observations.
 
@@ -106,23 +117,27 @@ class Model:
             Show a progress bar once the work has taken a second.
         runs
             True if `obs` is a list of separate runs, or the dimension or column that names them.
+        quality_control
+            Set implausible readings, and those of a stuck sensor, aside as gaps. It is on by
+            default, except for a model from a release that had none.
 
         Returns
         -------
         xarray.Dataset
             NAME and NAME_std for each variable, and `gap`, which is 1 where an observation was
-            missing. With `runs=True`, a list of those; with named runs, one with that dimension.
-            The closed-loop method adds `log_likelihood`, `lost` and the innovations.
+            missing or set aside. NAME_set_aside flags each reading: 1 if it was implausible, and 2
+            if stuck. The closed-loop method adds `log_likelihood`, `lost` and the innovations.
+            With `runs=True`, a list of those; with named runs, one with that dimension.
 
         Examples
         --------
         >>> list(model.assimilate(data["x"]))
-        ['x', 'x_std', 'y', 'y_std', 'z', 'z_std', 'gap']
+        ['x', 'x_std', 'y', 'y_std', 'z', 'z_std', 'gap', 'x_set_aside']
         """
         each = read_observations(self._fitted, obs, runs, error)
         check_result_size(self._fitted, sum(len(one.times) for one in each.values()))
         results = {
-            label: operations.assimilation(self._fitted, one, smooth, progress)
+            label: operations.assimilation(self._fitted, one, smooth, progress, quality_control)
             for label, one in each.items()
         }
         return _as_asked(results, runs)
@@ -136,6 +151,7 @@ class Model:
         seed: int = 0,
         inputs: Data | None = None,
         error: Any = None,
+        quality_control: bool | None = None,
     ) -> xr.Dataset:
         """Forecast from the filter's estimate at the end of the observations.
 
@@ -150,7 +166,7 @@ class Model:
             The size and the seed of the ensemble that gives the standard deviations.
         inputs
             If the model has inputs, data that hold them at the times of the forecast.
-        error
+        error, quality_control
             As for `assimilate`.
 
         Returns
@@ -166,10 +182,16 @@ class Model:
         operations.check_forecast(steps, members, seed)
         check_result_size(self._fitted, steps)
         return operations.forecast_after(
-            self._fitted, obs, steps, members, seed, inputs, error
+            self._fitted, obs, steps, members, seed, inputs, error, quality_control
         ).dataset()
 
-    def stream(self, state: str | os.PathLike[str] | None = None, *, late: Any = None) -> Stream:
+    def stream(
+        self,
+        state: str | os.PathLike[str] | None = None,
+        *,
+        late: Any = None,
+        quality_control: bool | None = None,
+    ) -> Stream:
         """Start an assimilation that takes rows as they arrive.
 
         Parameters
@@ -179,6 +201,8 @@ class Model:
         late
             How far behind the newest row another may come and still count: a number of rows, or
             a duration such as "6h". By default, as the `state` says, or else 0.
+        quality_control
+            As for `assimilate`. A `state` remembers it.
 
         Returns
         -------
@@ -192,7 +216,7 @@ class Model:
         >>> float(stream.time)
         0.02
         """
-        return Stream(self._fitted, state, late)
+        return Stream(self._fitted, state, late, quality_control)
 
     def score(
         self,
@@ -202,6 +226,8 @@ class Model:
         error: Any = None,
         progress: bool = True,
         runs: RunsOption = None,
+        quality_control: bool | None = None,
+        levels: Sequence[float] = (),
     ) -> pd.DataFrame:
         """Score the model and the simple alternatives, best on data that it was not fitted to.
 
@@ -212,8 +238,11 @@ class Model:
         readings
             For a model without observed variables, what to assimilate. By default it gets the
             true values of a few random cells in each row.
-        error, progress, runs
-            As for `assimilate`.
+        error, progress, runs, quality_control
+            As for `assimilate`. What the model sets aside is a gap for the alternatives too.
+        levels
+            Shares such as 0.5 and 0.9. Each adds a column, such as `coverage_90`, with the share
+            of the truth in the band that is meant to hold so much. `cgkn.plot` draws those.
 
         Returns
         -------
@@ -227,6 +256,8 @@ class Model:
         ['cgkn', 'linear', 'persistence', 'climatology', 'ridge']
         """
         fitted, recipe = self._fitted, self._spec.recipe
+        levels = _checked_levels(levels)
+        limits = operations.sensor_limits(fitted, quality_control)
         records = read_records(fitted, data, runs)
         needed = max(recipe.horizon, recipe.warm_up + 2)
         longest = max(len(r.times) for r in records)
@@ -238,7 +269,13 @@ class Model:
         elif not self.observed:
             _log.warning("%s", RANDOM_READINGS.format(count=readings_a_row(self._spec)))
         values = [record.values for record in records]
-        scoring = ScoringSet(self._spec, values, fitted.basis, measured=measured)
+        scoring = ScoringSet(
+            self._spec,
+            values,
+            fitted.basis,
+            measured=measured,
+            bounds=fitted.schema.column_bounds(),
+        )
         names = np.array(records[0].names)[
             [*range(scoring.observed), *(scoring.observed + scoring.cells)]
         ]
@@ -246,7 +283,7 @@ class Model:
             _log.warning("%s: no variation here, so left out of the scores.", listed(constant))
 
         baselines = fitted.linear, fitted.ridge, np.array(fitted.climatology)
-        rows = score_all(fitted.model, *baselines, scoring, progress)
+        rows = score_all(fitted.model, *baselines, scoring, progress, levels, limits)
         table = pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows))
         return table.rename_axis("model")
 
@@ -361,7 +398,16 @@ class Model:
         schema = Schema(tuple(observed), tuple(hidden))
         model = on_ring(fitted.model, schema.observed, schema.hidden)
         means = np.reshape(fitted.climatology, (2, -1)).mean(1).repeat(len(observed)).tolist()
-        schema = replace(schema, units=fitted.schema.units)
+        schema = replace(schema, units=fitted.schema.units, habits=fitted.schema.habits)
+        for old, new in ((self.observed, observed), (self.hidden, hidden)):
+            pairs = [fitted.schema.bounds.get(name) for name in old]
+            if pairs[0] and pairs.count(pairs[0]) == len(pairs):
+                schema.bounds.update(dict.fromkeys(new, pairs[0]))
         lows, highs = zip(*fitted.ranges.values(), strict=True) if fitted.ranges else ((), ())
         ranges = {name: [min(lows), max(highs)] for name in model.spec.names} if lows else {}
-        return Model(Fitted(model, schema, fitted.step, means, ranges, fitted.seed, fitted.report))
+        sensors = np.zeros(len(observed), int)
+        limits = fitted.limits and SensorLimits(
+            *(own[sensors] for own in vars(fitted.limits).values())
+        )
+        rest = means, ranges, fitted.seed, fitted.report
+        return Model(Fitted(model, schema, fitted.step, *rest, limits=limits))

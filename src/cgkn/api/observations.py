@@ -64,11 +64,15 @@ class Observations(NamedTuple):
         assert fitted.basis is not None
         return of_cells(fitted.basis, self.readings, len(self.times), fitted.schema.given)
 
-    def gaps(self, observed: int) -> np.ndarray:
-        """The rows that lack a fixed sensor's value or, with no such sensors, have no reading."""
-        if self.readings is not None:
-            return np.bincount(self.readings.rows, minlength=len(self.times)) == 0
-        return np.isnan(self.given[:, :observed]).any(1)
+    def gaps(self, observed: int, aside: np.ndarray | None = None) -> np.ndarray:
+        """The rows that lack a fixed sensor's value or, with no such sensors, have no reading.
+
+        Those of the readings that are set `aside` count as missing.
+        """
+        present = ~np.isnan(self.given[:, :observed])
+        rows = np.nonzero(present)[0] if self.readings is None else self.readings.rows
+        counts = np.bincount(rows if aside is None else rows[~aside], minlength=len(self.times))
+        return counts < max(observed, 1)
 
 
 def as_in_training(fitted: Fitted, data: Data, feed: bool = False) -> WithOptions:

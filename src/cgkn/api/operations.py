@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cgkn.api.checks import note_checks
+from cgkn.api.checks import note_checks, note_set_aside
 from cgkn.api.observations import (
     COUNTED,
     Observations,
@@ -18,18 +18,19 @@ from cgkn.api.observations import (
 )
 from cgkn.api.results import Result
 from cgkn.errors import CGKNError
-from cgkn.filters.steps import Gaussian
 from cgkn.filters.tracking import Measurements
-from cgkn.inference.assimilation import assimilate, start_assimilation
+from cgkn.inference.assimilation import Assimilation
 from cgkn.inference.estimate import Estimate
-from cgkn.inference.forecasts import forecast_from_state, forecast_paths
+from cgkn.inference.forecasts import forecast_paths
 from cgkn.io.reading import Data, RunsOption, read_series
 from cgkn.io.record import Record, stack
 from cgkn.io.times.axis import TimeStep, nearest_rows, times_at
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import reduced
+from cgkn.models.parts.limits import SensorLimits
 
+UNLEARNED_GATE, UNLEARNED_REPEATS = 8.0, 8
 MOST_STEPS, MOST_MEMBERS = 100_000, 10_000
 DIVERGENCE_ADVICE = "Check that the observations have the units and range of the training data."
 
@@ -54,43 +55,53 @@ def step_of(fitted: Fitted, counted: bool) -> TimeStep:
     return COUNTED if counted else fitted.step
 
 
+def sensor_limits(fitted: Fitted, quality_control: bool | None) -> SensorLimits | None:
+    """By default, any that the model has learned. An older model gets cautious ones if asked."""
+    if quality_control not in (None, True, False):
+        raise CGKNError(f"quality_control must be True or False, not {quality_control!r}.")
+    if not quality_control or fitted.limits is not None:
+        return None if quality_control is False else fitted.limits
+    schema = fitted.schema
+    ranges = [fitted.ranges.get(name, [-np.inf, np.inf]) for name in schema.observed]
+    low, high = np.repeat(ranges, [*map(schema.size, schema.observed)], 0).T
+    gate, repeats = (np.full(len(low), limit) for limit in (UNLEARNED_GATE, UNLEARNED_REPEATS))
+    return SensorLimits(gate, 0 * gate, 0 * gate, repeats, low, high)
+
+
 def assimilation(
-    fitted: Fitted, observations: Observations, smooth: bool, progress: bool
+    fitted: Fitted,
+    observations: Observations,
+    smooth: bool,
+    progress: bool,
+    quality_control: bool | None,
 ) -> Result:
-    given, times, measured = observations.given, observations.times, observations.measured(fitted)
-    model = filtering(fitted)
-    estimate = assimilate(model, given, smooth=smooth, progress=progress, measured=measured)
+    limits, times = sensor_limits(fitted, quality_control), observations.times
+    moving = Assimilation(filtering(fitted), limits=limits)
+    estimate = moving.update(observations.given, smooth, progress, observations.measured(fitted))
     if estimate.diverged_at is not None:
         logging.getLogger("cgkn").warning(
             "The filter diverged at t = %s; later rows are NaN. %s",
             times[estimate.diverged_at], DIVERGENCE_ADVICE,
         )  # fmt: skip
-    if estimate.checks is not None:
-        note_checks(fitted.schema, observations, estimate.checks)
-    return Result(fitted, estimate, times, observations.time_units, observations)
-
-
-def last_state(fitted: Fitted, observations: Observations) -> Gaussian:
-    moving = start_assimilation(filtering(fitted), band=None)
-    moving.update(observations.given, measured=observations.measured(fitted))
-    assert moving.state is not None
-    return moving.state
+    note_checks(fitted.schema, observations, estimate)
+    return Result(
+        fitted, estimate, times, observations.time_units, observations, limits is not None
+    )
 
 
 def forecast(
     fitted: Fitted,
-    state: Gaussian,
+    moving: Assimilation,
     past: Observations,
     steps: int,
     members: int,
     seed: int,
     inputs: Data | None,
 ) -> Result:
-    """Go on from the filter's `state` at the last of the `past` times."""
+    """Go on from an assimilation that has reached the last of the `past` times."""
     step = step_of(fitted, past.counted)
     times: pd.Index = times_at(past.times, step, np.arange(1, steps + 1))
-    future = future_inputs(fitted, inputs, times, step)
-    estimate = forecast_from_state(filtering(fitted), state, future, members, seed)
+    estimate = moving.forecast(future_inputs(fitted, inputs, times, step), members, seed)
     if estimate.diverged_at is not None:
         raise CGKNError(f"The filter diverged on these observations. {DIVERGENCE_ADVICE}")
     return Result(fitted, estimate, times, past.time_units)
@@ -121,13 +132,16 @@ def forecast_after(
     members: int,
     seed: int,
     inputs: Data | None,
-    error: Any = None,
+    error: Any,
+    quality_control: bool | None,
 ) -> Result:
     """Go on from the end of the data."""
     if not isinstance(fitted.model, ConditionalGaussianModel):
         return _forecast_from_truth(fitted, data, steps, inputs)
     past = read_observations(fitted, data, None, error)[0]
-    return forecast(fitted, last_state(fitted, past), past, steps, members, seed, inputs)
+    moving = Assimilation(fitted.model, limits=sensor_limits(fitted, quality_control))
+    note_set_aside([moving.update(past.given, measured=past.measured(fitted))])
+    return forecast(fitted, moving, past, steps, members, seed, inputs)
 
 
 def measured_along(

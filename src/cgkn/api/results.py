@@ -14,16 +14,19 @@ from cgkn.api.observations import Observations
 from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
 from cgkn.inference.estimate import Estimate
+from cgkn.inference.outputs import Outputs
 from cgkn.io.grids.netcdf import CONVENTIONS
-from cgkn.io.series import LABEL, Variable, to_dataset
+from cgkn.io.series import BOUNDS, LABEL, Variable, to_dataset
 from cgkn.io.writing.results import write_in_parts
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import BLOCK_VALUES, column_blocks
 from cgkn.progress import progress_bar
 
 USABLE_MEMORY, ALWAYS_FITS = 0.8, 2**28
+# The band takes about so many arrays of its own size to compute.
+WORKING_COPIES = 8
 _GAP = {
-    "long_name": "whether an observation was missing",
+    "long_name": "whether an observation was missing or set aside",
     "flag_values": np.array([0, 1], np.int8),
     "flag_meanings": "observed bridged",
 }
@@ -43,14 +46,15 @@ def check_result_size(fitted: Fitted, rows: int) -> None:
     plain = 8 * (len(schema.observed + schema.hidden) - len(schema.fields))
     gridded = sum(field.values.shape[1] * field.values.itemsize for field in schema.fields.values())
     advice = "Take fewer rows at a time, or use the command line, which writes it in parts."
-    check_memory(2 * rows * (plain + gridded), advice)
+    check_memory(2 * rows * (plain + gridded + 2 * fitted.model.recipe.modes**2), advice)
 
 
 @dataclass(frozen=True)
 class Result:
     """It stays as small as the model's own `estimate` until its fields are asked for.
 
-    It was made from those `observations`. A forecast has none.
+    It was made from those `observations`. A forecast has none. If they were `controlled` for
+    quality, it flags each.
     """
 
     fitted: Fitted
@@ -58,6 +62,7 @@ class Result:
     times: pd.Index
     time_units: str
     observations: Observations | None = None
+    controlled: bool = False
 
     def dataset(self) -> xr.Dataset:
         schema = self.fitted.schema
@@ -89,11 +94,14 @@ class Result:
                 bar.update(part.sizes["time"])
 
     def _with_flags(self, data: xr.Dataset, rows: slice = slice(None)) -> xr.Dataset:
-        if (observations := self.observations) is not None:
-            gaps = observations.gaps(self.fitted.model.observed)
+        observations, estimate = self.observations, self.estimate
+        if observations is not None and estimate.by_reading is not None:
+            gaps = observations.gaps(self.fitted.model.observed, estimate.by_reading.set_aside > 0)
             data["gap"] = "time", gaps[rows].astype(np.int8), _GAP
-            if self.estimate.checks is not None and rows == slice(None):
-                data = with_checks(data, self.fitted.schema, observations, self.estimate.checks)
+            if rows == slice(None):
+                data = with_checks(
+                    data, self.fitted.schema, observations, estimate, self.controlled
+                )
         return data.assign_attrs(Conventions=CONVENTIONS)
 
     def _part(self, names: Sequence[str], rows: slice) -> xr.Dataset:
@@ -107,6 +115,8 @@ class Result:
             spread = {"long_name": f"standard deviation of the error in {name}"}
             spread |= {"units": attrs["units"]} if "units" in attrs else {}
             attrs |= {LABEL: schema.labels[name]} if name in schema.labels else {}
+            limits = zip(BOUNDS, schema.bounds.get(name, ()), strict=False)
+            attrs |= {key: limit for key, limit in limits if limit is not None}
             mean, std = self._values(
                 rows, spans[name], field.values.dtype if field else np.dtype(float)
             )
@@ -121,21 +131,22 @@ class Result:
         self, rows: slice, columns: slice, dtype: np.dtype
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of some of the user's columns."""
-        mean, std, m = self.estimate.mean[rows], self.estimate.std[rows], self.fitted.model.observed
-        if self.fitted.basis is None or columns.start < m:
-            return mean[:, columns].astype(dtype), std[:, columns].astype(dtype)
-        basis = self.fitted.basis.at(slice(columns.start - m, columns.stop - m))
-        cells = np.empty((2, len(mean), len(basis.centre)), dtype)
-        for block in column_blocks(*cells.shape[1:]):
-            part = basis.at(block)
-            cells[0, :, block] = part.mean(mean[:, m:])
-            cells[1, :, block] = part.std(self.estimate.hidden_spread(m)[rows])
-        return cells[0], cells[1]
+        fitted, estimate = self.fitted, self.estimate.at(rows)
+        outputs = Outputs.of(fitted.model.spec, fitted.basis, fitted.schema.column_bounds()).at(
+            columns
+        )
+        found = np.empty((2, len(estimate.mean), len(outputs.columns)), dtype)
+        for block in column_blocks(WORKING_COPIES * found.shape[1], found.shape[2]):
+            part = outputs.at(block)
+            found[0, :, block], found[1, :, block] = part.mean(estimate), part.std(estimate)
+        return found[0], found[1]
 
 
 def along_runs(results: Mapping[Any, xr.Dataset], name: str) -> xr.Dataset:
     """One data set with a dimension for the runs. Where a run has no row, it is NaN."""
     labels = pd.Index([*results], name=name)
+    first = next(iter(results.values()))
+    flags = [name for name, v in first.items() if "flag_values" in v.attrs and name != "gap"]
     whole = xr.concat(
         results.values(),
         labels,
@@ -145,6 +156,6 @@ def along_runs(results: Mapping[Any, xr.Dataset], name: str) -> xr.Dataset:
         else "minimal",
         compat="override",
         join="outer",
-        fill_value={"gap": 1, "lost": 0},
+        fill_value={"gap": 1} | dict.fromkeys(flags, 0),
     )
     return whole.assign_attrs(runs=name)

@@ -27,6 +27,28 @@ def _add_data(sub: Parser, name: str, count: str = "+") -> None:
         reading.add_argument(flag, type=kind, help=meaning.replace("%", "%%"))
 
 
+def _bounds(text: str) -> Any:
+    if text == "none":
+        return False
+    try:
+        pairs = (pair.rpartition("=") for pair in text.split(","))
+        return {
+            name.strip(): [float(limit) if limit.strip() else None for limit in limits.split(":")]
+            for name, _, limits in pairs
+        }
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            "give NAME=LOW:HIGH, where either may be left out"
+        ) from None
+
+
+def _shares(text: str) -> list[float]:
+    try:
+        return [float(share) for share in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("give shares such as 0.5,0.9") from None
+
+
 def _add_fit(fit: Parser) -> None:
     fit.add_argument(
         "--observed", metavar="a,b", help="the observed columns (default: any readings, later)"
@@ -36,6 +58,9 @@ def _add_fit(fit: Parser) -> None:
     fit.add_argument("--field", action="append", metavar="NAME", help="a variable to keep whole")
     fit.add_argument("--inputs", metavar="e,f", help="forcings or controls")
     fit.add_argument("--cycles", metavar="year,day", help="cycles whose phase the model sees")
+    fit.add_argument(
+        "--bounds", type=_bounds, metavar="rain=0:,ice=0:1", help="limits of the estimates, or none"
+    )
     fit.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="such as latent=8"
     )
@@ -125,6 +150,11 @@ def make_parser() -> Parser:
     for sub in (assimilate, forecast, score):
         meaning = "the readings' standard deviation: 0.2, sst=0.2,wind=1, or a column's name"
         sub.add_argument("--error", type=_errors, metavar="SIZE", help=meaning)
+        meaning = (
+            "set implausible and stuck readings aside (default: on, unless the model is older)"
+        )
+        sub.add_argument("--quality-control", action=argparse.BooleanOptionalAction, help=meaning)
+    score.add_argument("--levels", type=_shares, metavar="0.5,0.9", help="more bands to check")
     for sub in (inspect, fit, assimilate, score):
         meaning = "the dimension or column that names the runs; alone, each file is a run"
         sub.add_argument("--runs", nargs="?", const=True, metavar="NAME", help=meaning)
@@ -133,7 +163,7 @@ def make_parser() -> Parser:
         sub.add_argument(
             "--device", default=device, help=f"auto, cpu or cuda[:N] (default: {device})"
         )
-    for sub in (assimilate, forecast):
+    for sub in (assimilate, forecast, score):
         sub.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .pdf or .svg to draw")
     for sub in (simulate, fit, forecast):
         sub.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")

@@ -16,6 +16,7 @@ from cgkn.models.storage.header import describe_model, is_archive
 if TYPE_CHECKING:
     from cgkn.api.results import Result
 
+PLOTTED_LEVELS = (0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99)
 _log = logging.getLogger("cgkn")
 
 
@@ -72,6 +73,7 @@ def fit(args: Namespace) -> None:
         fields=args.field and ",".join(args.field),
         inputs=args.inputs,
         cycles=args.cycles,
+        bounds=args.bounds,
         runs=args.runs,
         seed=args.seed,
         device=args.device,
@@ -89,7 +91,11 @@ def _go_on(model: "cgkn.Model", args: Namespace) -> None:
     from cgkn.api.streams.state import locked
 
     with locked(args.state):
-        stream = model.stream(args.state if args.state.exists() else None, late=args.late)
+        stream = model.stream(
+            args.state if args.state.exists() else None,
+            late=args.late,
+            quality_control=args.quality_control,
+        )
         result = stream._advance(_data(args), args.error)
         if len(result.times):
             _deliver(result, args)
@@ -114,7 +120,11 @@ def assimilate(args: Namespace) -> None:
         _go_on(model, args)
     elif args.runs:
         results = model.assimilate(
-            _data(args), error=args.error, smooth=args.smooth, runs=args.runs
+            _data(args),
+            error=args.error,
+            smooth=args.smooth,
+            runs=args.runs,
+            quality_control=args.quality_control,
         )
         whole = along_runs(dict(enumerate(results)), "run") if args.runs is True else results
         write_result(whole, args.output)
@@ -122,7 +132,10 @@ def assimilate(args: Namespace) -> None:
             cgkn.plot(whole, path=args.plot)
     else:
         observations = read_observations(fitted, _data(args), None, args.error)[0]
-        _deliver(operations.assimilation(fitted, observations, args.smooth, True), args)
+        _deliver(
+            operations.assimilation(fitted, observations, args.smooth, True, args.quality_control),
+            args,
+        )
 
 
 def forecast(args: Namespace) -> None:
@@ -134,15 +147,30 @@ def forecast(args: Namespace) -> None:
     inputs = args.inputs and WithOptions(args.inputs, replace(options, start=None, end=None))
     plan = args.steps, args.members, args.seed, inputs
     if args.state:
-        stream = model.stream(args.state)
+        stream = model.stream(args.state, quality_control=args.quality_control)
         if args.data:
             stream._advance(_data(args), args.error)
         _deliver(stream._outlook(*plan), args)
     else:
-        _deliver(operations.forecast_after(model._fitted, _data(args), *plan, args.error), args)
+        _deliver(
+            operations.forecast_after(
+                model._fitted, _data(args), *plan, args.error, args.quality_control
+            ),
+            args,
+        )
 
 
 def score(args: Namespace) -> None:
     readings = args.readings and WithOptions(args.readings, arguments.read_options(args))
-    scores = _model(args).score(_data(args), readings=readings, error=args.error, runs=args.runs)
+    levels = args.levels or (PLOTTED_LEVELS if args.plot else ())
+    scores = _model(args).score(
+        _data(args),
+        readings=readings,
+        error=args.error,
+        runs=args.runs,
+        quality_control=args.quality_control,
+        levels=levels,
+    )
+    if args.plot:
+        cgkn.plot(scores, path=args.plot)
     print(scores.reset_index().to_string(index=False, na_rep="-", float_format="%.4f"))

@@ -12,13 +12,13 @@ from cgkn.kernels import bridge, joint, tracking
 from cgkn.kernels.bands import zero_band, zero_locals
 from cgkn.kernels.tracking import Dynamics, Measurements, Track, Watch
 
-__all__ = ["Dynamics", "Measurements", "Track", "Tracker", "Watch", "smoothed_tracks"]
+__all__ = ["Dynamics", "Measurements", "Track", "Tracker", "Watch", "part_of", "smoothed_tracks"]
 PIECE_BYTES = 2**24
 # The first guess of an unknown error counts as so many readings.
 FIRST_EVIDENCE = 4.0
 
 
-def _part_of(given: Measurements, rows: slice) -> Measurements:
+def part_of(given: Measurements, rows: slice) -> Measurements:
     """Those of some consecutive rows. Their `starts` count from the first of those."""
     starts = given.starts[rows.start : rows.stop + 1]
     own = slice(starts[0], starts[-1])
@@ -55,7 +55,7 @@ class Tracker:
         if len(self.watch.noise) != len(given.guesses):
             evidence = np.full(len(given.guesses), FIRST_EVIDENCE)
             self.watch = Watch(self.watch.surprise, given.guesses.copy(), evidence)
-        given, inputs = _part_of(given, piece), np.array(inputs[piece], float, order="C")
+        given, inputs = part_of(given, piece), np.array(inputs[piece], float, order="C")
         rows, k = len(inputs), len(self.mean)
         P = zero_band(1, k, 0, float)
         P.values[0, :, :k] = self.covariance

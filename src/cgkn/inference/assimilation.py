@@ -1,79 +1,101 @@
-"""Data assimilation: from observations to an estimate of every variable, with its uncertainty."""
+"""Data assimilation with any model: from observations to an estimate of every variable."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from cgkn.filters.steps import Gaussian
-from cgkn.filters.tracking import Measurements
-from cgkn.inference.blackouts import Blackouts
-from cgkn.inference.estimate import Estimate
-from cgkn.inference.posterior import Chunk, Filter
-from cgkn.inference.resumption import from_arrays, to_arrays
-from cgkn.inference.smoothing import smoother_chunks
+from cgkn.filters.tracking import Measurements, part_of
+from cgkn.inference import quality
+from cgkn.inference.estimate import ByReading, Estimate
+from cgkn.inference.exact import ExactFilter
+from cgkn.inference.forecasts import forecast_from_state
+from cgkn.inference.format2 import Format2Filter
+from cgkn.inference.measurements import of_series
+from cgkn.inference.quality import History, Offered
+from cgkn.inference.signs import AT_FIRST, SLOW_SURPRISE, signs_ahead, signs_along, silences
 from cgkn.inference.tracking import Tracking
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.closed_loop import ClosedLoop
-from cgkn.progress import progress_bar
+from cgkn.models.parts.calibration import Calibration, Format2Calibration
+from cgkn.models.parts.limits import SensorLimits
+from cgkn.progress import Advance, progress_bar
 
-# No estimate this far from zero, in the model's scaled units, means anything.
-DIVERGED = 1e6
-
-
-class Moments(NamedTuple):
-    """The scaled mean of [u₁, u₂] and the model's own variance, both (T, variables)."""
-
-    mean: Tensor
-    variance: Tensor
-
-    def in_range(self) -> bool:
-        return bool((self.mean.abs() < DIVERGED).all())
+# Quality control filters this many rows on trial at first, and never more than that many.
+FIRST_LOOK, LONGEST_LOOK = 512, 16384
 
 
-@torch.no_grad()
-def decode_chunk(model: ConditionalGaussianModel, chunk: Chunk) -> Moments:
-    z, covariance, m, blocks = chunk.mean, chunk.covariance, model.observed, model.blocks
-    variance = z.new_zeros(len(z), m + model.hidden)
-    if covariance is None:
-        return Moments(torch.cat([z[:, :m], model.read_out(z)], -1), variance)
-    hidden, variance[:, m:] = model.hidden_moments(z, covariance)
-    if covariance.shape[-2] > blocks.latent:
-        variance[:, :m] = blocks.as_state(blocks.variances(covariance))[:, :m]
-    return Moments(torch.cat([z[:, :m], hidden], -1), variance.clamp_(min=0))
+class Evidence(NamedTuple):
+    """`given` is (T, observed then inputs). A closed loop takes what was `measured` there."""
+
+    given: np.ndarray
+    observed: int
+    measured: Measurements | None
+
+    @classmethod
+    def of(
+        cls, model: ConditionalGaussianModel, given: np.ndarray, measured: Measurements | None
+    ) -> "Evidence":
+        if measured is None and isinstance(model, ClosedLoop):
+            measured = of_series(model, given[:, : model.observed])
+        return cls(given, model.observed, measured)
+
+    def offered(self) -> Offered:
+        if self.measured is None:
+            rows, sensors = np.nonzero(~np.isnan(self.given[:, : self.observed]))
+            return Offered(rows, sensors, self.given[rows, sensors])
+        starts = self.measured.starts
+        own = slice(starts[0], starts[-1])
+        rows = np.repeat(np.arange(len(self.given)), np.diff(starts))
+        return Offered(rows, self.measured.sensors[own], self.measured.raw[own])
+
+    def at(self, rows: slice) -> "Evidence":
+        measured = self.measured and part_of(self.measured, rows)
+        return Evidence(self.given[rows], self.observed, measured)
+
+    def without(self, aside: np.ndarray) -> "Evidence":
+        """With gaps for those of the offered readings."""
+        if not aside.any():
+            return self
+        (rows, sensors, _), given, measured = self.offered(), self.given.copy(), self.measured
+        if self.observed:
+            given[rows[aside], sensors[aside]] = np.nan
+        if measured is not None:
+            starts = rows[~aside].searchsorted(np.arange(len(given) + 1))
+            kept = (array[~aside] for array in measured[3:])
+            measured = Measurements._make([*measured[:2], starts, *kept])
+        return Evidence(given, self.observed, measured)
 
 
-def _blank(model: ConditionalGaussianModel, length: int) -> Moments:
-    mean = model.centre.new_full((length, len(model.spec.names)), torch.nan)
-    return Moments(mean, torch.zeros_like(mean))
+def _unwatched(count: int) -> None:
+    """No progress is shown."""
 
 
-def decode_chunks(
-    model: ConditionalGaussianModel, chunks: Iterable[Chunk], length: int, progress: bool = False
-) -> Moments:
-    """The moments along a whole record, until any divergence."""
-    whole = _blank(model, length)
-    with progress_bar("assimilating", length, progress, unit="row") as bar:
-        for chunk in chunks:
-            whole.mean[chunk.rows], whole.variance[chunk.rows] = part = decode_chunk(model, chunk)
-            bar.update(len(chunk.mean))
-            if not part.in_range():
-                break
-    return whole
+def _filter_of(model: ConditionalGaussianModel, band: bool) -> ExactFilter | Tracking:
+    if isinstance(model, ClosedLoop):
+        return Tracking(model, band)
+    older = isinstance(model.calibration, Format2Calibration)
+    return (Format2Filter if older else ExactFilter)(model, band)
 
 
 class Assimilation:
     """Takes a record in parts of any length, and gives the same estimates as for the whole.
 
-    `band` is "calibrated", "covariance" for the model's own, or None to skip that work.
+    With `limits`, it controls the readings' quality. Without a `band`, it gives only the means.
     """
 
-    def __init__(self, model: ConditionalGaussianModel, band: str | None = "calibrated") -> None:
-        self.model, self.band, self.rows = model, band, 0
-        self.filter = Filter(model)
-        self.blackouts = Blackouts(model)
+    def __init__(
+        self, model: ConditionalGaussianModel, band: bool = True, limits: SensorLimits | None = None
+    ) -> None:
+        self.model = model
+        self.limits = limits
+        self.filter = _filter_of(model, band)
+        relied_on = (
+            len(model.calibration.reliance) if isinstance(model.calibration, Calibration) else 0
+        )
+        self.signs = np.append(AT_FIRST, np.zeros(relied_on))
+        self.history = History.blank(0 if limits is None else len(limits.gate))
 
     @property
     def state(self) -> Gaussian | None:
@@ -81,10 +103,15 @@ class Assimilation:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """All that a later process needs to go on."""
-        return to_arrays(self.rows, self.filter, self.blackouts)
+        history = {f"sensors_{name}": array for name, array in self.history._asdict().items()}
+        return self.filter.to_arrays() | {"signs": self.signs} | history
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self.rows, self.filter, self.blackouts = from_arrays(self.model, arrays)
+        """They may be from a time without quality control."""
+        self.filter.restore(arrays)
+        self.signs = arrays.get("signs", self.signs).reshape(self.signs.shape)
+        if len(arrays.get("sensors_last", ())) == len(self.history.last) > 0:
+            self.history = History(*(arrays[f"sensors_{name}"] for name in History._fields))
 
     def update(
         self,
@@ -93,73 +120,90 @@ class Assimilation:
         progress: bool = False,
         measured: Measurements | None = None,
     ) -> Estimate:
-        """Go on through `given` (T, observed then inputs), in which NaN marks a gap.
+        """Go on through `given` (T, observed then inputs), in which NaN marks a gap, or through
+        what was `measured` there. Only a record that comes whole can be smoothed."""
+        evidence = Evidence.of(self.model, given, measured).at(slice(0, len(given)))
+        passes = 1 + smooth * (1 + (self.limits is not None))
+        with progress_bar("assimilating", passes * len(given), progress, unit="row") as bar:
+            if self.limits is None or not len(given):
+                return self._run(evidence, smooth, bar.update)
+            start = self.to_arrays()
+            filtered = self._screened(evidence, self.limits, bar.update)
+            if not smooth:
+                return filtered
+            assert filtered.by_reading is not None
+            self.restore(start)
+            smoothed = self._run(
+                evidence.without(filtered.by_reading.set_aside > 0), True, bar.update
+            )
+            return smoothed._replace(by_reading=filtered.by_reading)
 
-        Only a record that comes whole can be smoothed. These models take their observations as
-        exact, so nothing is `measured` with an error.
-        """
-        model, m, calibration = self.model, self.model.observed, self.model.calibration
-        signals = model.standardised(given)
-        calibrated = self.band == "calibrated"
-        self.filter.pieces = [] if smooth else None
-        (mean, variance), widened = filtered = self._filter(signals, smooth, progress)
-        if smooth and filtered[0].in_range():
-            chunks = smoother_chunks(self.filter, signals)
-            smoothed, variance = decode_chunks(model, chunks, len(signals), progress)
-            share = model.layout.spread(calibration.smoother_share)
-            mean[:, :m], mean[:, m:] = smoothed[:, :m], mean[:, m:].lerp(smoothed[:, m:], share)
-            variance = calibration.variance(variance, smoothed=True) if calibrated else variance
-        for rows, factors in widened:
-            variance[rows] *= factors
-        return self._in_data_units(Moments(mean, variance), given[:, :m])
-
-    def _filter(
-        self, signals: np.ndarray, smooth: bool, progress: bool
-    ) -> tuple[Moments, list[tuple[slice, Tensor]]]:
-        """The filter's moments, and the factors by which blackouts widen some rows."""
+    def forecast(self, inputs: np.ndarray, members: int, seed: int) -> Estimate:
+        """Go on from the last row, to rows with those `inputs` (steps, ·). The state stays."""
         model = self.model
-        whole = _blank(self.model, len(signals))
-        widened = []
-        dark = np.isnan(signals[:, : model.observed]).all(1)
-        before = self.filter.state
-        # The smoother has its own band, and needs the filter's only to judge blackouts by.
-        band = None if smooth and not dark.any() else self.band
-        with progress_bar("assimilating", len(signals), progress, unit="row") as bar:
-            for chunk in self.filter.chunks(signals, covariances=self.band is not None):
-                rows = chunk.rows
-                part = decode_chunk(model, chunk if band else chunk._replace(covariance=None))
-                whole.mean[rows], whole.variance[rows] = part
-                if band == "calibrated":
-                    whole.variance[rows] = variance = model.calibration.variance(part.variance)
-                    if before is not None:
-                        where = chunk, before, self.rows + rows.start, dark[rows]
-                        factors = self.blackouts.factors(*where, variance)
-                        widened += [] if factors is None else [(rows, factors)]
-                if not part.in_range():
-                    break
-                before = self.filter.state
-                bar.update(len(chunk.mean))
-        self.rows += len(signals)
-        return whole, widened
+        assert self.state is not None
+        found = forecast_from_state(model, self.state, inputs, members, seed)
+        signs = signs_ahead(self.signs, len(inputs), model.recipe.horizon)
+        return found._replace(signs=signs, calibration=model.calibration)
 
-    def _in_data_units(self, moments: Moments, observations: np.ndarray) -> Estimate:
-        model, m = self.model, self.model.observed
-        sane = (moments.mean.abs() < DIVERGED).all(-1)
-        values = model.unscaled(moments.mean)
-        std = moments.variance.sqrt_().cpu().numpy() * model.variable_units()[1]
-        present = ~np.isnan(observations)
-        np.copyto(values[:, :m], observations, where=present)
-        np.copyto(std[:, :m], 0.0, where=present)
-        diverged_at = None if sane.all() else int((~sane).nonzero()[0])
-        if diverged_at is not None:
-            values[diverged_at:] = std[diverged_at:] = np.nan
-        return Estimate(values, std, diverged_at)
+    def _run(self, evidence: Evidence, smooth: bool, advance: Advance = _unwatched) -> Estimate:
+        """Take every reading."""
+        found = self.filter.update(evidence.given, evidence.measured, smooth, advance)
+        if found.by_reading is not None:
+            sizes = found.by_reading.innovation / found.by_reading.sigma
+            where = evidence.offered().rows, sizes, len(evidence.given)
+            shared, silent = np.split(self.signs, [len(AT_FIRST)])
+            missing, horizon = np.isnan(evidence.given[:, : len(silent)]), self.model.recipe.horizon
+            signs = np.hstack(
+                [signs_along(shared, *where, horizon), silences(silent, missing, horizon)]
+            )
+            self.signs = signs[-1] if len(signs) else self.signs
+            found = found._replace(signs=signs)
+        use = "smoother" if smooth else "filter"
+        return found._replace(use=use, calibration=self.model.calibration)
 
+    def _screened(self, evidence: Evidence, limits: SensorLimits, advance: Advance) -> Estimate:
+        """Filter without the readings that quality control sets aside."""
+        flags, self.history = quality.judge_values(evidence.offered(), limits, self.history)
+        evidence, parts = evidence.without(flags > 0), []
+        done, look = 0, FIRST_LOOK
+        while done < len(evidence.given):
+            rows = slice(done, min(done + look, len(evidence.given)))
+            parts.append(self._until_implausible(evidence.at(rows), limits))
+            advance(taken := len(parts[-1].mean))
+            done, look = done + taken, min(LONGEST_LOOK, max(4, 2 * taken, look // 2))
+        found = Estimate.joined(parts)
+        assert found.by_reading is not None
+        every = ByReading(np.full(len(flags), np.nan), np.full(len(flags), np.nan), flags.copy())
+        for whole, judged in zip(every, found.by_reading, strict=True):
+            whole[flags == 0] = judged
+        return found._replace(by_reading=every)
 
-def start_assimilation(
-    model: ConditionalGaussianModel, band: str | None = "calibrated"
-) -> Assimilation | Tracking:
-    return Tracking(model, band) if isinstance(model, ClosedLoop) else Assimilation(model, band)
+    def _until_implausible(self, evidence: Evidence, limits: SensorLimits) -> Estimate:
+        """Filter up to and including the first row that has such a reading, and without that one.
+
+        A reading can be judged only by the rows before it, so all are first taken on trial.
+        """
+        start, signs, offered = self.to_arrays(), self.signs, evidence.offered()
+        trial = self._run(evidence, smooth=False)
+        assert trial.by_reading is not None
+        assert trial.signs is not None
+        innovation, sigma, _ = trial.by_reading
+        surprise = np.vstack([signs, trial.signs])[offered.rows, SLOW_SURPRISE]
+        odd = quality.beyond_the_usual(innovation / sigma, surprise) > limits.gate[offered.sensors]
+        odd &= np.abs(innovation) > limits.least[offered.sensors]
+        implausible, history = quality.judge_odd(offered, odd, self.history)
+        if not implausible.any():
+            self.history = history
+            return trial
+
+        stop = offered.rows[implausible.argmax()] + 1
+        own = slice(offered.rows.searchsorted(stop))
+        self.restore(start)
+        self.history = quality.judge_odd(offered.at(own), odd[own], self.history)[1]
+        found = self._run(evidence.at(slice(0, stop)).without(implausible[own]), smooth=False)
+        flags = (quality.IMPLAUSIBLE * implausible[own]).astype(np.int8)
+        return found._replace(by_reading=ByReading(innovation[own], sigma[own], flags))
 
 
 def assimilate(
@@ -167,17 +211,10 @@ def assimilate(
     given: np.ndarray,
     *,
     smooth: bool = False,
-    band: str | None = "calibrated",
+    band: bool = True,
+    limits: SensorLimits | None = None,
     progress: bool = False,
     measured: Measurements | None = None,
 ) -> Estimate:
     """Estimate every variable along one whole record; see `Assimilation`."""
-    return start_assimilation(model, band).update(given, smooth, progress, measured)
-
-
-@torch.no_grad()
-def residual_band(model: ConditionalGaussianModel, observations: np.ndarray) -> np.ndarray | None:
-    """The paper's standard deviation of the hidden variables, from the residual net."""
-    std = model.residual_std(model.scaled(observations))
-    hidden_scale = model.units(slice(model.given, None))[1]
-    return None if std is None else std.clamp(min=0).cpu().numpy() * hidden_scale
+    return Assimilation(model, band, limits).update(given, smooth, progress, measured)

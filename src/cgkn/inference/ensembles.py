@@ -1,5 +1,7 @@
 """Stochastic ensembles of a learned model, started from the filter's posterior."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,25 @@ def _square_root(covariance: Tensor) -> Tensor:
     return vectors * values.clamp(min=0).sqrt()[..., None, :]
 
 
+class Lead(NamedTuple):
+    """The scaled `forecast` (batch, variables), and the members' `departures` from it.
+
+    The forecast is the path without noise, which training makes an estimate of the mean.
+    """
+
+    forecast: Tensor
+    departures: Tensor
+
+    @property
+    def spread(self) -> Tensor:
+        return self.departures.square().mean(1).sqrt()
+
+    def covariance(self, first: int) -> Tensor:
+        """Of the variables from the `first` on."""
+        departures = self.departures[..., first:]
+        return departures.mT @ departures / departures.shape[1]
+
+
 class Ensemble:
     """From each of a batch of states, one path without noise and `members` paths with it.
 
@@ -26,12 +47,12 @@ class Ensemble:
     def __init__(
         self, model: ConditionalGaussianModel, starts: Gaussian, members: int, seed: int
     ) -> None:
-        self.model, self.lead, blocks = model, 0, model.blocks
+        self.model, blocks = model, model.blocks
         self._drift, self._noise = model.drift(), model.noise()
         self._generator = torch.Generator(starts.mean.device).manual_seed(int(seed))
-        self._amplitude = model.calibration.innovation_gain.sqrt()
+        self._amplitude = model.climate.noise_gain.sqrt()
 
-        centre, variance = model.calibration.climate()
+        centre, variance = model.climate.of_state()
         limit = torch.maximum(MEMBER_LIMIT * variance.sqrt(), 2 * (starts.mean - centre).abs())
         self._limits = [(centre + sign * limit)[:, None].to(model.dtype) for sign in (-1, 1)]
 
@@ -48,25 +69,13 @@ class Ensemble:
         return torch.randn(shape, generator=self._generator, device=self._z.device).to(self._z)
 
     @torch.no_grad()
-    def step(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Go on to a row with these `inputs` (batch, ·). Give the forecast and the spread there.
-
-        The forecast is the path without noise, which training makes an estimate of the mean.
-        The spread is the root-mean-square distance of the members from it. Both are scaled, and
-        (batch, variables).
-        """
+    def step(self, inputs: Tensor) -> Lead:
+        """Go on to a row with these `inputs` (batch, ·)."""
         model, dt = self.model, self.model.recipe.dt
         z = take_step(self._drift, self._z, dt, model.recipe.forecast_method)
         kicks = self._noise.colour(self._white(len(model.noisy))) * (self._amplitude * dt**0.5)
         z[:, 1:, model.noisy] += kicks.to(z)
         self._z = z.clamp(*self._limits)
-        self.lead = self.lead + 1
         self._z[..., model.observed : model.given] = inputs[:, None]
         u = model.variables(model.decode(self._z)).double()
-        return u[:, 0], (u[:, 1:] - u[:, :1]).square().mean(1).sqrt()
-
-    def calibrated_step(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, with the spread scaled into the forecast's standard deviation."""
-        mean, spread = self.step(inputs)
-        factors = self.model.calibration.lead_factor
-        return mean, spread * self.model.layout.spread(factors[min(self.lead, len(factors)) - 1])
+        return Lead(u[:, 0], u[:, 1:] - u[:, :1])

@@ -1,59 +1,79 @@
 """What an assimilation or a forecast gives."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cgkn.models.parts.calibration import Calibration, Format2Calibration
 
-class Checks(NamedTuple):
-    """How well a closed-loop filter's forecasts met the readings, in the data's units.
 
-    By row: the `log_likelihood` of its readings, and whether the track was `lost`. By reading: its
-    `innovation`, which is its value less the forecast of it, and that one's expected `sigma`.
-    By variable: the `errors` that were estimated for readings which came without one.
-    """
+class ByRow(NamedTuple):
+    """A closed-loop filter's `log_likelihood` of each row's readings, and whether it was `lost`."""
 
     log_likelihood: np.ndarray
     lost: np.ndarray
+
+
+class ByReading(NamedTuple):
+    """Each reading's `innovation`, which is its value less the filter's forecast of it, and that
+    one's expected `sigma`, in the data's units. `set_aside` is as in `cgkn.inference.quality`."""
+
     innovation: np.ndarray
     sigma: np.ndarray
-    errors: np.ndarray
+    set_aside: np.ndarray
+
+
+def _each(parts: Sequence[Any], function: Any) -> Any:
+    """The function of the parts' arrays, or of each field of them if they are tuples."""
+    if parts[-1] is None:
+        return None
+    if isinstance(parts[-1], tuple):
+        return type(parts[-1])(*map(function, zip(*parts, strict=True)))
+    return function(parts)
 
 
 class Estimate(NamedTuple):
-    """Mean and standard deviation, both (T, variables), in the data's units.
+    """The `mean` and the model's own `std`, both (T, variables), in the data's units.
 
-    From the row `diverged_at` on, if there is one, both are NaN. A closed-loop filter also gives
-    the `covariance` (T, hidden, hidden) of its modes, and its `checks`.
+    From the row `diverged_at` on, if there is one, both are NaN. A model of modes also gives their
+    `covariance` (T, hidden, hidden). `cgkn.inference.outputs` makes the user's band from these, the
+    `signs`, and the `calibration` of that `use`. `errors` are those that a closed-loop filter has
+    estimated, by variable, for readings which came without one.
     """
 
     mean: np.ndarray
     std: np.ndarray
     diverged_at: int | None = None
     covariance: np.ndarray | None = None
-    checks: Checks | None = None
+    signs: np.ndarray | None = None
+    by_row: ByRow | None = None
+    by_reading: ByReading | None = None
+    errors: np.ndarray | None = None
+    use: str = "filter"
+    calibration: Calibration | Format2Calibration | None = None
 
     def hidden_spread(self, observed: int) -> np.ndarray:
-        """The most that is known of the hidden variables' errors, as `Basis.std` takes it."""
+        """The most that is known of the hidden variables' errors, as `Basis.spread` takes it."""
         return self.std[:, observed:] if self.covariance is None else self.covariance
 
-    def from_row(self, first: int, first_reading: int) -> "Estimate":
-        """Without some first rows, and their readings."""
-        covariance, checks = self.covariance, self.checks
-        if checks is not None:
-            by_row = (array[first:] for array in checks[:2])
-            by_reading = (array[first_reading:] for array in checks[2:4])
-            checks = Checks._make([*by_row, *by_reading, checks.errors])
-        covariance = None if covariance is None else covariance[first:]
-        return Estimate(self.mean[first:], self.std[first:], None, covariance, checks)
+    def at(self, rows: slice | np.ndarray, readings: slice = slice(0)) -> "Estimate":
+        """Some rows, and their readings."""
+        changes = {n: _each([getattr(self, n)], lambda one: one[0][rows]) for n in _ALONG_ROWS}
+        by_reading = _each([self.by_reading], lambda one: one[0][readings])
+        return self._replace(**changes, by_reading=by_reading)
 
-    def followed_by(self, later: "Estimate") -> "Estimate":
-        """Neither may have diverged."""
-        covariance, checks = later.covariance, later.checks
-        if covariance is not None and self.covariance is not None:
-            covariance = np.concatenate([self.covariance, covariance])
-        if checks is not None and self.checks is not None:
-            pairs = zip(self.checks[:-1], checks[:-1], strict=True)
-            checks = Checks._make([*map(np.concatenate, pairs), checks.errors])
-        mean, std = np.vstack([self.mean, later.mean]), np.vstack([self.std, later.std])
-        return Estimate(mean, std, None, covariance, checks)
+    @staticmethod
+    def joined(parts: Sequence["Estimate"]) -> "Estimate":
+        """One after another."""
+        if len(parts) == 1:
+            return parts[0]
+        names = (*_ALONG_ROWS, "by_reading")
+        whole = {n: _each([getattr(part, n) for part in parts], np.concatenate) for n in names}
+        diverged = np.logical_or.accumulate(np.isnan(whole["mean"]).any(1))
+        whole["mean"][diverged] = whole["std"][diverged] = np.nan
+        first = int(diverged.argmax()) if diverged.any() else None
+        return parts[-1]._replace(**whole, diverged_at=first)
+
+
+_ALONG_ROWS = ("mean", "std", "covariance", "signs", "by_row")

@@ -1,13 +1,17 @@
 """Forecasts from a known state, and from the filter's estimate with an ensemble for the spread."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 
 from cgkn.filters.steps import Gaussian
 from cgkn.inference.ensembles import Ensemble
 from cgkn.inference.estimate import Estimate
+from cgkn.inference.format2 import lead_factors
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.integrators import input_forcing, roll_out
+from cgkn.models.parts.calibration import Format2Calibration
 
 BATCH_ROWS = 2048
 
@@ -32,19 +36,33 @@ def forecast_paths(
     return np.concatenate(paths)
 
 
+def ensemble_forecast(
+    model: ConditionalGaussianModel, starts: Gaussian, inputs: np.ndarray, members: int, seed: int
+) -> Iterator[Estimate]:
+    """Lead by lead, from a batch of the filter's states (the paper's section 2.2.1).
+
+    `inputs` (steps, batch, ·) are those of the rows to come, in the data's units.
+    """
+    centre, scale = model.units(slice(model.observed, model.given))
+    ensemble, units = Ensemble(model, starts, members, seed), model.variable_units()[1]
+    for row in torch.tensor((inputs - centre) / scale).to(starts.mean):
+        lead = ensemble.step(row)
+        std = lead.spread.cpu().numpy() * units
+        of_modes = (
+            lead.covariance(model.observed).float().cpu().numpy() if model.recipe.modes else None
+        )
+        yield Estimate(model.unscaled(lead.forecast), std, None, of_modes, use="forecast")
+
+
 def forecast_from_state(
     model: ConditionalGaussianModel, state: Gaussian, inputs: np.ndarray, members: int, seed: int
 ) -> Estimate:
-    """Forecast on from the filter's `state` (the paper's section 2.2.1).
-
-    `inputs` (steps, ·) are those of the rows to come, in the data's units.
-    """
+    """The same from one `state`, for `inputs` (steps, ·)."""
     if not (state.mean.isfinite().all() and state.covariance.isfinite().all()):
         nothing = np.full((len(inputs), len(model.spec.names)), np.nan)
         return Estimate(nothing, nothing, 0)
-    centre, scale = model.units(slice(model.observed, model.given))
-    scaled = torch.tensor((inputs - centre) / scale).to(state.mean)
-    ensemble = Ensemble(model, Gaussian(state.mean[None], state.covariance[None]), members, seed)
-    leads = [ensemble.calibrated_step(row[None]) for row in scaled]
-    mean, std = (torch.cat(series) for series in zip(*leads, strict=True))
-    return Estimate(model.unscaled(mean), std.cpu().numpy() * model.variable_units()[1])
+    starts = Gaussian(state.mean[None], state.covariance[None])
+    found = Estimate.joined([*ensemble_forecast(model, starts, inputs[:, None], members, seed)])
+    if isinstance(model.calibration, Format2Calibration):
+        return found._replace(std=found.std * lead_factors(model, len(inputs)).cpu().numpy())
+    return found

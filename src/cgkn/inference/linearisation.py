@@ -17,7 +17,7 @@ from cgkn.filters.joint import JointFilter, System, Transition
 from cgkn.filters.steps import Gaussian, band_columns, to_dense
 from cgkn.kernels.bridge import SMALLEST_SPREAD
 from cgkn.models.base import ConditionalGaussianModel
-from cgkn.models.parts.calibration import VARIANCE_CEILING
+from cgkn.models.parts.climate import VARIANCE_CEILING
 
 
 def _colours(sites: int) -> Tensor:
@@ -52,8 +52,8 @@ class Linearisation:
         factor = one_site.factor().detach().cpu().numpy()
         Q = np.zeros((self.q, self.q))
         Q[np.ix_(self._noisy, self._noisy)] = model.recipe.dt * factor @ factor.T
-        centre, variance = (moment[first_site] for moment in model.calibration.climate())
-        ceiling = VARIANCE_CEILING * variance / model.calibration.innovation_gain
+        centre, variance = (moment[first_site] for moment in model.climate.of_state())
+        ceiling = VARIANCE_CEILING * variance / model.climate.noise_gain
         return System(Q, centre.cpu().numpy(), ceiling.cpu().numpy(), self.known)
 
     def arrays(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
@@ -71,6 +71,16 @@ class Linearisation:
 
     def filter_from(self, state: Gaussian) -> JointFilter:
         return JointFilter(*self.arrays(state), self._system, self.observed)
+
+    def innovation_variances(self, states: Gaussian, next_inputs: Tensor) -> np.ndarray:
+        """The model's own variance of u₁ one row after each of T states: (T, observed)."""
+        steps, variances = self.transitions(states, next_inputs), []
+        for i in range(len(states.mean)):
+            moving = self.filter_from(Gaussian(states.mean[i], states.covariance[i]))
+            moving.predict(Transition(steps.F[i], steps.predicted[i]))
+            by_site = self.model.blocks.variances(torch.tensor(moving.covariance))
+            variances.append(by_site[:, : self.observed].flatten().numpy())
+        return np.array(variances)
 
     def transitions(self, states: Gaussian, next_inputs: Tensor) -> Transition:
         """One Euler step from each of T states, to rows with the inputs (T, ·)."""

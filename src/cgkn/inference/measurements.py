@@ -36,6 +36,8 @@ def of_series(
         values[rows, sensors] - (centre + scale * offset)[sensors],
         variances,
         np.full(len(rows), -1),
+        sensors.copy(),
+        values[rows, sensors],
     )
 
 
@@ -60,6 +62,8 @@ def of_cells(basis: Basis, readings: Readings, rows: int, inputs: int = 0) -> Me
         readings.values - (weights * basis.centre[cells]).sum(1),
         np.nan_to_num(readings.errors) ** 2 + left_out + least,
         np.where(np.isnan(readings.errors), readings.variables, -1),
+        cells[np.arange(len(cells)), weights.argmax(1)],
+        readings.values,
     )
 
 

@@ -5,6 +5,7 @@ import torch
 
 from cgkn.filters.steps import to_dense
 from cgkn.filters.tracking import Measurements
+from cgkn.inference.assimilation import assimilate
 from cgkn.inference.measurements import of_series
 from cgkn.inference.posterior import Filter
 from cgkn.inference.smoothing import smoother_chunks
@@ -18,7 +19,7 @@ def latent_posterior(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean (T, n) and covariance (T, n, n) of v, filtered or smoothed."""
     if isinstance(model, ClosedLoop):
-        estimate = Tracking(model).update(given, smooth, measured=measured)
+        estimate = assimilate(model, given, smooth=smooth, measured=measured)
         assert estimate.covariance is not None
         return estimate.mean[:, model.observed :], estimate.covariance.astype(float)
     n = model.latent

@@ -107,12 +107,14 @@ class Filter:
 
     def _first_state(self, signal: np.ndarray) -> Gaussian:
         """A missing observation starts at its climate, and the memory at rest."""
-        model, blocks, calibration = self.model, self.model.blocks, self.model.calibration
-        centre, climate = (moment[: model.given].cpu().numpy() for moment in calibration.climate())
+        model, blocks = self.model, self.model.blocks
+        centre, climate = (
+            moment[: model.given].cpu().numpy() for moment in model.climate.of_state()
+        )
         missing = np.isnan(signal)
         mean, variance = np.zeros((2, model.known + model.latent))
         mean[: model.known] = model.memory.at_rest(np.where(missing, centre, signal))
-        variance[: model.given] = missing * climate / calibration.innovation_gain.item()
+        variance[: model.given] = missing * climate / model.climate.noise_gain.item()
         variance[model.known :] = model.recipe.initial_variance
         z, variances = torch.tensor(np.stack([mean, variance]), device=model.centre.device)
         return Gaussian(z, blocks.diagonal(blocks.by_site(variances)))

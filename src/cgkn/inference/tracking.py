@@ -7,20 +7,19 @@ import torch
 
 from cgkn.filters.steps import Gaussian
 from cgkn.filters.tracking import Measurements, Track, Tracker, Watch, smoothed_tracks
-from cgkn.inference.estimate import Checks, Estimate
-from cgkn.inference.measurements import of_series
+from cgkn.inference.estimate import ByReading, ByRow, Estimate
 from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.parts.memory import carried_forward
-from cgkn.progress import progress_bar
+from cgkn.progress import Advance
 
 
 class Tracking:
     """Takes a record in parts of any length, and gives the same estimates as for the whole.
 
-    It is to a closed-loop model what `cgkn.inference.assimilation.Assimilation` is to the others.
+    It is to a closed-loop model what `cgkn.inference.exact.ExactFilter` is to the others.
     """
 
-    def __init__(self, model: ClosedLoop, band: str | None = "calibrated") -> None:
+    def __init__(self, model: ClosedLoop, band: bool = True) -> None:
         self.model = model
         self.band = band
         self.tracker = Tracker(model.dynamics())
@@ -52,31 +51,26 @@ class Tracking:
             )
 
     def update(
-        self,
-        given: np.ndarray,
-        smooth: bool = False,
-        progress: bool = False,
-        measured: Measurements | None = None,
+        self, given: np.ndarray, measured: Measurements | None, smooth: bool, advance: Advance
     ) -> Estimate:
-        """Go on through `given` (T, observed then inputs), or through what was `measured` there."""
+        """Go on through what was `measured` in the rows of `given` (T, observed then inputs)."""
+        assert measured is not None
         model, m, length = self.model, self.model.observed, len(given)
-        measured = of_series(model, given[:, :m]) if measured is None else measured
         slope, offset = (array.cpu().numpy() for array in model.sensor_path.buffers())
         read_out = np.hstack([slope, np.eye(len(slope))[:, model.inputs :]])
         mean, variance = np.zeros((2, length, m + model.hidden))
         covariance = np.empty((length if self.band else 0, model.hidden, model.hidden), np.float32)
         by_row, by_reading = np.empty((2, length)), np.empty((2, len(measured.values)))
 
-        with progress_bar("assimilating", length * (1 + smooth), progress, unit="row") as bar:
-            for rows, track in self.tracks(given, measured, smooth):
-                mean[rows] = track.means @ read_out
-                if self.band:
-                    variance[rows] = (track.covariances @ read_out * read_out).sum(1)
-                    covariance[rows] = track.covariances[:, model.inputs :, model.inputs :]
-                by_row[:, rows] = track.log_likelihoods, track.widenings
-                own = slice(measured.starts[rows.start], measured.starts[rows.stop])
-                by_reading[:, own] = track.innovations, track.variances
-                bar.update(len(track.means))
+        for rows, track in self.tracks(given, measured, smooth):
+            mean[rows] = track.means @ read_out
+            if self.band:
+                variance[rows] = (track.covariances @ read_out * read_out).sum(1)
+                covariance[rows] = track.covariances[:, model.inputs :, model.inputs :]
+            by_row[:, rows] = track.log_likelihoods, track.widenings
+            own = slice(measured.starts[rows.start], measured.starts[rows.stop])
+            by_reading[:, own] = track.innovations, track.variances
+            advance(len(track.means))
 
         mean[:, :m] += offset
         variance[:, :m] += model.noise_covariances()[0]
@@ -85,11 +79,17 @@ class Tracking:
         present = ~np.isnan(given[:, :m])
         np.copyto(mean[:, :m], given[:, :m], where=present)
         np.copyto(std[:, :m], 0.0, where=present)
-        errors = np.sqrt(self.tracker.watch.noise)
-        checks = Checks(by_row[0], by_row[1] > 0, by_reading[0], np.sqrt(by_reading[1]), errors)
         sane = np.isfinite(mean).all(1)
-        diverged_at = None if sane.all() else int(sane.argmin())
-        return Estimate(mean, std, diverged_at, covariance if self.band else None, checks)
+        none_aside = np.zeros(len(measured.values), np.int8)
+        return Estimate(
+            mean,
+            std,
+            None if sane.all() else int(sane.argmin()),
+            covariance if self.band else None,
+            by_row=ByRow(by_row[0], by_row[1] > 0),
+            by_reading=ByReading(by_reading[0], np.sqrt(by_reading[1]), none_aside),
+            errors=np.sqrt(self.tracker.watch.noise),
+        )
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """All that a later process needs to go on."""
@@ -100,7 +100,7 @@ class Tracking:
         return {"mean": tracker.mean, "covariance": tracker.covariance, **watch}
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self.tracker = tracker = Tracker(self.model.dynamics())
+        self.tracker = tracker = Tracker(self.tracker.dynamics)
         if "mean" not in arrays:
             return
         mean, covariance = (arrays[name].astype(float) for name in ("mean", "covariance"))

@@ -35,7 +35,7 @@ class Schema:
 
     A field is kept as a variable with no rows. `labels` says, of a column that was a cell of a
     labelled variable, which one it was. `cycles_found` says that nobody asked for the `cycles`.
-    `habits` say how the training data were read.
+    `habits` say how the training data were read, and `bounds` hold some variables' estimates.
     """
 
     observed: tuple[str, ...]
@@ -47,6 +47,7 @@ class Schema:
     fields: dict[str, Variable] = field(default_factory=dict)
     cycles_found: bool = False
     habits: dict[str, str] = field(default_factory=dict)
+    bounds: dict[str, list[float | None]] = field(default_factory=dict)
 
     def size(self, name: str) -> int:
         return self.fields[name].values.shape[1] if name in self.fields else 1
@@ -59,6 +60,15 @@ class Schema:
         for name in names:
             yield name, slice(first, first + self.size(name))
             first += self.size(name)
+
+    def column_bounds(self) -> np.ndarray | None:
+        """(2, observed and hidden columns), if there are any bounds."""
+        if not self.bounds:
+            return None
+        names = self.observed + self.hidden
+        pairs = np.array([self.bounds.get(name, [None, None]) for name in names], float)
+        pairs = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs)
+        return pairs.repeat([*map(self.size, names)], 0).T
 
     @property
     def given(self) -> int:

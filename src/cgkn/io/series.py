@@ -20,6 +20,8 @@ from cgkn.io.times.axis import TimeStep
 MOST_COLUMNS = 4096
 # The attribute in which a single column remembers which cell of which variable it was.
 LABEL = "cgkn_cell"
+# Those in which a result keeps any bounds of a variable.
+BOUNDS = ("lower_bound", "upper_bound")
 _log = logging.getLogger("cgkn")
 
 

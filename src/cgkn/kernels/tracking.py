@@ -42,7 +42,7 @@ class Measurements(NamedTuple):
 
     Reading i has h = Σⱼ weights[i, j] operator[columns[i, j]]. Its variance is `variances[i]`,
     plus the estimated one numbered `unknown[i]`, unless that is negative. The estimates begin
-    at the `guesses`.
+    at the `guesses`. For quality control, it is the `raw` value of the sensor or cell `sensors[i]`.
     """
 
     operator: Array
@@ -53,6 +53,8 @@ class Measurements(NamedTuple):
     values: Array
     variances: Array
     unknown: Array
+    sensors: Array
+    raw: Array
 
 
 class Watch(NamedTuple):

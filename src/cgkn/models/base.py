@@ -26,7 +26,8 @@ from torch import Tensor, nn
 from cgkn.filters.banded import fewest_sites
 from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
 from cgkn.kernels import bridge
-from cgkn.models.parts.calibration import Calibration
+from cgkn.models.parts.calibration import Calibration, Format2Calibration
+from cgkn.models.parts.climate import Climate
 from cgkn.models.parts.layout import Blocks, Layout
 from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.models.parts.networks import Map
@@ -160,7 +161,8 @@ class ConditionalGaussianModel(DynamicalModel):
         size = self.observed + latent
         correlated = self.recipe.correlated_noise
         self.mixing = nn.Parameter(torch.zeros(size, size)) if correlated else None
-        self.calibration = Calibration(self.layout, self.known, latent, self.recipe.horizon)
+        self.climate = Climate(self.layout, self.known, latent)
+        self.calibration: Calibration | Format2Calibration | None = None
         noisy = torch.cat([torch.arange(self.observed), self.known + torch.arange(latent)])
         self.register_buffer("noisy", noisy, persistent=False)
         banded = reach and spec.kind in ("cgkn", "koopnet") and sites >= fewest_sites(reach)
@@ -199,6 +201,10 @@ class ConditionalGaussianModel(DynamicalModel):
     def coefficients_in(self, x: Tensor, dtype: torch.dtype) -> Coefficients:
         return Coefficients(*(c.to(dtype) for c in self.coefficients(x.to(self.dtype))))
 
+    def observed_rate(self, z: Tensor) -> Tensor:
+        """du₁/dt at states (T, ·), in their precision."""
+        return self.drift()(z.to(self.dtype))[:, : self.observed].to(z)
+
     def decode(self, z: Tensor) -> Tensor:
         return torch.cat([z[..., : self.known], self.read_out(z)], -1)
 
@@ -223,6 +229,11 @@ class ConditionalGaussianModel(DynamicalModel):
         """`read_out` at means (T, ·), and its variance. The covariances are as `blocks` says."""
         P = self.blocks.latent_part(covariance)[:, 0]
         return self.read_out(z), self.decoded_variance(Gaussian(z[:, self.known :], P))
+
+    def hidden_covariance(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The same with the whole covariance (T, hidden, hidden), as far as the model knows it."""
+        mean, variance = self.hidden_moments(z, covariance)
+        return mean, torch.diag_embed(variance)
 
     def residual_std(self, u1: Tensor) -> Tensor | None:
         """The paper's uncertainty for the hidden variables, if the model has a residual net."""

@@ -86,4 +86,6 @@ def on_ring(model: _Model, observed: tuple[str, ...], hidden: tuple[str, ...]) -
     """The same neural ring model, with the same weights, on a ring of another size."""
     resized = build_model(replace(model.spec, observed=observed, hidden=hidden))
     resized.load_state_dict(model.state_dict())
+    if isinstance(model, ConditionalGaussianModel) and model.calibration is not None:
+        resized.calibration = model.calibration.on_ring(len(observed))  # type: ignore[assignment]
     return cast(_Model, resized.to(model.centre.device))

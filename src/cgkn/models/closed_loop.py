@@ -17,7 +17,7 @@ from cgkn.filters.steps import Coefficients
 from cgkn.filters.tracking import Dynamics
 from cgkn.kernels.joint import System
 from cgkn.models.base import ConditionalGaussianModel, Spec
-from cgkn.models.parts.calibration import VARIANCE_CEILING
+from cgkn.models.parts.climate import VARIANCE_CEILING
 from cgkn.models.parts.networks import LinearPath, Map, Network, bind, linear_drift
 
 # A network's errors last for some rows, which white noise does not allow for. So with one, the
@@ -28,14 +28,14 @@ INFLATION = 1.04
 class ClosedLoop(ConditionalGaussianModel):
     """Its state is z = [ε, w], where ε = u₁ − w H is the noise of any fixed sensors.
 
-    `climate` is the covariance of w in training. The inputs are known, so they have none.
+    `state_covariance` is that of w in training. The inputs are known, so they have none.
     """
 
     # The share of the variance that the modes may leave out. Fainter modes only follow the others,
     # and a filter that lets them stray asks the network about states that it has never seen.
     LEFT_OUT = 3e-4
 
-    climate: Tensor
+    state_covariance: Tensor
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, latent=len(spec.hidden))
@@ -49,7 +49,7 @@ class ClosedLoop(ConditionalGaussianModel):
         self.network.allow_bounds()
         self.drift_path = LinearPath(size, size)
         self.sensor_path = LinearPath(size, self.observed)
-        self.register_buffer("climate", torch.zeros(size, size, dtype=torch.float64))
+        self.register_buffer("state_covariance", torch.zeros(size, size, dtype=torch.float64))
 
     @property
     def is_linear(self) -> bool:
@@ -83,8 +83,8 @@ class ClosedLoop(ConditionalGaussianModel):
     def dynamics(self) -> Dynamics:
         """The model of w, as the compiled filter takes it."""
         slope, offset = (array.cpu().numpy() for array in self.drift_path.buffers())
-        climate = self.climate.cpu().numpy()
-        centre = self.calibration.state_mean[self.observed :].cpu().numpy()
+        climate = self.state_covariance.cpu().numpy()
+        centre = self.climate.state_mean[self.observed :].cpu().numpy()
         ceiling = VARIANCE_CEILING * climate.diagonal()
         system = System(self.noise_covariances()[1], centre, ceiling, 0)
         if self.is_linear:

@@ -74,6 +74,12 @@ class CGKN(ConditionalGaussianModel):
     def drift(self) -> Map:
         return bind(*self.eta_parts)
 
+    def observed_rate(self, z: Tensor) -> Tensor:
+        """On a ring, the first part of η is enough."""
+        if not self.layout.ring:
+            return super().observed_rate(z)
+        return bind(self.eta_parts[0])(z.to(self.dtype))[:, : self.observed].to(z)
+
     def coefficients(self, u1: Tensor) -> Coefficients:
         parts = [part.coefficients(u1) for part in self.eta_parts]
         if len(parts) == 1:
@@ -111,6 +117,11 @@ class CGKN(ConditionalGaussianModel):
         fixed = (0,) * self.recipe.latent
         ring_variance(slopes.cpu().numpy(), P.cpu().contiguous().numpy(), fixed, variance)
         return sums.to(z) / self.copies, torch.as_tensor(variance).to(z) / self.copies**2
+
+    def hidden_covariance(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        P = covariance[:, 0]
+        u2, J = self.linearised_read_out(z, P.shape[-1])
+        return u2, J @ P @ J.mT
 
     def decoded_variance(self, v: Gaussian) -> Tensor:
         z = nn.functional.pad(v.mean.double(), (self.known, 0))

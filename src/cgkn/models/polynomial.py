@@ -43,6 +43,9 @@ class Polynomial(ConditionalGaussianModel):
     def decoded_variance(self, v: Gaussian) -> Tensor:
         return v.covariance.diagonal(dim1=-2, dim2=-1)
 
+    def hidden_covariance(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        return self.read_out(z), self.blocks.latent_part(covariance)[:, 0]
+
     def compiled_drift(self) -> bridge.Drift | None:
         if len(self.xi) > 1:
             return None

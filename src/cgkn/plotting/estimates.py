@@ -12,7 +12,8 @@ from matplotlib.figure import Figure, SubFigure
 from cgkn.errors import CGKNError
 from cgkn.io.conversion import grid_of
 from cgkn.io.reading import Data, read_series
-from cgkn.io.series import Series, on_grid
+from cgkn.io.series import BOUNDS, Series, on_grid
+from cgkn.plotting.coverage import coverage_figure
 from cgkn.plotting.fields import draw_estimated_field, is_map, shown_part
 from cgkn.plotting.panels import draw_band, draw_line, time_axis
 from cgkn.plotting.style import add_legend, new_figure, save, styled, symbol
@@ -36,7 +37,7 @@ def _draw_series(
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for panel, name in zip(panels, names, strict=True):
         mean, std = result[name].values, result[f"{name}_std"].values
-        draw_band(panel, time, mean, std)
+        draw_band(panel, time, mean, std, [result[name].attrs.get(key) for key in BOUNDS])
         draw_line(panel, time, mean, "cgkn", label="CGKN", marker="." if len(time) < 30 else "")
         if table is not None and name in table:
             # A line would not show values that have a gap on either side.
@@ -89,42 +90,7 @@ def _field_parts(
     return shown_part(mean, row - first), shown_part(std, row - first), known
 
 
-@styled
-def plot(
-    result: xr.Dataset,
-    data: Data | None = None,
-    path: str | os.PathLike[str] | None = None,
-    *,
-    time: Any = None,
-) -> Figure:
-    """Draw an assimilation or a forecast, with its uncertainty.
-
-    A field of one dimension is drawn against time, and one of two as maps. Of many series the
-    first eight are shown, hidden ones first; beside a field, only hidden ones. Of several runs,
-    the first is shown.
-
-    Parameters
-    ----------
-    result
-        What `assimilate` or `forecast` gave, or some of its variables and times.
-    data
-        Data to draw beside it. For a field, they add the truth and the error.
-    path
-        A .png, .pdf or .svg file to save the figure to.
-    time
-        The time of the maps, and the last of the 400 rows drawn of a field of one dimension. By
-        default, the result's last.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> figure = cgkn.plot(model.assimilate(data["x"]), data, path="estimate.png")
-    >>> len(figure.axes)
-    3
-    """
+def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any) -> Figure:
     if result.attrs.get("runs") in result.dims:
         result = result.isel({result.attrs["runs"]: 0}, drop=True)
     names = [str(name) for name in result.data_vars if f"{name}_std" in result]
@@ -158,6 +124,50 @@ def plot(
         draw_estimated_field(section, *part)
     if lines:
         _draw_series(sections[-1], result, lines, known)
+    return figure
+
+
+@styled
+def plot(
+    result: xr.Dataset | pd.DataFrame,
+    data: Data | None = None,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    time: Any = None,
+) -> Figure:
+    """Draw an assimilation or a forecast, with its uncertainty.
+
+    A field of one dimension is drawn against time, and one of two as maps. Of many series the
+    first eight are shown, hidden ones first; beside a field, only hidden ones. Of several runs,
+    the first is shown.
+
+    Parameters
+    ----------
+    result
+        What `assimilate` or `forecast` gave, or some of its variables and times. Or what
+        `score` gave with `levels`, to draw how much of the truth each band holds.
+    data
+        Data to draw beside it. For a field, they add the truth and the error.
+    path
+        A .png, .pdf or .svg file to save the figure to.
+    time
+        The time of the maps, and the last of the 400 rows drawn of a field of one dimension. By
+        default, the result's last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = cgkn.plot(model.assimilate(data["x"]), data, path="estimate.png")
+    >>> len(figure.axes)
+    3
+    """
+    if isinstance(result, pd.DataFrame):
+        figure = coverage_figure(result)
+    else:
+        figure = _estimate_figure(result, data, time)
     if path is not None:
         save(figure, path)
     return figure

@@ -24,13 +24,18 @@ def draw_line(panel: Axes, time: Any, values: Any, colour: str = "truth", **look
     panel.plot(time_axis(time), values, color=COLOURS[colour], **look)
 
 
-def draw_band(panel: Axes, time: Any, mean: Any, std: Any) -> None:
+def draw_band(panel: Axes, time: Any, mean: Any, std: Any, bounds: Any = (None, None)) -> None:
     look: dict[str, Any] = {
         "color": COLOURS["band"],
         "linewidth": 0,
         "label": "± 2 standard deviations",
     }
-    panel.fill_between(time_axis(time), mean - 2 * std, mean + 2 * std, **look)
+    low, high = (
+        sign * np.inf if limit is None else limit
+        for sign, limit in zip((-1, 1), bounds, strict=True)
+    )
+    edges = (np.clip(mean + sign * 2 * std, low, high) for sign in (-1, 1))
+    panel.fill_between(time_axis(time), *edges, **look)
 
 
 def draw_field(

@@ -105,13 +105,18 @@ def mean_score(measure: Callable[..., np.ndarray], truth: np.ndarray, *others: n
     return _resample(_block_sums(terms, truth, *others), lambda sums: sums[:, 0] / sums[:, 1])
 
 
-def coverage(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Score:
-    """The share of the truth within two standard deviations of the mean."""
+def coverage(truth: np.ndarray, mean: np.ndarray, std: np.ndarray, width: float = 2) -> Score:
+    """The share of the truth within that many standard deviations of the mean."""
 
     def covered(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(mean), np.nan, np.abs(truth - mean) <= 2 * std)
+        return np.where(np.isnan(mean), np.nan, np.abs(truth - mean) <= width * std)
 
     return mean_score(covered, *_scorable(truth, mean, std))
+
+
+def level_name(level: float) -> str:
+    """Of the coverage of the band that is meant to hold that share, such as coverage_90."""
+    return f"coverage_{100 * level:g}"
 
 
 def crps(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Score:

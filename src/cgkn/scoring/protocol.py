@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from cgkn.filters.tracking import Measurements
-from cgkn.inference.estimate import Estimate
 from cgkn.inference.measurements import of_cells, sample_cells
+from cgkn.inference.outputs import Outputs
 from cgkn.models.base import Spec
 from cgkn.models.parts.basis import Basis, reduced
 from cgkn.scoring.metrics import Score, nrmse_score
@@ -43,11 +43,14 @@ def readings_a_row(spec: Spec) -> int:
     return max(2, len(spec.hidden) // 8)
 
 
-def _random_readings(spec: Spec, run: np.ndarray, basis: Basis | None) -> Measurements | None:
+def random_readings(
+    spec: Spec, run: np.ndarray, basis: Basis | None, times: int = 1
+) -> Measurements | None:
+    """For a model without fixed sensors, that many `times` the usual number in each row."""
     if spec.observed or basis is None:
         return None
     cells = np.where(np.isnan(basis.centre), np.nan, run[:, spec.given :])
-    return of_cells(basis, sample_cells(cells, readings_a_row(spec)), len(run), spec.given)
+    return of_cells(basis, sample_cells(cells, times * readings_a_row(spec)), len(run), spec.given)
 
 
 class ScoringSet:
@@ -66,6 +69,7 @@ class ScoringSet:
         basis: Basis | None = None,
         most_cells: int = MOST_CELLS,
         measured: Sequence[Measurements | None] = (),
+        bounds: np.ndarray | None = None,
     ) -> None:
         self.spec = spec
         self.observed = len(spec.observed)
@@ -76,8 +80,9 @@ class ScoringSet:
             varying = np.flatnonzero(basis.scale)
             sample = np.linspace(0, len(varying) - 1, min(len(varying), most_cells)).round()
             self.cells = varying[sample.astype(int)]
-        self._basis = basis and basis.at(self.cells)
-        self.measured = [*measured] or [_random_readings(spec, run, basis) for run in runs]
+        columns = np.append(np.arange(self.observed), self.observed + self.cells)
+        self.outputs = Outputs(self.observed, columns, basis, bounds)
+        self.measured = [*measured] or [random_readings(spec, run, basis) for run in runs]
 
     @cached_property
     def truths(self) -> list[np.ndarray]:
@@ -86,16 +91,7 @@ class ScoringSet:
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """From a model's variables (..., ·) to those of `truths`."""
-        if self._basis is None:
-            return values
-        observed, modes = np.split(values, [self.observed], -1)
-        return np.concatenate([observed, self._basis.mean(modes)], -1)
-
-    def stds(self, estimate: Estimate) -> np.ndarray:
-        if self._basis is None:
-            return estimate.std
-        cells = self._basis.std(estimate.hidden_spread(self.observed))
-        return np.hstack([estimate.std[:, : self.observed], cells])
+        return self.outputs.of_values(values)
 
     def da_part(self, series: Sequence[np.ndarray]) -> np.ndarray:
         """What the DA score counts of a series for each run: the hidden ones after the warm-up."""
@@ -106,7 +102,7 @@ class ScoringSet:
         horizon = self.spec.recipe.horizon
         variables = self.observed + len(self.cells)
         scored = self.spec.scored
-        if self._basis is not None:
+        if self.outputs.basis is not None:
             scored = [i for i in scored if i < self.observed] + [*range(self.observed, variables)]
         pairs = [np.empty((2, 0, len(scored)))]
         for run, truth, forecaster in zip(self.runs, self.truths, forecasters, strict=True):

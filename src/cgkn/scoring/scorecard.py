@@ -1,15 +1,17 @@
 """Every score of a model, and of the simple alternatives to it, on a `ScoringSet`."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
-from cgkn.inference.assimilation import assimilate
+from cgkn.inference.assimilation import Evidence, assimilate
 from cgkn.inference.estimate import Estimate
 from cgkn.inference.forecasts import forecast_paths
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
+from cgkn.models.parts.limits import SensorLimits
 from cgkn.models.ridge import LaggedRidge
-from cgkn.scoring.metrics import Score, band_scores
+from cgkn.scoring.metrics import Score, band_scores, coverage, level_name
 from cgkn.scoring.protocol import Forecaster, ScoringSet, climatology, persistence
 
 Scores = dict[str, Score]
@@ -22,42 +24,50 @@ def model_forecasters(model: DynamicalModel, scoring: ScoringSet) -> list[Foreca
     return [on(run) for run in scoring.runs]
 
 
-def _assimilations(
-    model: ConditionalGaussianModel, scoring: ScoringSet, **options: Any
-) -> list[Estimate]:
-    return [
-        assimilate(model, run[:, : model.given], measured=measured, **options)
-        for run, measured in zip(scoring.runs, scoring.measured, strict=True)
-    ]
+def _evidence(model: ConditionalGaussianModel, scoring: ScoringSet) -> list[Evidence]:
+    pairs = zip(scoring.runs, scoring.measured, strict=True)
+    return [Evidence.of(model, run[:, : model.given], measured) for run, measured in pairs]
 
 
 def model_means(model: ConditionalGaussianModel, scoring: ScoringSet) -> list[np.ndarray]:
     """The filter's estimate along each run, without a band."""
-    return [scoring.means(one.mean) for one in _assimilations(model, scoring, band=None)]
+    return [
+        scoring.means(assimilate(model, one.given, band=False, measured=one.measured).mean)
+        for one in _evidence(model, scoring)
+    ]
 
 
 def score_model(
-    model: DynamicalModel, scoring: ScoringSet, progress: bool = False
+    model: DynamicalModel,
+    scoring: ScoringSet,
+    progress: bool = False,
+    levels: Sequence[float] = (),
+    limits: SensorLimits | None = None,
+    evidence: Sequence[Evidence] = (),
 ) -> tuple[Scores, list[Estimate]]:
-    """The scores by metric and, if the model has a filter, each run's assimilation."""
+    """The scores by metric and, if the model has a filter, each run's assimilation.
+
+    It takes the runs' own observations or else the `evidence`, through quality control by any
+    `limits`. The coverage is also scored at the `levels`.
+    """
     scores = {"forecast": scoring.forecast_score(model_forecasters(model, scoring))}
     if not isinstance(model, ConditionalGaussianModel):
         return scores, []
-    estimates = _assimilations(model, scoring, progress=progress)
-    means = [scoring.means(estimate.mean) for estimate in estimates]
-    stds = [scoring.stds(estimate) for estimate in estimates]
-    band = band_scores(
-        scoring.da_part(scoring.truths), scoring.da_part(means), scoring.da_part(stds)
-    )
-    return scores | {"da": scoring.da_score(means)} | band, estimates
-
-
-def score_ridge(ridge: LaggedRidge, scoring: ScoringSet) -> Scores:
-    """It knows no dynamics, so it has no forecast."""
-    means = [
-        np.hstack([run[:, : scoring.observed], ridge.estimate(run[:, : scoring.spec.given])])
-        for run in scoring.runs
+    estimates = [
+        assimilate(model, one.given, limits=limits, progress=progress, measured=one.measured)
+        for one in evidence or _evidence(model, scoring)
     ]
+    means = [scoring.means(estimate.mean) for estimate in estimates]
+    stds = [scoring.outputs.std(estimate) for estimate in estimates]
+    truth, mean, std = (scoring.da_part(series) for series in (scoring.truths, means, stds))
+    scores |= {"da": scoring.da_score(means)} | band_scores(truth, mean, std)
+    scores |= {level_name(p): coverage(truth, mean, std, ndtri((1 + p) / 2)) for p in levels}
+    return scores, estimates
+
+
+def score_ridge(ridge: LaggedRidge, scoring: ScoringSet, given: Sequence[np.ndarray]) -> Scores:
+    """It knows no dynamics, so it has no forecast."""
+    means = [np.hstack([own[:, : scoring.observed], ridge.estimate(own)]) for own in given]
     return {"da": scoring.da_score([scoring.means(mean) for mean in means])}
 
 
@@ -81,13 +91,23 @@ def score_all(
     mean: np.ndarray,
     scoring: ScoringSet,
     progress: bool = False,
+    levels: Sequence[float] = (),
+    limits: SensorLimits | None = None,
 ) -> dict[str, dict[str, float]]:
-    """By name and metric, the scores of a model and of those baselines that there are."""
+    """By name and metric, the scores of a model and of those baselines that there are.
+
+    Whatever quality control sets aside for the model is a gap for them too.
+    """
     name = "cgkn" if model.spec.kind in ("own", "closed_loop") else model.spec.kind
-    scores = {name: score_model(model, scoring, progress)[0]}
+    own, estimates = score_model(model, scoring, progress, levels, limits)
+    scores = {name: own}
+    evidence = [Evidence(run[:, : model.given], model.observed, None) for run in scoring.runs]
+    for i, found in enumerate(estimates if model.observed else ()):
+        assert found.by_reading is not None
+        evidence[i] = evidence[i].without(found.by_reading.set_aside > 0)
     if linear is not None:
-        scores["linear"] = score_model(linear, scoring, progress)[0]
+        scores["linear"] = score_model(linear, scoring, progress, levels, evidence=evidence)[0]
     scores |= score_baselines(scoring, mean)
     if ridge is not None:
-        scores["ridge"] = score_ridge(ridge, scoring)
+        scores["ridge"] = score_ridge(ridge, scoring, [one.given for one in evidence])
     return {name: {metric: s.value for metric, s in row.items()} for name, row in scores.items()}

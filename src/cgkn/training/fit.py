@@ -16,6 +16,7 @@ from cgkn.models.report import LINEAR_ONLY, Report
 from cgkn.recipe import check_settings
 from cgkn.scoring.protocol import RANDOM_READINGS, readings_a_row
 from cgkn.training.assessment import climatology
+from cgkn.training.bounds import with_bounds
 from cgkn.training.contest import contest
 from cgkn.training.linear.cycles import useful_cycles, with_cycles
 from cgkn.training.method import Options
@@ -57,9 +58,11 @@ def fit_records(
     derive: bool = True,
     threads: int = 1,
     find_cycles: bool = False,
+    bounds: Any = None,
 ) -> Fitted:
     """Fit a model to separate runs by the chosen method. `problem.pose` explains `derive`."""
-    seed, notes = options.seed, []
+    seed, ranges = options.seed, _ranges(records)
+    records, notes = with_bounds(records, bounds, ranges)
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
         raise CGKNError(f"The seed must be a whole number from 0 to 2³² − 1, not {seed!r}.")
     with cpu_threads(threads):
@@ -79,7 +82,7 @@ def fit_records(
         training.run()
     if not training.spec.observed and training.validation_runs:
         notes.append(RANDOM_READINGS.format(count=readings_a_row(training.spec)))
-    report = replace(training.report, notes=tuple(notes))
+    report = replace(training.report, notes=(*notes, *training.report.notes))
     _announce(report, options.progress)
     longest = max(records, key=lambda record: len(record.times))
     return Fitted(
@@ -87,11 +90,12 @@ def fit_records(
         records[0].schema,
         next(record.step for record in records if record.step),
         climatology(training.spec, training.problem.runs).tolist(),
-        _ranges(records),
+        ranges,
         int(seed),
         report,
         training.basis,
         training.linear,
         training.ridge,
         None if training.spec.observed else longest.times[-REMEMBERED_TIMES:],
+        training.limits,
     )

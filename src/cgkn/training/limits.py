@@ -13,7 +13,7 @@ LARGEST_REGRESSION = 2**29
 MEMORY_BYTES, SCAN_FACTOR = 8 * 2**30, 2.7
 
 
-def check_columns(spec: Spec, runs: Runs) -> None:
+def check_columns(spec: Spec, runs: Runs, fewest_rows: int = FEWEST_ROWS) -> None:
     """Every variable must vary, and enough rows must have the observations and the truth."""
     values = joined(runs)
     names = (*spec.observed, *spec.inputs, *spec.clock, *spec.hidden)
@@ -27,7 +27,7 @@ def check_columns(spec: Spec, runs: Runs) -> None:
             )
     observed = observed_rows(runs, len(spec.observed))
     steps = len(gapless_starts(observed, 2))
-    needed = max(FEWEST_ROWS, 5 * len(spec.names) // spec.layout.sites)
+    needed = max(fewest_rows, 5 * len(spec.names) // spec.layout.sites)
     if steps + 1 < needed:
         raise CGKNError(
             f"Too few rows: {len(spec.names)} variables need at least {needed} consecutive rows "
@@ -78,10 +78,12 @@ def check_size(spec: Spec, rows: int, on_gpu: bool) -> None:
         )
 
 
-def check_feasible(spec: Spec, runs: Runs, on_gpu: bool = False) -> None:
+def check_feasible(
+    spec: Spec, runs: Runs, on_gpu: bool = False, fewest_rows: int = FEWEST_ROWS
+) -> None:
     """Raise unless the spec can be fitted to the runs."""
     recipe = spec.recipe
-    check_columns(spec, runs)
+    check_columns(spec, runs, fewest_rows)
     check_size(spec, sum(map(len, runs)), on_gpu)
     if spec.given > len(spec.observed) and spec.layout.ring:
         raise CGKNError("A ring model takes no inputs or cycles. Use the dense layout.")

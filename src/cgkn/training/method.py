@@ -1,18 +1,20 @@
 """A method is a list of stages, and each stage works on one `Training` in progress."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import build_model
 from cgkn.models.parts.basis import Basis
+from cgkn.models.parts.limits import SensorLimits
 from cgkn.models.report import Report, StepsTaken
 from cgkn.models.ridge import LaggedRidge
 from cgkn.scoring.protocol import ScoringSet
@@ -49,7 +51,8 @@ class Problem(NamedTuple):
     """What a model is built from, and the `runs` (T, observed, inputs, hidden) that it sees.
 
     With a `basis`, the hidden variables there are its modes, and `cells` are the runs as they
-    came. `stated` names the settings that the user gave.
+    came. `stated` names the settings that the user gave. `sizes` counts the columns of each of the
+    user's hidden variables, and `bounds` is (2, observed and hidden columns).
     """
 
     spec: Spec
@@ -57,6 +60,8 @@ class Problem(NamedTuple):
     basis: Basis | None = None
     cells: Runs = ()
     stated: tuple[str, ...] = ()
+    sizes: Sequence[int] = ()
+    bounds: np.ndarray | None = None
 
 
 class Options(NamedTuple):
@@ -94,6 +99,8 @@ class Training:
         self.enough = ""
         self.linear: DynamicalModel | None = None
         self.ridge: LaggedRidge | None = None
+        self.limits: SensorLimits | None = None
+        self._unseeing: DynamicalModel | None = None
         self._done = 0
         self._checkpoints = Checkpoints()
         self._resumed: dict[str, Any] | None = None
@@ -112,6 +119,14 @@ class Training:
         model.load_state_dict(self.start)
         return model
 
+    @property
+    def unseeing_model(self) -> DynamicalModel:
+        """The model as it was before any stage let it learn from the validation rows."""
+        return self._unseeing or self.model
+
+    def keep_unseeing_model(self) -> None:
+        self._unseeing = copy.deepcopy(self.model)
+
     def descend(self, descent: Descent) -> None:
         resumed, self._resumed = self._resumed, None
         self.note_steps(
@@ -127,7 +142,8 @@ class Training:
         options = self.options
         if options.checkpoint is None:
             return 0
-        choices = [self.method.name, self.problem.stated, options.seed, options.code]
+        stages = [stage.__name__ for stage in self.method.stages]
+        choices = [self.method.name, stages, self.problem.stated, options.seed, options.code]
         self._checkpoints = Checkpoints(
             options.checkpoint, fingerprint(self.spec, self.values, choices)
         )

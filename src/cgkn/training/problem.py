@@ -60,7 +60,9 @@ def pose(
         recipe = default_recipe(runs, spec, settings, choice.method.defaults)
     else:
         recipe = Recipe(**settings)
-    return Problem(replace(spec, recipe=recipe), runs, basis, whole_runs, stated)
+    return Problem(
+        replace(spec, recipe=recipe), runs, basis, whole_runs, stated, sizes, schema.column_bounds()
+    )
 
 
 def begin(

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from cgkn.api import operations
+from cgkn.api.checks import note_set_aside
 from cgkn.api.observations import Observations
 from cgkn.api.results import Result
 from cgkn.api.streams.rows import Rows
 from cgkn.errors import CGKNError
-from cgkn.inference.assimilation import Assimilation, start_assimilation
+from cgkn.inference.assimilation import Assimilation
 from cgkn.inference.estimate import Estimate
-from cgkn.inference.tracking import Tracking
 from cgkn.io.times.axis import LONGEST_GAP, REMEMBERED_TIMES, grid_rows
 from cgkn.io.times.leaps import AGREEING, FAR_ROWS, Leaps, Verdict, judge
 from cgkn.models.fitted import Fitted
@@ -34,6 +34,7 @@ class Position(NamedTuple):
     """
 
     late: int = 0
+    quality_control: bool | None = None
     arrays: Mapping[str, np.ndarray] = {}
     closed: int | None = None
     rows: Rows | None = None
@@ -43,14 +44,17 @@ class Position(NamedTuple):
         return int(rows.numbers.min()) if self.closed is None else self.closed + 1
 
 
-def closed_filter(fitted: Fitted, position: Position) -> Assimilation | Tracking:
-    moving = start_assimilation(operations.filtering(fitted))
+def closed_filter(fitted: Fitted, position: Position) -> Assimilation:
+    moving = Assimilation(
+        operations.filtering(fitted),
+        limits=operations.sensor_limits(fitted, position.quality_control),
+    )
     if position.arrays:
         moving.restore(position.arrays)
     return moving
 
 
-def newest_filter(fitted: Fitted, position: Position) -> Assimilation | Tracking:
+def newest_filter(fitted: Fitted, position: Position) -> Assimilation:
     moving, rows, past = closed_filter(fitted, position), position.rows, position.past
     if rows is not None and past is not None:
         step = operations.step_of(fitted, past.counted)
@@ -60,7 +64,7 @@ def newest_filter(fitted: Fitted, position: Position) -> Assimilation | Tracking
 
 
 def _filter(
-    fitted: Fitted, moving: Assimilation | Tracking, rows: Observations, progress: bool = False
+    fitted: Fitted, moving: Assimilation, rows: Observations, progress: bool = False
 ) -> Estimate:
     estimate = moving.update(rows.given, progress=progress, measured=rows.measured(fitted))
     if estimate.diverged_at is not None:
@@ -115,8 +119,9 @@ def nothing_new(fitted: Fitted, position: Position) -> Result:
     none = np.empty((0, fitted.schema.given))
     past = position.past or Observations(none, pd.Index([], float), "", True)
     rows = Observations(none, past.times[:0], past.time_units, past.counted)
-    estimate = closed_filter(fitted, position).update(none)
-    return Result(fitted, estimate, rows.times, rows.time_units, rows)
+    moving = closed_filter(fitted, position)
+    estimate = moving.update(none)
+    return Result(fitted, estimate, rows.times, rows.time_units, rows, moving.limits is not None)
 
 
 def _in_their_form(
@@ -174,21 +179,27 @@ def advance(
     estimate = _filter(fitted, moving, rows.on_axis(fitted, past, step, closing), progress)
     arrays = moving.to_arrays()
     still_open = rows.on_axis(fitted, past, step, range(closing.stop, last + 1))
-    estimate = estimate.followed_by(_filter(fitted, moving, still_open))
+    estimate = Estimate.joined([estimate, _filter(fitted, moving, still_open)])
 
     shown = rows.on_axis(fitted, past, step, range(first, last + 1))
     shown_rows = rows.where((rows.numbers >= first) & ~waiting)
     shown = _in_their_form(shown, new, arrived, shown_rows, first)
     earlier = rows.where(rows.numbers < first)
-    estimate = estimate.from_row(first - start, earlier.count(fitted.model.observed))
+    estimate = estimate.at(
+        slice(first - start, None), slice(earlier.count(fitted.model.observed), None)
+    )
+    note_set_aside([estimate])
 
     earlier_times = past.times[:0] if position.past is None else past.times
     times = earlier_times[earlier_times < shown.times[0]].append(shown.times)[-REMEMBERED_TIMES:]
     moved = Position(
         position.late,
+        position.quality_control,
         arrays,
         None if position.closed is None and not closing else closing.stop - 1 - last,
         rows.where(rows.numbers >= closing.stop).counted_from(last),
         Observations(np.empty(0), times, new.time_units, new.counted),
     )
-    return moved, Result(fitted, estimate, shown.times, new.time_units, shown)
+    return moved, Result(
+        fitted, estimate, shown.times, new.time_units, shown, moving.limits is not None
+    )

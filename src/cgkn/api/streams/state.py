@@ -56,6 +56,7 @@ def content_of(path: StatePath) -> str | None:
 
 def write_state(path: StatePath, fitted: Fitted, position: Position) -> None:
     header: dict[str, Any] = {"model": model_digest(fitted), "late": position.late}
+    header["quality_control"] = position.quality_control
     arrays = dict(position.arrays)
     if (past := position.past) is not None:
         arrays["times"], header["calendar"] = time_array(past.times)
@@ -93,7 +94,7 @@ def read_state(path: StatePath, fitted: Fitted) -> Position:
         if header["model"] != model_digest(fitted):
             raise Refusal("This is the state of another model. Name a new state file.")
         own = {k: v for k, v in arrays.items() if k != "times" and not k.startswith("open/")}
-        position = Position(int(header.get("late", 0)), own)
+        position = Position(int(header.get("late", 0)), header.get("quality_control"), own)
         closed_filter(fitted, position)  # So that a misfit is found now.
         if "times" not in arrays:
             return position

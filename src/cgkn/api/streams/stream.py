@@ -43,7 +43,13 @@ def _rows_in(late: Any, step: TimeStep) -> int:
 class Stream:
     """A running assimilation, from `Model.stream`. Its cost for a row does not grow with time."""
 
-    def __init__(self, fitted: Fitted, state: StatePath | None = None, late: Any = None) -> None:
+    def __init__(
+        self,
+        fitted: Fitted,
+        state: StatePath | None = None,
+        late: Any = None,
+        quality_control: bool | None = None,
+    ) -> None:
         operations.filtering(fitted)
         self._fitted = fitted
         self._position = Position()
@@ -54,6 +60,9 @@ class Stream:
             self._position = read_state(state, fitted)
         if late is not None:
             self._position = self._position._replace(late=_rows_in(late, fitted.step))
+        if quality_control is not None:
+            operations.sensor_limits(fitted, quality_control)
+            self._position = self._position._replace(quality_control=bool(quality_control))
 
     def __repr__(self) -> str:
         return f"<cgkn.Stream at time {self.time}>"
@@ -180,7 +189,7 @@ class Stream:
         return result
 
     def _outlook(self, steps: int, members: int, seed: int, inputs: Data | None) -> Result:
-        past, state = self._position.past, newest_filter(self._fitted, self._position).state
-        if past is None or state is None:
+        if (past := self._position.past) is None:
             raise CGKNError("The stream has had no rows yet. Update it first.")
-        return operations.forecast(self._fitted, state, past, steps, members, seed, inputs)
+        moving = newest_filter(self._fitted, self._position)
+        return operations.forecast(self._fitted, moving, past, steps, members, seed, inputs)

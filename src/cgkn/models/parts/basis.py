@@ -22,16 +22,14 @@ class Basis:
     """cell = centre + scale × (modes @ patterns) / weight, for orthonormal patterns.
 
     `patterns` is (modes, cells), and the other arrays are (cells,). A constant cell has no scale,
-    and one that never had a value, such as land, has a NaN centre. `gain`, `usual` and `floor`
-    calibrate `std`.
+    and one that never had a value, such as land, has a NaN centre. `floor` is any variance of a
+    standardised cell that the patterns are known to leave out.
     """
 
     centre: np.ndarray
     scale: np.ndarray
     weight: np.ndarray
     patterns: np.ndarray
-    gain: np.ndarray
-    usual: np.ndarray
     floor: np.ndarray
 
     def at(self, cells: slice | np.ndarray) -> "Basis":
@@ -86,18 +84,9 @@ class Basis:
             )
         return spread.clip(min=0)
 
-    def std(self, std: np.ndarray) -> np.ndarray:
-        """The cells' standard deviations, from what `spread` takes. With s that spread,
-
-            variance = floor + gain × min(s, usual) + max(gain, 1) × max(s − usual, 0).
-
-        The gain is small beside a sensor. That holds only while the sensor reports, so it does
-        not apply to a spread beyond the `usual` one, as in a gap or a forecast.
-        """
-        spread = self.spread(std)
-        within = np.minimum(spread, self.usual)
-        variance = self.floor + self.gain * within + np.maximum(self.gain, 1) * (spread - within)
-        return np.sqrt(variance) * np.where(np.isnan(self.centre), np.nan, self.scale)
+    def variance(self, std: np.ndarray) -> np.ndarray:
+        """The same in the data's units, with what the patterns leave out."""
+        return (self.spread(std) + self.floor) * self.scale**2
 
 
 def reduced(values: np.ndarray, basis: Basis | None) -> np.ndarray:

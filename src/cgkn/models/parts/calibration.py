@@ -1,66 +1,111 @@
-"""Numbers measured after training that turn a model's covariance into honest uncertainty."""
+"""The calibration, which turns a model's own variance into one that matches its errors.
 
-import torch
-from torch import Tensor, nn
+For each of the user's columns, and for the filter, the smoother and the forecast alike,
 
-from cgkn.models.parts.layout import Layout
+    variance = error × (w₀ + w₁ own / usual + w₂ surprise + w₃ slow surprise)
+             + w₄ excess + climate × (w₅ dark² + w₆ slow dark²)
 
-LEAD_HORIZONS, MOST_LEADS = 4, 360
-# Bridging a gap needs some variance of the climate before the real one is measured.
-UNKNOWN_CLIMATE = 4.0
-# An estimate that has lost all skill errs by twice the variance of the climate.
-VARIANCE_CEILING = 2.0
+`error` is the column's typical square error out of sample, and `climate` its variance in training.
+`own` is the model's variance, `usual` that in an ordinary row, and `excess` what a gap or a
+forecast adds to it. `cgkn.inference.signs` has the surprise and the dark. No weight is negative.
+
+The longer a sensor is silent, the nearer the variance must come to the error plus the `reliance` on
+that sensor, which is what the square error grows by without it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cgkn.models.parts.climate import VARIANCE_CEILING
+
+USES = ("filter", "smoother", "forecast")
+TERMS, ORDINARY_TERMS = 7, 4
+# The own variance counts as excess from this many times the usual, and as a ratio up to that many.
+EXCESS_FROM, LARGEST_RATIO = 2.0, 4.0
 
 
-class Calibration(nn.Module):
-    """All in the model's scaled units, and pooled over the sites of a ring.
+class Sizes(NamedTuple):
+    """Three variances of each column, in the data's units."""
 
-    gain, floor      (2, hidden): variance = gain * decoded variance + floor, for the filter
-                     (row 0) and the smoother (row 1)
-    smoother_share   (hidden,): the part of the smoother's correction that is applied
-    innovation_gain  (): the measured variance of the innovations over the model's own
-    lead_factor      (leads, variables): the measured forecast error over the ensemble's spread
-    state_mean, state_variance   (known + latent,): the climate of the filter's state
+    error: np.ndarray
+    usual: np.ndarray
+    climate: np.ndarray
+
+
+def terms(own: np.ndarray, signs: np.ndarray, sizes: Sizes) -> list[np.ndarray]:
+    """What the weights multiply, for `own` variances (T, columns) and `signs` (T, ·)."""
+    error, usual, climate = sizes
+    surprise, slow_surprise, dark, slow_dark = signs.T[:4, :, None]
+    ratio = np.minimum(own / np.where(usual > 0, usual, np.inf), LARGEST_RATIO)
+    excess = np.maximum(own - EXCESS_FROM * usual, 0)
+    ordinary = [error, error * ratio, error * surprise, error * slow_surprise]
+    return [*ordinary, excess, climate * dark**2, climate * slow_dark**2]
+
+
+def ceiling(own: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """The most that the terms beyond the ordinary ones may add."""
+    return np.maximum(VARIANCE_CEILING * sizes.climate, own)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`weights` are (uses, terms, kinds), and `kinds` gives each column's. A field's cells are of
+    one kind, and so are a ring's sites. `sizes` is (3, columns), as in `Sizes`. `reliance` is
+    (sensors, columns), or has no rows if it was not measured.
+
+    `smoother_share` (model's hidden,) is the part of the smoother's correction that is applied.
     """
 
-    gain: Tensor
-    floor: Tensor
-    smoother_share: Tensor
-    innovation_gain: Tensor
-    lead_factor: Tensor
-    state_mean: Tensor
-    state_variance: Tensor
+    weights: np.ndarray
+    kinds: np.ndarray
+    sizes: np.ndarray
+    reliance: np.ndarray
+    smoother_share: np.ndarray
 
-    def __init__(self, layout: Layout, known: int, latent: int, horizon: int) -> None:
-        super().__init__()
-        self.layout, self.known = layout, known // layout.sites
-        observed, hidden = layout.observed // layout.sites, layout.hidden // layout.sites
-        state = self.known + latent // layout.sites
-        defaults = {
-            "gain": torch.ones(2, hidden),
-            "floor": torch.zeros(2, hidden),
-            "smoother_share": torch.ones(hidden),
-            "innovation_gain": torch.ones(()),
-            "lead_factor": torch.ones(min(LEAD_HORIZONS * horizon, MOST_LEADS), observed + hidden),
-            "state_mean": torch.zeros(state),
-            "state_variance": torch.full((state,), UNKNOWN_CLIMATE),
-        }
-        for name, default in defaults.items():
-            self.register_buffer(name, default.double())
+    def variance(
+        self, own: np.ndarray, signs: np.ndarray, use: str, columns: np.ndarray
+    ) -> np.ndarray:
+        """Of some `columns`, from the model's `own` (T, columns)."""
+        sizes = Sizes(*self.sizes[:, columns])
+        weights = self.weights[USES.index(use)][:, self.kinds[columns]]
+        parts = [w * term for w, term in zip(weights, terms(own, signs, sizes), strict=True)]
+        added = np.minimum(sum(parts[ORDINARY_TERMS:]), ceiling(own, sizes))
+        variance = sum(parts[:ORDINARY_TERMS]) + added
+        if use == "forecast" or not len(self.reliance):
+            return variance
+        silences = signs[:, 4:]
+        least = (
+            silences.max(1)[:, None] ** 2 * sizes.error + silences**2 @ self.reliance[:, columns]
+        )
+        return np.maximum(variance, least)
 
-    def variance(self, own: Tensor, smoothed: bool = False) -> Tensor:
-        """Calibrate the model's `own` variance of u, (T, observed then hidden)."""
-        gain, floor = self.layout.spread(torch.stack([self.gain, self.floor])[:, int(smoothed)])
-        observed, hidden = own.tensor_split([self.layout.observed], -1)
-        return torch.cat([self.innovation_gain * observed, gain * hidden + floor], -1)
+    def on_ring(self, sites: int) -> "Calibration":
+        """A ring's, for that many sites."""
+        columns = np.repeat([0, -1], sites)
+        shares = self.smoother_share[np.zeros(sites, int)]
+        kinds, sizes, reliance = (a[..., columns] for a in (self.kinds, self.sizes, self.reliance))
+        return Calibration(self.weights, kinds, sizes, reliance, shares)
 
-    def own_variance(self, calibrated: Tensor) -> Tensor:
-        """Undo that for the filter's variance of the hidden variables, (T, hidden)."""
-        gain, floor = self.layout.spread(torch.stack([self.gain[0], self.floor[0]]))
-        return ((calibrated - floor) / gain).clamp(min=0)
 
-    def climate(self) -> tuple[Tensor, Tensor]:
-        """The mean and variance of every entry of the state z = [x, v]."""
-        parts = torch.stack([self.state_mean, self.state_variance]).tensor_split([self.known], 1)
-        mean, variance = torch.cat([part.repeat(1, self.layout.sites) for part in parts], 1)
-        return mean, variance
+@dataclass(frozen=True)
+class Format2Calibration:
+    """What models from files of formats 1 and 2 have instead. `cgkn.inference.format2` applies it.
+
+    In the model's scaled units, and pooled over the sites of a ring:
+
+    gain, floor   (2, hidden): variance = gain × own + floor, for the filter and the smoother
+    share         (hidden,): as `Calibration.smoother_share`
+    lead_factor   (leads, variables): the forecast's error over the ensemble's spread
+    cells         (3, cells): a further gain, usual spread and floor for each cell of any modes
+    """
+
+    gain: np.ndarray
+    floor: np.ndarray
+    share: np.ndarray
+    lead_factor: np.ndarray
+    cells: np.ndarray
+
+    def on_ring(self, sites: int) -> "Format2Calibration":
+        return self

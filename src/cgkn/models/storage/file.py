@@ -17,19 +17,21 @@ from cgkn.io.times.axis import TimeStep
 from cgkn.io.times.cycles import check_cycles, cycle_names
 from cgkn.io.times.storage import time_array, time_index
 from cgkn.io.writing.archive import Refusal, write_archive
-from cgkn.models.base import DynamicalModel, Spec
+from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
 from cgkn.models.build import KINDS, build_model
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import Basis
+from cgkn.models.parts.calibration import TERMS, USES, Calibration, Format2Calibration
+from cgkn.models.parts.limits import SensorLimits
 from cgkn.models.parts.networks import Network
 from cgkn.models.report import Report
 from cgkn.models.ridge import LaggedRidge
 from cgkn.models.storage.header import FORMAT_VERSION, reading_model
-from cgkn.models.storage.migration import Arrays
+from cgkn.models.storage.migration import Arrays, in_format_2_order
 from cgkn.recipe import Recipe
 
 _NAME_LISTS = ("observed", "hidden", "inputs", "clock")
-_Part = TypeVar("_Part", Basis, LaggedRidge)
+_Part = TypeVar("_Part", Basis, LaggedRidge, SensorLimits, Calibration, Format2Calibration)
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
@@ -82,7 +84,9 @@ def _weights(model: DynamicalModel, role: str) -> Arrays:
 def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     models = {"model": fitted.model} | ({"linear": fitted.linear} if fitted.linear else {})
     arrays = {k: v for role, model in models.items() for k, v in _weights(model, role).items()}
-    for role, part in (("basis", fitted.basis), ("ridge", fitted.ridge)):
+    parts = {"basis": fitted.basis, "ridge": fitted.ridge, "limits": fitted.limits}
+    parts |= {f"{role}_band": getattr(model, "calibration", None) for role, model in models.items()}
+    for role, part in parts.items():
         arrays |= {f"{role}/{name}": array for name, array in (vars(part) if part else {}).items()}
     schema = dict(vars(fitted.schema))
     whole = enumerate(schema.pop("fields").items())
@@ -104,7 +108,12 @@ def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
 def model_digest(fitted: Fitted) -> str:
     """The same for the same model, wherever it was loaded."""
     digest = hashlib.sha256(repr(fitted.model.spec.names).encode())
-    for array in _weights(fitted.model, "model").values():
+    weights, older = _weights(fitted.model, "model"), getattr(fitted.model, "calibration", None)
+    for array in (
+        in_format_2_order(weights, older)
+        if isinstance(older, Format2Calibration)
+        else weights.values()
+    ):
         digest.update(array.tobytes())
     return digest.hexdigest()
 
@@ -179,6 +188,9 @@ def _restore_model(
     _require(np.isfinite(own["centre"]).all() and (own["scale"] > 0).all(), "the scaling")
     for name, tensor in tensors.items():
         tensor.copy_(torch.tensor(own[name]))
+    if isinstance(model, ConditionalGaussianModel):
+        older = _restore_part(Format2Calibration, f"{role}_band", arrays)
+        model.calibration = older or _restore_part(Calibration, f"{role}_band", arrays)
     return model
 
 
@@ -197,9 +209,10 @@ def _restore_field(stored: dict[str, Any], prefix: str, arrays: Arrays, most: in
 
 
 def _restore_part(kind: type[_Part], role: str, arrays: Arrays) -> _Part | None:
-    if f"{role}/centre" not in arrays:
+    if f"{role}/{fields(kind)[0].name}" not in arrays:
         return None
-    return kind(*(arrays[f"{role}/{field.name}"].astype(float) for field in fields(kind)))
+    stored = {field.name: arrays[f"{role}/{field.name}"] for field in fields(kind)}
+    return kind(**{k: v.astype(int if k == "kinds" else float) for k, v in stored.items()})
 
 
 def _restore_schema(header: dict[str, Any], arrays: Arrays, most_cells: int) -> Schema:
@@ -224,7 +237,27 @@ def _restore_schema(header: dict[str, Any], arrays: Arrays, most_cells: int) -> 
         whole,
         bool(stored["cycles_found"]),
         stored["habits"],
+        {
+            name: [v if v is None else float(v) for v in (low, high)]
+            for name, (low, high) in stored["bounds"].items()
+        },
     )
+
+
+def _check_band(model: DynamicalModel | None, columns: int) -> None:
+    band = getattr(model, "calibration", None)
+    if model is None or band is None:
+        return
+    if isinstance(band, Calibration):
+        kinds, reliance = band.weights.shape[-1], (len(band.reliance) and model.observed, columns)
+        _require(band.kinds.min() >= 0 and band.kinds.max() < kinds, "the calibration")
+        shapes = [(len(USES), TERMS, kinds), (columns,), (3, columns), reliance, (model.hidden,)]
+    else:
+        observed, hidden = (count // model.layout.sites for count in (model.observed, model.hidden))
+        cells = columns - model.observed if model.recipe.modes else 0
+        leads = max(1, len(band.lead_factor))
+        shapes = [(2, hidden), (2, hidden), (hidden,), (leads, observed + hidden), (3, cells)]
+    _require([array.shape for array in vars(band).values()] == shapes, "the calibration")
 
 
 def _check_agreement(fitted: Fitted) -> None:
@@ -248,6 +281,11 @@ def _check_agreement(fitted: Fitted) -> None:
     if fitted.linear is not None:
         other = fitted.linear.spec
         _require((other.names, other.given) == (spec.names, spec.given), "the linear model")
+    for model in (fitted.model, fitted.linear):
+        _check_band(model, len(spec.observed) + cells)
+    if fitted.limits is not None:
+        shapes = {array.shape for array in vars(fitted.limits).values()}
+        _require(shapes == {(len(spec.observed) or cells,)}, "the sensors' limits")
     _require(len(fitted.climatology) == len(spec.names), "the climatology")
 
 
@@ -286,6 +324,7 @@ def load_model(
             models.get("linear"),
             _restore_part(LaggedRidge, "ridge", arrays),
             None if spec.observed else time_index(arrays["last_times"], header["calendar"]),
+            _restore_part(SensorLimits, "limits", arrays),
         )
         _check_agreement(fitted)
     return fitted

@@ -1,5 +1,6 @@
 """Bringing a model file from each format to the next, without changing what the model computes."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -10,6 +11,16 @@ from cgkn.models.report import Report
 Arrays = dict[str, np.ndarray]
 # Format 1 did not keep the range of the training data. This many deviations stand in for it.
 RANGE_DEVIATIONS = 4
+# The arrays of the calibration of formats 1 and 2, in their order, and where each now lies.
+_CALIBRATION = {
+    "gain": "_band/gain",
+    "floor": "_band/floor",
+    "smoother_share": "_band/share",
+    "innovation_gain": "/climate.noise_gain",
+    "lead_factor": "_band/lead_factor",
+    "state_mean": "/climate.state_mean",
+    "state_variance": "/climate.state_variance",
+}
 
 
 def _subtract_slope(arrays: Arrays, prefix: str, slope: np.ndarray, layers: int) -> None:
@@ -80,6 +91,24 @@ def from_format_1(header: dict[str, Any], arrays: Arrays) -> None:
         _add_linear_path(arrays, "model/drift_path", np.zeros((len(arrays["model/centre"]),) * 2))
 
 
+def _split_calibration(role: str, arrays: Arrays) -> None:
+    """It held the climate too."""
+    for old, new in _CALIBRATION.items():
+        arrays[f"{role}{new}"] = arrays.pop(f"{role}/calibration.{old}")
+    observed = arrays[f"{role}_band/lead_factor"].shape[1] - len(arrays[f"{role}_band/share"])
+    arrays[f"{role}/climate.innovation_variance"] = np.full(observed, np.nan)
+
+
+def in_format_2_order(weights: Arrays, calibration: Any) -> Iterator[np.ndarray]:
+    """A migrated model's arrays as format 2 had them, since its streams hold a digest of those."""
+    every = weights | {f"model_band/{name}": array for name, array in vars(calibration).items()}
+    for name, array in weights.items():
+        if name == "model/climate.state_mean":
+            yield from (every[f"model{new}"] for new in _CALIBRATION.values())
+        elif not name.startswith("model/climate."):
+            yield array
+
+
 def from_format_2(header: dict[str, Any], arrays: Arrays) -> None:
     """It kept no report, but its recipe shows the method."""
     spec = header["models"]["model"]
@@ -87,7 +116,15 @@ def from_format_2(header: dict[str, Any], arrays: Arrays) -> None:
     method = "regression" if spec["kind"] == "cgreg" else neural
     report = Report(method, "the release that fitted this model kept no further record")
     header["report"] = asdict(report)
-    header["schema"] |= {"cycles_found": False, "habits": {}}
+    header["schema"] |= {"cycles_found": False, "habits": {}, "bounds": {}}
+    cells = np.empty((3, 0))
+    if "basis/centre" in arrays:
+        cells = np.stack([arrays.pop(f"basis/{name}") for name in ("gain", "usual", "floor")])
+        arrays["basis/floor"] = np.zeros(cells.shape[1])
+    for role in header["models"]:
+        if f"{role}/calibration.gain" in arrays:
+            _split_calibration(role, arrays)
+            arrays[f"{role}_band/cells"] = cells
 
 
 MIGRATIONS = {1: from_format_1, 2: from_format_2}

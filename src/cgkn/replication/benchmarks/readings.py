@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cgkn.devices import cpu_threads
+from cgkn.inference.assimilation import assimilate
 from cgkn.inference.measurements import of_cells, sample_cells
-from cgkn.inference.tracking import Tracking
 from cgkn.io.readings import Readings
 from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.fitted import Fitted
@@ -28,9 +28,7 @@ def _noisy(field: np.ndarray, count: int) -> Readings:
 
 
 def _closed_loop(model: ClosedLoop, basis: Basis, readings: Readings, rows: int) -> np.ndarray:
-    return (
-        Tracking(model).update(np.empty((rows, 0)), measured=of_cells(basis, readings, rows)).mean
-    )
+    return assimilate(model, np.empty((rows, 0)), measured=of_cells(basis, readings, rows)).mean
 
 
 def _ensemble(model: ClosedLoop, basis: Basis, readings: Readings, rows: int) -> np.ndarray:

@@ -14,6 +14,7 @@ import torch
 
 from cgkn.devices import cpu_threads
 from cgkn.inference.assimilation import assimilate
+from cgkn.inference.outputs import Outputs
 from cgkn.io.record import Record, Schema
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
@@ -29,7 +30,7 @@ from cgkn.systems.sde import SDE
 MEMBERS, SPIN_UP, RING_ROWS, FRESH_SEED, MISSING_SHARE = 100, 2000, 1000, 1, 0.2
 METHODS: dict[str, dict[str, Any]] = {
     "cgkn": {},
-    "cgkn_mean_only": {"band": None},
+    "cgkn_mean_only": {"band": False},
     "cgkn_smoother": {"smooth": True},
 }
 Estimator = Callable[[Record], np.ndarray]
@@ -80,8 +81,15 @@ def _with_cgkn(path: Path, schema: Schema, options: Mapping[str, Any]) -> Estima
     assert isinstance(model, ConditionalGaussianModel)
     if model.layout.ring:
         model = on_ring(model, schema.columns(schema.observed), schema.columns(schema.hidden))
-    m = model.observed
-    return lambda record: assimilate(model, record.values[:, :m], **options).mean[:, m:]
+    m, outputs = model.observed, Outputs.of(model.spec)
+
+    def estimate(record: Record) -> np.ndarray:
+        found = assimilate(model, record.values[:, :m], **options)
+        if found.signs is not None:
+            outputs.at(slice(m, None)).std(found)  # The band is part of the cost.
+        return found.mean[:, m:]
+
+    return estimate
 
 
 def _with_true_model(system: SDE) -> Estimator:

@@ -15,6 +15,7 @@ from cgkn.systems.datasets import simulate
 from cgkn.systems.toys import driven_pendulum, lorenz63, predator_prey
 
 TEST_ROWS, DAYS_PER_MONTH = 2500, 30
+STUCK_AT = 20
 
 
 def _monthly_enso(rows: int) -> pd.DataFrame:
@@ -65,7 +66,23 @@ def _dead_sensor(data: xr.Dataset, sensors: list[str]) -> xr.Dataset:
     return data.assign({sensors[0]: data[sensors[0]] * np.nan})
 
 
+def _stuck_sensor(data: xr.Dataset, sensors: list[str]) -> xr.Dataset:
+    sensor, rows = data[sensors[0]], np.arange(data.sizes["time"])
+    return data.assign({sensors[0]: sensor.copy(data=sensor.values[rows.clip(max=STUCK_AT)])})
+
+
+def _spikes(data: xr.Dataset, sensors: list[str]) -> xr.Dataset:
+    """Of either sign, and from one to five of the sensor's standard deviations."""
+    rng, shape = np.random.default_rng(0), (len(sensors), data.sizes["time"])
+    sizes = rng.choice([-1, 1], shape) * rng.uniform(1, 5, shape) * (rng.random(shape) < 0.01)
+    spiked = zip(sensors, sizes, strict=True)
+    return data.assign({name: data[name] + own * float(data[name].std()) for name, own in spiked})
+
+
 DAMAGES = {
+    "none": ("sound sensors", lambda data, sensors: data),
+    "spikes": ("1 % spikes", _spikes),
+    "stuck_sensor": ("one sensor stuck", _stuck_sensor),
     "half_missing": ("half of the readings missing", _half_missing),
     "dead_sensor": ("one sensor dead", _dead_sensor),
 }
@@ -77,5 +94,9 @@ def demonstrate_damage(
     """The median scores of `models` of a comparison's case, whose sensors fail in its test part."""
     words, spoil = DAMAGES[damage]
     damaged = as_read(spoil(test, models[0].observed))
-    scores = pd.DataFrame(_summary(model.score(damaged)) for model in models).median()
+    scores = pd.DataFrame(
+        _summary(model.score(damaged))
+        | {"uncontrolled": model.score(damaged, quality_control=False).da["cgkn"]}
+        for model in models
+    ).median()
     return {"system": system, "rows": rows, "given": words, **scores}

@@ -138,7 +138,9 @@ def learned_enkf(
     def measure(states: np.ndarray, seen: np.ndarray) -> np.ndarray:
         return basis.centre[seen, None] + loadings[seen] @ states
 
-    first = np.linalg.cholesky(model.climate.numpy()) @ rng.standard_normal((len(root), members))
+    first = np.linalg.cholesky(model.state_covariance.numpy()) @ rng.standard_normal(
+        (len(root), members)
+    )
     ensembles = _square_root_filter(advance, measure, first, (cells, values, errors), rng)
     means = ensembles.mean(-1)
     anomalies = ensembles - means[..., None]
@@ -170,4 +172,4 @@ class LearnedEnsemble(Method):
     def assimilate(self, observations: xr.Dataset) -> Band:
         readings = _readings(self.case, observations, self.seen)
         means, covariances = learned_enkf(self.model, self.basis, readings, self.members, self.seed)
-        return Band(self.field.mean(means), self.field.std(covariances))
+        return Band(self.field.mean(means), np.sqrt(self.field.variance(covariances)))

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 
-from cgkn.inference.assimilation import residual_band
 from cgkn.inference.estimate import Estimate
+from cgkn.inference.exact import residual_band
 from cgkn.inference.forecasts import forecast_paths
 from cgkn.io.record import Record
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
@@ -24,9 +23,7 @@ def _paper_std(model: ConditionalGaussianModel, run: np.ndarray, estimate: Estim
     if (residual := residual_band(model, run[:, :m])) is not None:
         std[:, m:] = residual
     else:
-        scale = model.variable_units()[1][m:]
-        own = model.calibration.own_variance(torch.tensor((std[:, m:] / scale) ** 2))
-        std[:, m:] = own.sqrt().numpy() * scale
+        std /= model.climate.noise_gain.sqrt().item()
     return std
 
 
@@ -42,14 +39,14 @@ def evaluate_model(
     if isinstance(model, ConditionalGaussianModel):
         mean = estimates[0].mean
         paper = Estimate(mean, _paper_std(model, run, estimates[0]))
-        series = scoring.truths[0], scoring.means(mean), scoring.stds(paper)
+        series = scoring.truths[0], scoring.means(mean), scoring.outputs.std(paper)
         truth, centre, spread = (scoring.da_part([one]) for one in series)
         scores |= band_scores(truth, centre, spread, "_paper_band")
         evaluation.add_assimilation(
             shown,
             mean=shown.scoring.means(mean)[:, m:],
-            std=shown.scoring.stds(estimates[0])[:, m:],
-            paper_std=shown.scoring.stds(paper)[:, m:],
+            std=shown.scoring.outputs.std(estimates[0])[:, m:],
+            paper_std=shown.scoring.outputs.std(paper)[:, m:],
         )
     evaluation.add_leads(
         shown, leads, lambda *plan: shown.scoring.means(forecast_paths(model, run, *plan))

@@ -1,178 +1,211 @@
-"""Calibrating the bands of the filter, the smoother and the forecast."""
+"""Fitting the calibration (`cgkn.models.parts.calibration`) to the errors of the rehearsals."""
 
-import logging
-import math
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from cgkn.filters.joint import Transition
-from cgkn.filters.steps import Gaussian
-from cgkn.inference.assimilation import DIVERGED, Moments, decode_chunks
-from cgkn.inference.ensembles import Ensemble
-from cgkn.inference.linearisation import Linearisation
-from cgkn.inference.posterior import Filter
-from cgkn.inference.smoothing import smoother_chunks
+from cgkn.inference.assimilation import assimilate
+from cgkn.inference.estimate import Estimate
+from cgkn.inference.outputs import Outputs
 from cgkn.models.base import ConditionalGaussianModel
-from cgkn.training.runs import Runs
+from cgkn.models.closed_loop import ClosedLoop
+from cgkn.models.parts.basis import column_blocks
+from cgkn.models.parts.calibration import TERMS, USES, Calibration, Sizes, ceiling, terms
+from cgkn.training.bands.held_out import Stretch
+from cgkn.training.bands.rehearsals import Rehearsal, evidence_in, rehearse
+from cgkn.training.bands.reliance import measure_reliance
+from cgkn.training.bands.weights import FIRST_GUESS, Sample, fit_weights
+from cgkn.training.method import Problem
+from cgkn.training.runs import joined
 
-COVERED = 0.95
-SAMPLED_STATES, SAMPLED_BYTES = 400, 2**27
-MEMBERS = 16
-MEMBER_STEPS = 2_000_000
-
-
-def _signals(model: ConditionalGaussianModel, run: np.ndarray) -> np.ndarray:
-    return model.standardised(run[:, : model.given])
-
-
-def _covering_factor(ratios: Tensor) -> Tensor:
-    """The factor on std at which ±2 std holds `COVERED` of |error| / std, along axis 0."""
-    ordered = ratios.clamp(max=1e6).sort(0).values  # NaN goes last.
-    position = COVERED * ((~ratios.isnan()).sum(0, keepdim=True) - 1).clamp(min=0).to(ratios)
-    below, above = (ordered.gather(0, i.long()) for i in (position.floor(), position.ceil()))
-    return (below.lerp(above, position.frac())[0] / 2).nan_to_num(1.0).clamp(min=1e-6)
+# The future is more like the recent past, so each fold counts this share of the next.
+RECENCY = 0.5
+PERIODS = 5
+MOST_KINDS, MOST_COLUMNS, MOST_ERRORS = 32, 200, 20_000
 
 
-def fit_band(errors: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """The gain and floor, each (kinds,), that turn `variances` (cases, kinds) into a band.
-
-    The Gaussian likelihood of `errors` sets their ratio, and the coverage sets their scale.
-    """
-    typical = variances.nanmean(0).clamp(min=1e-30)
-    shares = torch.linspace(0, 0.99, 12).to(errors)
-
-    def misfit(share: Tensor) -> Tensor:
-        shape = (share * variances / typical + 1 - share).masked_fill(errors.isnan(), torch.nan)
-        return (errors**2 / shape).nanmean(0).log() + shape.log().nanmean(0)
-
-    # The smallest share is left out, so that a gap always widens the band.
-    share = shares[1 + torch.stack([misfit(share) for share in shares[1:]]).argmin(0)]
-    gain, floor = share / typical, 1 - share
-    scale = _covering_factor(errors.abs() / (gain * variances + floor).sqrt()) ** 2
-    return gain * scale, floor * scale
+def column_kinds(problem: Problem) -> np.ndarray:
+    """The columns that share weights: a field's cells, a ring's sites, or very many series."""
+    spec = problem.spec
+    observed, hidden = [1] * len(spec.observed), problem.sizes or [1] * len(spec.hidden)
+    pooled = (
+        [sum(sizes)] if spec.layout.ring or len(sizes) > MOST_KINDS else sizes
+        for sizes in (observed, hidden)
+    )
+    counts = [count for sizes in pooled for count in sizes]
+    return np.repeat(np.arange(len(counts)), counts)
 
 
-class _Sample(NamedTuple):
-    """Filter `states` at some `rows` of the joined record `u`, each with `room` rows after it."""
-
-    u: Tensor
-    rows: Tensor
-    room: Tensor
-    states: Gaussian
-
-
-def _sample_states(model: ConditionalGaussianModel, runs: Runs) -> tuple[_Sample, Tensor]:
-    """Evenly spaced states after each run's warm-up. Also give the mean of z at every row."""
-    blocks, device, warm_up = model.blocks, model.centre.device, model.recipe.warm_up
-    q = (model.known + model.latent) // blocks.sites
-    room = torch.cat([torch.arange(len(run)).flip(0) for run in runs])
-    age = torch.cat([torch.arange(len(run)) for run in runs])
-    eligible = ((age >= warm_up) & (room > 0)).nonzero()[:, 0]
-    affordable = SAMPLED_BYTES // (8 * blocks.sites * (2 * blocks.reach + 1) * q * q)
-    spaced = torch.linspace(0, len(eligible) - 1, max(8, min(SAMPLED_STATES, affordable)))
-    rows = eligible[spaced.long().unique()].to(device)
-
-    means, covariances, done = [], [], 0
-    for run in runs:
-        for chunk in Filter(model).chunks(_signals(model, run)):
-            inside = rows[(rows >= done) & (rows < done + len(chunk.mean))] - done
-            covariances.append(blocks.resized(chunk.at(inside).covariance, q).double())
-            means.append(chunk.mean)
-            done += len(chunk.mean)
-    z, u = torch.cat(means), torch.cat([model.record(run) for run in runs])
-    return _Sample(u, rows, room.to(device)[rows], Gaussian(z[rows], torch.cat(covariances))), z
+def _smoother_share(stretches: Sequence[Stretch], rehearsals: Sequence[Rehearsal]) -> np.ndarray:
+    """A decoder is trained on filtered means, so the smoother's correction may lead it astray."""
+    model = stretches[0].model
+    along, length = np.zeros((2, model.hidden))
+    for one in rehearsals:
+        if one.filtered is not None and not one.failing:
+            filtered = one.filtered[:, model.observed :]
+            error = stretches[one.stretch].seen[one.rows, model.given :] - filtered
+            change = (one.estimate.mean[:, model.observed :] - filtered) * ~np.isnan(error)
+            along += np.nansum(change * error, 0)
+            length += (change**2).sum(0)
+    if isinstance(model, ClosedLoop):
+        return np.ones(model.hidden)
+    return (_pooled(model, along) / (_pooled(model, length) + 1e-300)).clip(0, 1)
 
 
-def _innovation_gain(model: ConditionalGaussianModel, sample: _Sample) -> float:
-    """The measured variance of the next observation's error over the model's own, on average."""
-    u, rows, _, states = sample
-    m = model.observed
-    joint = Linearisation(model)
-    steps = joint.transitions(states, u[rows + 1, m : model.given].double())
-    squares, expected = [], []
-    for i in np.flatnonzero((~u[rows, :m].isnan().any(-1)).cpu().numpy()):
-        moving = joint.filter_from(Gaussian(states.mean[i], states.covariance[i]))
-        moving.predict(Transition(steps.F[i], steps.predicted[i]))
-        variances = model.blocks.variances(torch.tensor(moving.covariance))
-        expected.append(variances[:, : joint.observed].flatten())
-        predicted = torch.tensor(moving.mean[:, : joint.observed]).flatten()
-        squares.append((u[rows[i] + 1, :m].cpu() - predicted) ** 2)
-    if not squares:
-        return 1.0
-    ratios = torch.stack(squares).nanmean(0) / torch.stack(expected).mean(0)
-    return ratios.clamp(min=1e-12).log().mean().exp().nan_to_num(1.0).item()
+def _pooled(model: ConditionalGaussianModel, values: np.ndarray) -> np.ndarray:
+    """On a ring, each of `values` (..., variables) becomes the mean over the sites."""
+    sites = model.layout.sites
+    return values.reshape(*values.shape[:-1], -1, sites).mean(-1).repeat(sites, -1)
 
 
-def _measure_climate(model: ConditionalGaussianModel, sample: _Sample, z: Tensor) -> None:
-    """The variance of the state is that of the filter's mean plus the filter's own."""
-    calibration, blocks, sites = model.calibration, model.blocks, model.layout.sites
-
-    def pooled(z: Tensor) -> Tensor:
-        parts = z.tensor_split([model.known], 1)
-        return torch.cat([part.reshape(len(z) * sites, -1) for part in parts], 1)
-
-    z, own = pooled(z), pooled(blocks.as_state(blocks.variances(sample.states.covariance)))
-    calibration.state_mean.copy_(z.mean(0))
-    calibration.state_variance.copy_(z.var(0) + calibration.innovation_gain * own.mean(0) + 1e-12)
+def _with_share(one: Rehearsal, share: np.ndarray) -> Rehearsal:
+    if one.filtered is None:
+        return one
+    mean, hidden = one.estimate.mean.copy(), slice(-len(share), None)
+    mean[:, hidden] += (1 - share) * (one.filtered - mean)[:, hidden]
+    return one._replace(estimate=one.estimate._replace(mean=mean))
 
 
-def _calibrate_leads(model: ConditionalGaussianModel, sample: _Sample) -> None:
-    (u, rows, room, states), factors = sample, model.calibration.lead_factor
-    steps = max(1, min(len(factors), (int(room.max()) + 1) // 2))
-    usable = (room >= steps).nonzero()[:, 0]
-    # Starts that lie closer than a fraction of the horizon tell nothing new.
-    distinct = 4 * len(u) / model.recipe.horizon
-    affordable = MEMBER_STEPS / (steps * MEMBERS * model.layout.sites)
-    chosen = usable[:: math.ceil(len(usable) / min(distinct, affordable))]
-    ensemble = Ensemble(model, Gaussian(*(moment[chosen] for moment in states)), MEMBERS, 0)
-    ratios = []
-    for lead in range(1, steps + 1):
-        truth = u[rows[chosen] + lead]
-        mean, spread = ensemble.step(truth[:, model.observed : model.given])
-        ratios.append(model.layout.pool((model.variables(truth) - mean).abs() / spread))
-    factors[:steps] = _covering_factor(torch.stack(ratios, 1))
-    factors[steps:] = factors[steps - 1]
+def _ordinary(estimate: Estimate, observed: int) -> np.ndarray:
+    """The rows with the fewest gaps."""
+    gaps = (estimate.std[:, :observed] > 0).sum(1)
+    return np.flatnonzero(gaps <= np.quantile(gaps, 0.1))
 
 
-def _filter_and_smooth(model: ConditionalGaussianModel, run: np.ndarray) -> tuple[Moments, Moments]:
-    signals, moving = _signals(model, run), Filter(model)
-    moving.pieces = []
-    filtered = decode_chunks(model, moving.chunks(signals), len(run))
-    if not filtered.in_range():
-        return filtered, filtered
-    return filtered, decode_chunks(model, smoother_chunks(moving, signals), len(run))
+def _usual_variance(estimate: Estimate, outputs: Outputs) -> np.ndarray:
+    """The model's own in an ordinary row. An observed variable has none."""
+    ordinary = estimate.at(_ordinary(estimate, outputs.observed))
+    covariance = None if ordinary.covariance is None else ordinary.covariance.mean(0)[None]
+    std = np.sqrt((ordinary.std**2).mean(0))[None]
+    std[:, : outputs.observed] = 0
+    return outputs.own_variance(Estimate(ordinary.mean[:1], std, None, covariance))[0]
 
 
-@torch.no_grad()
-def calibrate_model(model: ConditionalGaussianModel, runs: Runs) -> None:
-    """Fill `model.calibration` from the validation runs, unless the filter diverges."""
-    m, calibration = model.observed, model.calibration
+class _Errors:
+    """The errors of the rehearsals, in any of the user's columns."""
 
-    def counted(series: Iterable[Tensor]) -> Tensor:
-        hidden = torch.cat([one[model.recipe.warm_up :, m:] for one in series])
-        return model.layout.pool(hidden.double())
+    def __init__(self, problem: Problem, stretches: Sequence[Stretch], outputs: Outputs) -> None:
+        self.stretches, self.outputs, self.model = stretches, outputs, stretches[0].model
+        self.kinds = column_kinds(problem)
+        lengths = np.array([len(one.seen) - one.lead_in for one in stretches])
+        self._firsts, self.rows = np.cumsum(lengths) - lengths, int(lengths.sum())
+        values = np.delete(joined(problem.runs), slice(outputs.observed, problem.spec.given), 1)
+        self.climate = _pooled(self.model, np.nanvar(values, 0))
+        if outputs.basis is not None:
+            self.climate = np.append(self.climate[: outputs.observed], outputs.basis.scale**2)
 
-    sample, z = _sample_states(model, runs)
-    sound = (z.abs() < DIVERGED).all()
-    if sound:
-        calibration.innovation_gain.fill_(_innovation_gain(model, sample))
-        _measure_climate(model, sample, z)
-    filtered, smoothed = zip(*(_filter_and_smooth(model, run) for run in runs), strict=True)
-    if not sound or not all(moments.in_range() for moments in filtered):
-        logging.getLogger("cgkn").warning("The filter diverged on validation: no calibration.")
-        return
-    mean, variance = map(counted, zip(*filtered, strict=True))
-    errors = counted(model.variables(model.record(run)) for run in runs) - mean
-    calibration.gain[:], calibration.floor[:] = fit_band(errors, variance)
-    _calibrate_leads(model, sample)
+    def period(self, one: Rehearsal) -> np.ndarray:
+        """The held-out rows are cut into a few consecutive periods."""
+        places = self._firsts[one.stretch] + one.rows - self.stretches[one.stretch].lead_in
+        return places * PERIODS // self.rows
 
-    if all(moments.in_range() for moments in smoothed):
-        later_mean, variance = map(counted, zip(*smoothed, strict=True))
-        change = (later_mean - mean).masked_fill(errors.isnan(), 0)
-        share = ((change * errors).nansum(0) / change.square().nansum(0)).nan_to_num().clamp(0, 1)
-        calibration.smoother_share.copy_(share)
-        calibration.gain[1], calibration.floor[1] = fit_band(errors - share * change, variance)
+    def share(self, one: Rehearsal) -> float:
+        return RECENCY ** self.stretches[one.stretch].age
+
+    def of(self, one: Rehearsal, outputs: Outputs) -> np.ndarray:
+        """(rows, columns), with NaN for what was measured or has no truth."""
+        columns, m = outputs.columns, outputs.observed
+        whole = self.stretches[one.stretch].whole
+        truth = whole[
+            np.ix_(one.rows, np.where(columns < m, columns, columns + self.model.given - m))
+        ]
+        errors = outputs.of_values(one.estimate.mean) - truth
+        errors[:, columns < m] = np.where(
+            one.estimate.std[:, columns[columns < m]] > 0, errors[:, columns < m], np.nan
+        )
+        return errors
+
+    def typical_squares(self, sound: Sequence[Rehearsal]) -> np.ndarray:
+        """Of each column in ordinary rows: in all the periods but each one, and then in them all.
+
+        A period is judged by the others, just as the future will be. The squares come from the mean
+        absolute error, which one bad spell sways less.
+        """
+        sums = np.zeros((2, PERIODS, len(self.kinds)))
+        for one in sound:
+            one = _some_rows(one, _ordinary(one.estimate, self.outputs.observed))
+            weights = self.share(one) * (self.period(one) == np.arange(PERIODS)[:, None])
+            for block in column_blocks(len(one.rows), len(self.kinds)):
+                errors = self.of(one, self.outputs.at(block))
+                sums[0, :, block] += weights @ np.abs(np.nan_to_num(errors))
+                sums[1, :, block] += weights @ ~np.isnan(errors)
+        totals = sums.sum(1, keepdims=True)
+        sizes, counts = _pooled(self.model, np.concatenate([totals - sums, totals], 1))
+        # A column with few values borrows from its kind, as if from one more value.
+        deviation = np.sqrt(self.climate)
+        typical = np.bincount(self.kinds, sizes[-1]) + 1e-300
+        typical /= np.bincount(self.kinds, counts[-1] * deviation) + 1e-300
+        found = np.pi / 2 * ((sizes + typical[self.kinds] * deviation) / (counts + 1)) ** 2
+        found[:, : self.outputs.observed] = 0
+        return found
+
+
+def _some_rows(one: Rehearsal, chosen: np.ndarray) -> Rehearsal:
+    return one._replace(rows=one.rows[chosen], estimate=one.estimate.at(chosen), filtered=None)
+
+
+def _sample(
+    errors: _Errors,
+    rehearsals: Sequence[Rehearsal],
+    columns: np.ndarray,
+    sizes: Mapping[int, Sizes],
+) -> Sample:
+    """Of those `columns`. `sizes` are those of each stretch, with an error for each period."""
+    rng, outputs, parts = np.random.default_rng(0), errors.outputs.at(columns), []
+    totals = np.bincount([one.failing for one in rehearsals], [len(one.rows) for one in rehearsals])
+    for one in rehearsals:
+        total = totals[int(one.failing)]
+        # A row's columns are far from independent, so there must be many rows all the same.
+        kept = min(1.0, max(MOST_ERRORS / len(columns), 1000) / total)
+        one = _some_rows(one, np.flatnonzero(rng.random(len(one.rows)) < kept))
+        error, usual, climate = (array[..., columns] for array in sizes[one.stretch])
+        own_sizes = Sizes(error[errors.period(one)], usual, climate)
+        own = outputs.own_variance(one.estimate)
+        assert one.estimate.signs is not None
+        stacked = np.stack(np.broadcast_arrays(*terms(own, one.estimate.signs, own_sizes)), -1)
+        shares = np.full(own.size, errors.share(one) / (kept * total))
+        found = (
+            errors.of(one, outputs).ravel(),
+            stacked.reshape(-1, TERMS),
+            ceiling(own, own_sizes).ravel(),
+        )
+        parts.append((*found, shares))
+    whole = [np.concatenate(series) for series in zip(*parts, strict=True)]
+    chosen = rng.permutation(len(whole[0]))[: 2 * MOST_ERRORS]
+    return Sample(*(array[chosen] for array in whole))
+
+
+def fit_calibration(
+    model: ConditionalGaussianModel, problem: Problem, stretches: Sequence[Stretch]
+) -> Calibration | None:
+    """For that final `model`. None if the filter diverges on every stretch."""
+    outputs = Outputs.of(problem.spec, problem.basis, problem.bounds)
+    rehearsals = rehearse(stretches, problem.basis)
+    latest = evidence_in(model, stretches[0].whole, problem.basis)
+    final = assimilate(model, latest.given, measured=latest.measured)
+    if not rehearsals or final.diverged_at is not None:
+        return None
+    share = _smoother_share(stretches, rehearsals)
+    rehearsals = [_with_share(one, share) for one in rehearsals]
+    sound = [one for one in rehearsals if one.estimate.use == "filter" and not one.failing]
+    errors = _Errors(problem, stretches, outputs)
+    *by_period, overall = errors.typical_squares(sound)
+    usual = {one.stretch: _pooled(model, _usual_variance(one.estimate, outputs)) for one in sound}
+    sizes = {i: Sizes(np.array(by_period), own, errors.climate) for i, own in usual.items()}
+
+    weights = np.empty((len(USES), TERMS, errors.kinds.max() + 1))
+    for kind in range(weights.shape[-1]):
+        columns = np.flatnonzero((errors.kinds == kind) & (errors.climate > 0))
+        columns = columns[:: 1 + len(columns) // MOST_COLUMNS]
+        for i, use in enumerate(USES):
+            own = [one for one in rehearsals if one.estimate.use == use]
+            if not own or not len(columns):
+                weights[i, :, kind] = FIRST_GUESS
+                continue
+            sample = _sample(errors, own, columns, sizes)
+            weights[i, :, kind] = fit_weights(sample, errors.rows / model.recipe.horizon)
+    final = final.at(slice(stretches[0].lead_in, None))
+    usual_now = _pooled(model, _usual_variance(final, outputs))
+    reliance = measure_reliance(model, problem.runs, outputs)
+    sizes_now = np.stack([overall, usual_now, errors.climate])
+    return Calibration(weights, errors.kinds, sizes_now, reliance, share)

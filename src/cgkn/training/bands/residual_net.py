@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from cgkn.inference.assimilation import DIVERGED, decode_chunks
-from cgkn.inference.posterior import Filter
+from cgkn.inference.assimilation import assimilate
+from cgkn.inference.exact import DIVERGED
 from cgkn.models.koopman import CGKN
 from cgkn.training.descent.loop import Descent
 from cgkn.training.descent.windows import Windows
@@ -23,10 +23,10 @@ def residual_descent(model: CGKN, runs: Runs, seed: int, progress: bool) -> Desc
     """The regression of |u₂ − ψ(μ)| on u₁ by least squares, unless the filter diverges at once."""
     m, recipe, parts = model.observed, model.recipe, []
     for run in (run[-RESIDUAL_ROWS:] for run in runs):
-        chunks = Filter(model).chunks(model.standardised(run[:, : model.given]), covariances=False)
-        mean = decode_chunks(model, chunks, len(run), progress).mean
+        mean = assimilate(model, run[:, : model.given], band=False, progress=progress).mean
+        centre, scale = model.variable_units()
         u = model.record(run)
-        errors = (model.variables(u) - mean.to(u)).abs()
+        errors = (model.variables(u) - torch.tensor((mean - centre) / scale).to(u)).abs()
         parts.append(torch.cat([u[:, :m], errors[:, m:]], 1)[recipe.warm_up :])
     pairs = torch.cat(parts)
     usable = np.flatnonzero((pairs.abs() < DIVERGED).all(-1).cpu().numpy())

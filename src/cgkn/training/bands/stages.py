@@ -1,20 +1,35 @@
 """The stages that give a trained model its uncertainty."""
 
-import numpy as np
+import logging
+from dataclasses import replace
 
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.koopman import CGKN
-from cgkn.training.bands.calibration import calibrate_model
-from cgkn.training.bands.cells import calibrate_cells
+from cgkn.training.bands import climate
+from cgkn.training.bands.calibration import fit_calibration
+from cgkn.training.bands.held_out import held_out_stretches, seen_stretches
 from cgkn.training.bands.residual_net import residual_descent
+from cgkn.training.bands.sensors import sensor_limits
 from cgkn.training.method import Training
-from cgkn.training.runs import Runs, split_runs, with_mirror_images
+from cgkn.training.runs import with_mirror_images
 
-FEWEST_CALIBRATION_ROWS = 300
+IN_SAMPLE = "No rows were held out, so the band is fitted to errors in training, and may be narrow."
+
+
+def _model(training: Training) -> ConditionalGaussianModel:
+    assert isinstance(training.model, ConditionalGaussianModel)
+    return training.model
+
+
+def measure_climate(training: Training) -> None:
+    """What the filter returns to in a long gap, and the level of its noise."""
+    climate.measure(_model(training), with_mirror_images(training.problem.runs, training.spec))
 
 
 def fit_residual_net(training: Training) -> None:
     """The paper's band: a regression of the size of the filter's error on the observations."""
+    if not training.recipe.residual_steps:
+        return
     training.to_device()
     assert isinstance(training.model, CGKN)
     options = training.options
@@ -25,30 +40,17 @@ def fit_residual_net(training: Training) -> None:
         training.descend(descent)
 
 
-def _calibration_runs(training: Training, runs: Runs) -> Runs:
-    """The validation part of those runs or, if that is too short to calibrate on, all of them."""
-    spec = training.spec
-    hidden = (run[:, spec.given :] for run in training.validation_runs)
-    labelled = sum((~np.isnan(run).all(1)).sum() for run in hidden)
-    enough = labelled >= FEWEST_CALIBRATION_ROWS
-    runs = split_runs(runs, spec)[1] if enough else with_mirror_images(runs, spec)
-    return [run for run in runs if len(run) > spec.recipe.warm_up + 2]
-
-
 def calibrate(training: Training) -> None:
-    """Scale the bands of the filter, the smoother and the forecast, and those of any cells."""
-    model, problem = training.model, training.problem
-    assert isinstance(model, ConditionalGaussianModel)
-    calibrate_model(model, _calibration_runs(training, problem.runs))
-    calibrate_cells_alone(training)
+    """Fit the band to errors out of sample. No later stage may change the model."""
+    model, stages = _model(training), training.method.stages
+    stretches = held_out_stretches(training, stages[: stages.index(calibrate)])
+    if not stretches:
+        stretches = seen_stretches(training)
+        training.report = replace(training.report, notes=(*training.report.notes, IN_SAMPLE))
+    model.calibration = fit_calibration(model, training.problem, stretches) if stretches else None
+    if model.calibration is None:
+        logging.getLogger("cgkn").warning("The filter diverged on held-out rows: no calibration.")
 
 
-def calibrate_cells_alone(training: Training) -> None:
-    """Scale each cell's band for the fixed sensors. Without any, there is no one set of readings
-    to scale it for, and it stays the filter's own."""
-    model, problem = training.model, training.problem
-    assert isinstance(model, ConditionalGaussianModel)
-    if training.basis is not None and model.observed:
-        runs, whole = (_calibration_runs(training, some) for some in (problem.runs, problem.cells))
-        cells = [run[:, model.given :] for run in whole]
-        training.basis = calibrate_cells(training.basis, model, runs, cells)
+def learn_sensor_limits(training: Training) -> None:
+    training.limits = sensor_limits(_model(training), training.problem)

@@ -65,8 +65,10 @@ def _fit_linear_parts(model: ClosedLoop, runs: Runs, unseen: Runs = ()) -> None:
     weights, errors = fit_linear_step(*_step_errors(model, runs))
     if unseen and not model.is_linear:
         errors = _step_errors(model, unseen)[1]
-    model.drift_path.offset[model.inputs :] += torch.tensor(weights[0]).to(model.climate)
-    model.drift_path.slope[:, model.inputs :] += torch.tensor(weights[1:]).to(model.climate)
+    model.drift_path.offset[model.inputs :] += torch.tensor(weights[0]).to(model.state_covariance)
+    model.drift_path.slope[:, model.inputs :] += torch.tensor(weights[1:]).to(
+        model.state_covariance
+    )
 
     u = joined([model.record(run).double().cpu().numpy() for run in runs])
     u1, w = np.split(u[~np.isnan(u[:, model.observed :]).any(1)], [model.observed], 1)
@@ -79,12 +81,14 @@ def _fit_linear_parts(model: ClosedLoop, runs: Runs, unseen: Runs = ()) -> None:
     )
     R = np.nanmean(misreadings**2, 0)
     noise = torch.block_diag(torch.tensor(R).diag(), torch.tensor(noise_covariance(errors)))
-    set_noise(model, noise.to(model.climate))
+    set_noise(model, noise.to(model.state_covariance))
 
     anomalies = (w - w.mean(0))[:, model.inputs :]
-    model.climate[model.inputs :, model.inputs :] = torch.tensor(noise_covariance(anomalies))
-    model.calibration.state_mean[:] = torch.tensor(np.append(0 * R, w.mean(0)))
-    model.calibration.state_variance[:] = torch.tensor(np.append(R, w.var(0)) + 1e-12)
+    model.state_covariance[model.inputs :, model.inputs :] = torch.tensor(
+        noise_covariance(anomalies)
+    )
+    model.climate.state_mean[:] = torch.tensor(np.append(0 * R, w.mean(0)))
+    model.climate.state_variance[:] = torch.tensor(np.append(R, w.var(0)) + 1e-12)
 
 
 @torch.no_grad()
@@ -158,6 +162,7 @@ def keep_the_network_if_it_gains(training: Training) -> None:
 def refit_on_all_rows(training: Training) -> None:
     """Let the linear parts learn from the validation rows too."""
     model = _model(training)
+    training.keep_unseeing_model()
     if model.is_linear:
         with torch.no_grad():
             for array in model.drift_path.buffers():

@@ -103,6 +103,6 @@ def shrink(training: Training) -> None:
     Without this, networks that fit a drifting record can double its error.
     """
     share = 1.0 if training.report.steps else 0.0
-    if training.held_out:
+    if training.held_out and training.report.steps:
         training.model, share = shrunk(training.started_model(), training.model, training.held_out)
     training.report = replace(training.report, networks_kept=share)

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from cgkn.filters.run import run_filter
-from cgkn.inference.assimilation import DIVERGED, assimilate
+from cgkn.inference.assimilation import assimilate
+from cgkn.inference.exact import DIVERGED
 from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.ridge import with_lags
 from cgkn.training.linear.polynomials import can_fit_linear, fit_linear, least_squares
@@ -82,7 +83,7 @@ def update_direct_path(model: AnchoredCGKN, training: Runs, validation: Runs) ->
     x, u2 = np.split(examples.u.double().cpu().numpy(), [known], 1)
     designs, errors = [x], [0 * u2]
     for run in validation:
-        estimate = assimilate(model, run[:, : model.given], band=None)
+        estimate = assimilate(model, run[:, : model.given], band=False)
         if estimate.diverged_at is not None:
             return
         designs.append(model.record(run)[:, :known].double().cpu().numpy())

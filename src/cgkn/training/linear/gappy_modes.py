@@ -15,7 +15,7 @@ from cgkn.inference.measurements import of_cells, sample_cells
 from cgkn.io.readings import Readings
 from cgkn.kernels.joint import System
 from cgkn.models.parts.basis import Basis, column_blocks
-from cgkn.models.parts.calibration import VARIANCE_CEILING
+from cgkn.models.parts.climate import VARIANCE_CEILING
 from cgkn.models.parts.networks import linear_drift
 from cgkn.progress import progress_bar
 from cgkn.training.linear.modes import cells_of, fit_basis, modes_needed

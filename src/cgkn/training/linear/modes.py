@@ -45,13 +45,12 @@ def fit_basis(
     """
     rows, cells = sum(map(len, runs)), sum(sizes)
     blocks = column_blocks(rows, cells)
-    ones, zeros = np.stack([np.ones(cells), np.zeros(cells)])
     centre, scale = _climate(runs, blocks)
     if not scale.any():
         raise CGKNError("Every hidden value is constant or missing, so nothing can be learned.")
     varying = np.array([np.count_nonzero(part) for part in np.split(scale, np.cumsum(sizes)[:-1])])
     weight = np.repeat(1 / np.sqrt(np.maximum(varying, 1) * np.count_nonzero(varying)), sizes)
-    basis = Basis(centre, scale, weight, np.empty((0, cells)), ones, zeros, zeros)
+    basis = Basis(centre, scale, weight, np.empty((0, cells)), np.zeros(cells))
 
     count = min(most + EXTRA_DIRECTIONS, rows, cells)
     series = np.linalg.qr(np.random.default_rng(0).standard_normal((rows, count)))[0]

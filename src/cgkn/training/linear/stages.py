@@ -14,9 +14,10 @@ from cgkn.training.noise import estimate_noise
 
 
 def regress(training: Training) -> None:
-    """Fit CG-Reg or the linear model, on all the rows at once."""
+    """Fit CG-Reg or the linear model, on all the rows at once, so that none is left to validate."""
     assert isinstance(training.model, Polynomial)
     fit_polynomial(training.model, training.model.scaled(training.values))
+    training.validation_runs = []
 
 
 def measure_noise(training: Training) -> None:
@@ -55,4 +56,5 @@ def learn_from_validation(training: Training) -> None:
     """
     assert isinstance(training.model, AnchoredCGKN)
     if training.validation_runs:
+        training.keep_unseeing_model()
         update_direct_path(training.model, training.training_runs, training.validation_runs)

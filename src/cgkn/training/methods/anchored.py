@@ -7,7 +7,7 @@ import numpy as np
 
 from cgkn.recipe import steps_row_by_row
 from cgkn.training.assessment import fit_baselines, score_on_validation
-from cgkn.training.bands.stages import calibrate
+from cgkn.training.bands.stages import calibrate, learn_sensor_limits, measure_climate
 from cgkn.training.defaults import OF_RIVALS, Settings, Traits
 from cgkn.training.descent.stages import shrink, train, trial
 from cgkn.training.linear.memory_depth import default_memory
@@ -54,9 +54,11 @@ ANCHORED = Method(
         trial,
         train,
         shrink,
-        calibrate,
-        score_on_validation,
+        measure_climate,
         learn_from_validation,
+        calibrate,
+        learn_sensor_limits,
+        score_on_validation,
         fit_baselines,
     ),
     defaults=defaults,

@@ -11,7 +11,7 @@ from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.parts.basis import Basis
 from cgkn.recipe import GROUPS, ROW_BY_ROW, settings_of
 from cgkn.training.assessment import fit_baselines, score_on_validation
-from cgkn.training.bands.stages import calibrate_cells_alone
+from cgkn.training.bands.stages import calibrate, learn_sensor_limits
 from cgkn.training.defaults import Settings, Traits
 from cgkn.training.descent.single_steps import (
     keep_the_network_if_it_gains,
@@ -32,7 +32,7 @@ FEW_GAPS = 0.1
 USED = (
     *("modes", "dnn", "activation", "horizon", "warm_up", "unscored", "steps", "trial_steps"),
     *("forecast_windows", "optimiser", "learning_rate", "weight_decay", "schedule", "ramp_steps"),
-    *("clip", "validation", "validate_every", "patience", "layout"),
+    *("clip", "validation", "validate_every", "patience", "twins", "layout"),
 )
 
 
@@ -80,9 +80,10 @@ CLOSED_LOOP = Method(
         try_it_undamped,
         train_the_network,
         keep_the_network_if_it_gains,
-        calibrate_cells_alone,
-        score_on_validation,
         refit_on_all_rows,
+        calibrate,
+        learn_sensor_limits,
+        score_on_validation,
         fit_baselines,
     ),
     defaults=defaults,

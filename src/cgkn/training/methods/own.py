@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.training.assessment import fit_baselines, score_on_validation
-from cgkn.training.bands.stages import calibrate
+from cgkn.training.bands.stages import calibrate, learn_sensor_limits, measure_climate
 from cgkn.training.defaults import OF_RIVALS
 from cgkn.training.descent.stages import pretrain, train
 from cgkn.training.linear.stages import measure_noise
@@ -16,16 +16,17 @@ _UNUSED = ("memory", "trial_steps", "reinitialise", "residual_steps", "reach", *
 _OF_THE_FILTER = (
     *("correlated_noise", "sigma1", "sigma2", "scheme", "initial_variance", "filter_bits"),
     *("da_weight", "da_window", "da_windows", "da_warm_up", "da_start", "decode_every"),
-    *("autoencoder_weight", "latent_weight", "filtered_windows", "noise_learning_rate"),
+    *("autoencoder_weight", "latent_weight", "filtered_windows", "noise_learning_rate", "twins"),
 )
+_FOR_THE_BAND = measure_climate, calibrate, learn_sensor_limits
 
 WITH_A_FILTER = replace(
     PAPER,
-    stages=(pretrain, measure_noise, train, calibrate, score_on_validation, fit_baselines),
+    stages=(pretrain, measure_noise, train, *_FOR_THE_BAND, score_on_validation, fit_baselines),
     unused=_UNUSED,
 )
 WITHOUT_A_FILTER = replace(
-    WITH_A_FILTER.without(measure_noise, calibrate), unused=(*_UNUSED, *_OF_THE_FILTER)
+    WITH_A_FILTER.without(measure_noise, *_FOR_THE_BAND), unused=(*_UNUSED, *_OF_THE_FILTER)
 )
 
 

@@ -4,7 +4,12 @@ The workflow's presets give it the paper's own networks. On other data, the defa
 """
 
 from cgkn.training.assessment import fit_baselines, score_on_validation
-from cgkn.training.bands.stages import calibrate, fit_residual_net
+from cgkn.training.bands.stages import (
+    calibrate,
+    fit_residual_net,
+    learn_sensor_limits,
+    measure_climate,
+)
 from cgkn.training.defaults import OF_RIVALS, Settings, Traits
 from cgkn.training.descent.stages import pretrain, redraw_networks, train
 from cgkn.training.linear.stages import measure_noise
@@ -33,7 +38,9 @@ PAPER = Method(
         redraw_networks,
         train,
         fit_residual_net,
+        measure_climate,
         calibrate,
+        learn_sensor_limits,
         score_on_validation,
         fit_baselines,
     ),

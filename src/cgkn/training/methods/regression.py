@@ -1,6 +1,6 @@
 """CG-Reg and the linear model, which need no descent."""
 
-from cgkn.training.bands.stages import calibrate
+from cgkn.training.bands.stages import calibrate, learn_sensor_limits, measure_climate
 from cgkn.training.defaults import Settings, Traits
 from cgkn.training.linear.stages import regress
 from cgkn.training.method import Method
@@ -13,4 +13,8 @@ def defaults(traits: Traits, settings: Settings) -> Settings:
     }
 
 
-REGRESSION = Method("regression", stages=(regress, calibrate), defaults=defaults)
+REGRESSION = Method(
+    "regression",
+    stages=(regress, measure_climate, calibrate, learn_sensor_limits),
+    defaults=defaults,
+)

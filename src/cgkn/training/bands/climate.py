@@ -1,0 +1,92 @@
+"""Measuring a model's climate on all of its record."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgkn.filters.steps import Gaussian
+from cgkn.inference.exact import DIVERGED
+from cgkn.inference.linearisation import Linearisation
+from cgkn.inference.posterior import Filter
+from cgkn.models.base import ConditionalGaussianModel
+from cgkn.training.runs import Runs
+
+SAMPLED_STATES, SAMPLED_BYTES = 64, 2**27
+MOST_ROWS, PIECES = 20_000, 4
+
+
+def spread_sample(runs: Runs, sites: int = 1) -> Runs:
+    """The runs or, if they are long, pieces from all along them. A large ring needs fewer rows."""
+    most = MOST_ROWS / sites**0.5
+    share = most / sum(map(len, runs))
+    if share >= 1:
+        return runs
+    length = int(most / PIECES)
+    pieces = [run[first : first + length] for run in runs for first in range(0, len(run), length)]
+    chosen = np.linspace(0, len(pieces) - 1, max(1, round(share * len(pieces))))
+    return [pieces[i] for i in np.unique(chosen.round().astype(int))]
+
+
+def _filtered(
+    model: ConditionalGaussianModel, run: np.ndarray, count: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The means (T, ·), and some evenly spaced rows before the last with their covariances."""
+    blocks, length = model.blocks, len(run)
+    q = (model.known + model.latent) // blocks.sites
+    first = min(model.recipe.warm_up, length - 2)
+    rows = torch.linspace(first, length - 2, count).long().unique().to(model.centre.device)
+    means, covariances = [], []
+    for chunk in Filter(model).chunks(model.standardised(run[:, : model.given])):
+        inside = rows[(rows >= chunk.rows.start) & (rows < chunk.rows.stop)] - chunk.rows.start
+        covariances.append(blocks.resized(chunk.at(inside).covariance, q).double())
+        means.append(chunk.mean)
+    return torch.cat(means), rows, torch.cat(covariances)
+
+
+def _innovations(model: ConditionalGaussianModel, run: np.ndarray, z: Tensor) -> Tensor:
+    """Of the readings that follow a reading or, if a sensor has none such, of all its readings."""
+    m = model.observed
+    u1 = torch.tensor(model.standardised(run[:, :m])).to(z)
+    innovations = u1[1:] - z[:-1, :m] - model.recipe.dt * model.observed_rate(z[:-1])
+    after_one = innovations.masked_fill(u1[:-1].isnan(), torch.nan)
+    chosen = torch.where(after_one.isnan().all(0), innovations, after_one)
+    return chosen[min(model.recipe.warm_up, len(chosen) // 2) :]
+
+
+@torch.no_grad()
+def measure(model: ConditionalGaussianModel, runs: Runs) -> None:
+    """Fill `model.climate`, unless the filter diverges."""
+    blocks, layout, climate, m = model.blocks, model.layout, model.climate, model.observed
+    q = (model.known + model.latent) // blocks.sites
+    affordable = SAMPLED_BYTES // (8 * blocks.sites * (2 * blocks.reach + 1) * q * q)
+    sample = [run for run in spread_sample(runs, layout.sites) if len(run) > 2]
+    count = max(1, min(SAMPLED_STATES, affordable) // len(sample))
+    means, innovations, expected, variances = [], [], [], []
+    for run in sample:
+        z, rows, covariances = _filtered(model, run, count)
+        if not (z.abs() < DIVERGED).all():
+            return
+        states, inputs = Gaussian(z[rows], covariances), z[rows + 1, m : model.given]
+        expected.append(Linearisation(model).innovation_variances(states, inputs))
+        variances.append(blocks.as_state(blocks.variances(covariances)))
+        innovations.append(_innovations(model, run, z))
+        means.append(z)
+
+    measured = (
+        layout.pool(torch.cat(innovations)).square().nanmean(0).nan_to_num(1.0).clamp(min=1e-12)
+    )
+    own = layout.pool(torch.tensor(np.vstack(expected)).to(measured)).median(0).values
+    climate.innovation_variance.copy_(measured)
+    climate.noise_gain.copy_((measured / own).log().mean().exp().nan_to_num(1.0, 1.0))
+
+    def pooled(states: Tensor) -> Tensor:
+        parts = states.tensor_split([model.known], 1)
+        return torch.cat([part.reshape(len(states) * layout.sites, -1) for part in parts], 1)
+
+    # The variance of the state is that of the filter's mean plus the filter's own.
+    z, unsure = pooled(torch.cat(means)), pooled(torch.cat(variances)).mean(0)
+    climate.state_mean.copy_(z.mean(0))
+    climate.state_variance.copy_(z.var(0) + climate.noise_gain * unsure + 1e-12)
+    x = torch.cat([layout.pool(model.record(run)[:, : model.known]) for run in runs]).double()
+    climate.state_mean[: x.shape[1]] = x.nanmean(0)
+    climate.state_variance[: x.shape[1]] = (x - x.nanmean(0)).square().nanmean(0) + 1e-12

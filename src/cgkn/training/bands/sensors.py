@@ -1,0 +1,89 @@
+"""What quality control is to expect of each sensor, from how it behaved in training."""
+
+import numpy as np
+
+from cgkn.inference import quality
+from cgkn.inference.assimilation import assimilate
+from cgkn.inference.signs import ORDINARY, SLOW_SURPRISE
+from cgkn.models.base import ConditionalGaussianModel
+from cgkn.models.parts.limits import SensorLimits
+from cgkn.training.bands.climate import spread_sample
+from cgkn.training.bands.rehearsals import evidence_in
+from cgkn.training.method import Problem
+from cgkn.training.runs import joined
+
+# The gate lies this far beyond the 99.9 % quantile at least, and further if the tail is heavy.
+GATE_MARGIN = 1.5
+# An innovation is harmless below this share of its sensor's deviation, if it often moves as much.
+HARMLESS, OFTEN = 0.3, 0.98
+# Readings count as equal within this share of their typical change.
+TOLERANCE = 0.001
+# So many of the longest spells of equal readings may be faults themselves. The limit has a margin.
+FAULTY_SPELLS, REPEATS_MARGIN = 2, 2
+# However tame a sensor was in training, its limits are no lower than these.
+LEAST_GATE, FEWEST_REPEATS = 5.0, 3
+MOST_CELLS = 100
+
+
+def _innovation_sizes(
+    model: ConditionalGaussianModel, problem: Problem
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading's sensor, and its innovation as the gate judges it."""
+    sensors, sizes = [], []
+    for run in spread_sample(problem.cells or problem.runs, model.layout.sites):
+        evidence = evidence_in(model, run, problem.basis)
+        found, offered = (
+            assimilate(model, evidence.given, measured=evidence.measured),
+            evidence.offered(),
+        )
+        assert found.by_reading is not None
+        assert found.signs is not None
+        surprise = np.append(ORDINARY, found.signs[:, SLOW_SURPRISE])[offered.rows]
+        ratios = found.by_reading.innovation / found.by_reading.sigma
+        usable = np.isfinite(ratios) & (offered.rows >= model.recipe.warm_up)
+        sensors.append(offered.sensors[usable])
+        sizes.append(quality.beyond_the_usual(ratios, surprise)[usable])
+    return np.concatenate(sensors), np.concatenate(sizes)
+
+
+def _gate(sizes: np.ndarray) -> float:
+    """From quantiles, which a few faults in the training data do not move."""
+    rare, rarer, largest = np.quantile(sizes, [0.99, 0.999, 1]) if sizes.any() else (1, 1, 1)
+    extrapolated = rarer * max(GATE_MARGIN, (rarer / max(rare, 1)) ** 1.5)
+    return max(LEAST_GATE, min(extrapolated, GATE_MARGIN * largest))
+
+
+def _of_changes(values: np.ndarray, low: float, high: float) -> tuple[float, float, float]:
+    """The least innovation, the tolerance and the most repeats, of like sensors (T, sensors)."""
+    changes = np.concatenate([np.abs(np.diff(one[~np.isnan(one)])) for one in values.T])
+    typical, large = np.quantile(changes[changes > 0], [0.5, OFTEN]) if changes.any() else (0, 0)
+    tolerance = TOLERANCE * typical
+    rows, sensors = np.nonzero(~np.isnan(values))
+    offered = quality.Offered(rows, sensors, values[rows, sensors])
+    history = quality.History.blank(values.shape[1])
+    counts = quality.repeats(offered, np.full(values.shape[1], tolerance), history)
+    counts = counts[(offered.values > low + tolerance) & (offered.values < high - tolerance)]
+    # So many spells reach each length.
+    longest = int((np.bincount(counts) > FAULTY_SPELLS).sum())
+    deviation = np.nanstd(values)
+    repeats = max(FEWEST_REPEATS, REPEATS_MARGIN * longest)
+    return min(large, HARMLESS * deviation), tolerance, repeats
+
+
+def sensor_limits(model: ConditionalGaussianModel, problem: Problem) -> SensorLimits:
+    """The cells of one variable share their limits, and so do the sites of a ring."""
+    m, runs = model.observed, problem.cells or problem.runs
+    counts = ([m] if model.layout.ring else [1] * m) if m else problem.sizes
+    first = 0 if m else model.given
+    sensors, sizes = _innovation_sizes(model, problem)
+    found = []
+    for count, stop in zip(counts, np.cumsum(counts), strict=True):
+        own = sizes[(sensors >= stop - count) & (sensors < stop)]
+        columns = [run[:, first + stop - count : first + stop] for run in runs]
+        low = float(np.fmin.reduce([np.fmin.reduce(part, None) for part in columns]))
+        high = float(np.fmax.reduce([np.fmax.reduce(part, None) for part in columns]))
+        present = np.flatnonzero(~np.isnan(np.fmax.reduce(columns[0])))
+        chosen = present[:: 1 + len(present) // MOST_CELLS] if len(present) else slice(MOST_CELLS)
+        values = joined([part[:, chosen] for part in columns]).astype(float)
+        found.append([_gate(own), *_of_changes(values, low, high), low, high])
+    return SensorLimits(*np.repeat(found, counts, 0).T)
