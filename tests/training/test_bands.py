@@ -27,11 +27,12 @@ def covered(estimate, truth, name="h", first=20):
 
 
 def test_the_weights_recover_a_known_variance():
-    rng, true = np.random.default_rng(0), np.array([2.0, 3, 0, 0, 5, 0, 0])
-    terms = rng.exponential(1, (100_000, 7)) ** 2 * (true > 0)
+    rng, true = np.random.default_rng(0), np.array([2.0, 3, 0, 0, 5, 0, 0, 0])
+    terms = rng.exponential(1, (100_000, 8)) ** 2 * (true > 0)
     errors = np.sqrt(terms @ true) * rng.standard_normal(len(terms))
     weights = fit_weights(
-        Sample(errors, terms, np.full(len(terms), np.inf), np.ones(len(terms))), 1e5
+        Sample(errors, terms, np.full(len(terms), np.inf), np.ones(len(terms)), errors > np.inf),
+        1e5,
     )
     np.testing.assert_allclose(
         weights[true > 0], true[true > 0] * (norm.ppf(0.975) / 2) ** 2, rtol=0.12
@@ -47,7 +48,7 @@ def test_the_signs_are_the_plain_recursions():
         own = np.minimum(sizes[rows == row] ** 2, 25)
         surprise, dark = (own.mean(), 0) if len(own) else (1, 1)
         signs = signs + ([surprise, surprise, dark, dark] - signs) / [3, 30, 4, 24]
-        silence = (1 - (1 - silence) * np.exp(-1 / 32)) * missing[row]
+        silence = (silence + 1 / 4) * missing[row]
         expected.append([*signs, *silence])
     found = signs_along(AT_FIRST, rows, sizes, 50, 4), silences(np.array([0, 0.5]), missing, 4)
     np.testing.assert_allclose(np.hstack(found), expected, atol=1e-12)

@@ -18,7 +18,7 @@ from cgkn.inference.signs import AT_FIRST, SLOW_SURPRISE, signs_ahead, signs_alo
 from cgkn.inference.tracking import Tracking
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.closed_loop import ClosedLoop
-from cgkn.models.parts.calibration import Calibration, Format2Calibration
+from cgkn.models.parts.calibration import Format2Calibration
 from cgkn.models.parts.limits import SensorLimits
 from cgkn.progress import Advance, progress_bar
 
@@ -91,10 +91,7 @@ class Assimilation:
         self.model = model
         self.limits = limits
         self.filter = _filter_of(model, band)
-        relied_on = (
-            len(model.calibration.reliance) if isinstance(model.calibration, Calibration) else 0
-        )
-        self.signs = np.append(AT_FIRST, np.zeros(relied_on))
+        self.signs = np.append(AT_FIRST, np.zeros(model.layout.watched))
         self.history = History.blank(0 if limits is None else len(limits.gate))
 
     @property

@@ -6,7 +6,7 @@ linearised model can grow too sure of a wrong path. Each is averaged over a shor
 
     average ← average + (value − average) / span
 
-A fixed sensor's silence rises from 0 towards 1 for as long as it has no reading.
+A fixed sensor's silence counts the horizons since its last reading.
 """
 
 import numpy as np
@@ -16,7 +16,6 @@ from cgkn.kernels.memory import remember
 # No reading counts for more than this square, and a row without any counts as ordinary.
 LARGEST_SQUARE, ORDINARY = 25.0, 1.0
 SURPRISE_SPANS, DARK_HORIZONS = (3, 30), (1, 6)
-SILENCE_HORIZONS = 8
 AT_FIRST = np.array([ORDINARY, ORDINARY, 0, 0])
 SLOW_SURPRISE = 1
 
@@ -45,6 +44,4 @@ def silences(before: np.ndarray, missing: np.ndarray, horizon: int) -> np.ndarra
     """(T, sensors), for readings that are `missing` (T, sensors), after the silences `before`."""
     rows = np.arange(len(missing))[:, None]
     last = np.maximum.accumulate(np.where(missing, -1, rows))
-    return 1 - np.where(last < 0, 1 - before, 1) * np.exp(
-        (last - rows) / (SILENCE_HORIZONS * horizon)
-    )
+    return np.where(last < 0, before, 0) + (rows - last) / horizon

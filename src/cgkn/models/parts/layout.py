@@ -9,6 +9,7 @@ from cgkn.errors import CGKNError
 from cgkn.filters.steps import band_columns
 
 STENCIL = 5
+MOST_WATCHED = 16
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Layout:
     @property
     def sites(self) -> int:
         return self.observed if self.ring else 1
+
+    @property
+    def watched(self) -> int:
+        """How many sensors the band follows one by one: all, unless each matters little."""
+        return 0 if self.ring or self.observed > MOST_WATCHED else self.observed
 
     def neighbours(self, count: int, reach: int) -> Tensor:
         """Of `count` variables, those up to `reach` sites from each site: (sites, ·)."""

@@ -249,9 +249,9 @@ def _check_band(model: DynamicalModel | None, columns: int) -> None:
     if model is None or band is None:
         return
     if isinstance(band, Calibration):
-        kinds, reliance = band.weights.shape[-1], (len(band.reliance) and model.observed, columns)
+        kinds, watched = band.weights.shape[-1], model.layout.watched
         _require(band.kinds.min() >= 0 and band.kinds.max() < kinds, "the calibration")
-        shapes = [(len(USES), TERMS, kinds), (columns,), (3, columns), reliance, (model.hidden,)]
+        shapes = [(len(USES), TERMS, kinds), (columns,), (3 + watched, columns), (model.hidden,)]
     else:
         observed, hidden = (count // model.layout.sites for count in (model.observed, model.hidden))
         cells = columns - model.observed if model.recipe.modes else 0

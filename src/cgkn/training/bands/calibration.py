@@ -158,8 +158,8 @@ def _sample(
         # A row's columns are far from independent, so there must be many rows all the same.
         kept = min(1.0, max(MOST_ERRORS / len(columns), 1000) / total)
         one = _some_rows(one, np.flatnonzero(rng.random(len(one.rows)) < kept))
-        error, usual, climate = (array[..., columns] for array in sizes[one.stretch])
-        own_sizes = Sizes(error[errors.period(one)], usual, climate)
+        error, usual, climate, reliance = (array[..., columns] for array in sizes[one.stretch])
+        own_sizes = Sizes(error[errors.period(one)], usual, climate, reliance)
         own = outputs.own_variance(one.estimate)
         assert one.estimate.signs is not None
         stacked = np.stack(np.broadcast_arrays(*terms(own, one.estimate.signs, own_sizes)), -1)
@@ -169,10 +169,9 @@ def _sample(
             stacked.reshape(-1, TERMS),
             ceiling(own, own_sizes).ravel(),
         )
-        parts.append((*found, shares))
-    whole = [np.concatenate(series) for series in zip(*parts, strict=True)]
-    chosen = rng.permutation(len(whole[0]))[: 2 * MOST_ERRORS]
-    return Sample(*(array[chosen] for array in whole))
+        parts.append((*found, shares, np.full(own.size, one.failing)))
+    whole = Sample(*map(np.concatenate, zip(*parts, strict=True)))
+    return whole.at(rng.permutation(len(whole.errors))[: 2 * MOST_ERRORS])
 
 
 def fit_calibration(
@@ -191,7 +190,10 @@ def fit_calibration(
     errors = _Errors(problem, stretches, outputs)
     *by_period, overall = errors.typical_squares(sound)
     usual = {one.stretch: _pooled(model, _usual_variance(one.estimate, outputs)) for one in sound}
-    sizes = {i: Sizes(np.array(by_period), own, errors.climate) for i, own in usual.items()}
+    reliance = measure_reliance(model, problem.runs, outputs)
+    sizes = {
+        i: Sizes(np.array(by_period), own, errors.climate, reliance) for i, own in usual.items()
+    }
 
     weights = np.empty((len(USES), TERMS, errors.kinds.max() + 1))
     for kind in range(weights.shape[-1]):
@@ -206,6 +208,5 @@ def fit_calibration(
             weights[i, :, kind] = fit_weights(sample, errors.rows / model.recipe.horizon)
     final = final.at(slice(stretches[0].lead_in, None))
     usual_now = _pooled(model, _usual_variance(final, outputs))
-    reliance = measure_reliance(model, problem.runs, outputs)
-    sizes_now = np.stack([overall, usual_now, errors.climate])
-    return Calibration(weights, errors.kinds, sizes_now, reliance, share)
+    sizes_now = np.vstack([overall, usual_now, errors.climate, reliance])
+    return Calibration(weights, errors.kinds, sizes_now, share)

@@ -16,8 +16,6 @@ from cgkn.training.bands.rehearsals import affordable_gaps
 from cgkn.training.bands.weights import MISSED
 from cgkn.training.runs import Runs
 
-# Among more sensors than this, one matters little.
-MOST_SENSORS = 16
 PIECES = 8
 # If this last share of the record relies on a sensor more, as under a drift, that holds.
 RECENT = 0.25
@@ -48,7 +46,7 @@ def _added_squares(changes: np.ndarray, errors: np.ndarray, outputs: Outputs) ->
 def measure_reliance(model: ConditionalGaussianModel, runs: Runs, outputs: Outputs) -> np.ndarray:
     """(sensors, columns), in the data's units."""
     m, warm_up = model.observed, model.recipe.warm_up
-    if m > MOST_SENSORS or model.layout.ring or not m:
+    if not model.layout.watched:
         return np.empty((0, len(outputs.columns)))
     pieces = _pieces(runs, int(affordable_gaps(model) / m**0.5), 3 * warm_up)
 
