@@ -87,7 +87,9 @@ def test_every_method_is_honest_in_every_use(method, steps):
     assert 0.92 < covered(model.assimilate(seen, smooth=True), truth) < 0.99
     assert covered(model.assimilate(seen.assign(a=seen["a"].where(rows < 200))), truth) > 0.9
     assert covered(model.assimilate(seen.assign(a=seen["a"].where(rows < 200, 0.3))), truth) > 0.9
-    assert covered(model.assimilate(seen.where(rows[:, None] % [100, 100] < 50)), truth) > 0.9
+    dark = rows % 100 >= 50
+    blackouts = model.assimilate(seen.mask(np.column_stack([dark, dark])))
+    assert covered(blackouts.isel(time=dark), truth[dark]) > 0.9
     stream, ahead = model.stream(), []
     for row in range(50, 2980, 50):
         stream.update(seen[row - 50 : row])

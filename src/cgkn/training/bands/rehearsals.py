@@ -23,7 +23,9 @@ from cgkn.training.bands.held_out import Stretch
 FAILING_ROWS, SLOW_FAILING_ROWS = 3000, 400
 MOST_REPEATS = 5
 LONGEST_SPELL_HORIZONS, FEWEST_SPELLS = 20, 10
-# Moving readings are rehearsed at up to this many times their usual number.
+# The error of moving readings, in their cell's deviations, rises and falls by a factor in some rows.
+NOISE, NOISE_RANGE, NOISE_PERIOD = 0.08, 4, 300
+# They are rehearsed up to this many times as dense as usual.
 DENSEST = 16
 MOST_STARTS, MEMBERS, MEMBER_STEPS = 80, 24, 1_000_000
 LEAD_HORIZONS, MOST_LEADS, COUNTED_LEADS = 6, 360, 12
@@ -45,8 +47,14 @@ class Rehearsal(NamedTuple):
 def evidence_in(
     model: ConditionalGaussianModel, whole: np.ndarray, basis: Basis | None, times: int = 1
 ) -> Evidence:
-    """The fixed sensors' readings or, without any, `times` the usual number of random ones."""
+    """The fixed sensors' readings or, without any, noisy random ones, `times` as dense."""
     measured = random_readings(model.spec, whole, basis, times)
+    if measured is not None and basis is not None:
+        phases = np.repeat(np.arange(len(whole)), np.diff(measured.starts)) / NOISE_PERIOD
+        errors = NOISE * NOISE_RANGE ** np.sin(2 * np.pi * phases) * basis.scale[measured.sensors]
+        noise = errors * np.random.default_rng(0).standard_normal(len(errors))
+        values, variances = measured.values + noise, measured.variances + errors**2
+        measured = measured._replace(values=values, variances=variances)
     return Evidence.of(model, whole[:, : model.given].astype(float), measured)
 
 
