@@ -47,10 +47,16 @@ def test_the_signs_are_the_plain_recursions():
     for row in range(50):
         own = np.minimum(sizes[rows == row] ** 2, 25)
         surprise, dark = (own.mean(), 0) if len(own) else (1, 1)
-        signs = signs + ([surprise, surprise, dark, dark] - signs) / [3, 30, 4, 24]
+        signs = signs + ([surprise, surprise, dark, dark, 4 * (len(own) < 2)] - signs) / [
+            3,
+            30,
+            4,
+            24,
+            4,
+        ]
         silence = (silence + 1 / 4) * missing[row]
         expected.append([*signs, *silence])
-    found = signs_along(AT_FIRST, rows, sizes, 50, 4), silences(np.array([0, 0.5]), missing, 4)
+    found = signs_along(AT_FIRST, rows, sizes, 50, 4, 2), silences(np.array([0, 0.5]), missing, 4)
     np.testing.assert_allclose(np.hstack(found), expected, atol=1e-12)
 
 

@@ -152,7 +152,10 @@ class Assimilation:
             shared, silent = np.split(self.signs, [len(AT_FIRST)])
             missing, horizon = np.isnan(evidence.given[:, : len(silent)]), self.model.recipe.horizon
             signs = np.hstack(
-                [signs_along(shared, *where, horizon), silences(silent, missing, horizon)]
+                [
+                    signs_along(shared, *where, horizon, evidence.observed),
+                    silences(silent, missing, horizon),
+                ]
             )
             self.signs = signs[-1] if len(signs) else self.signs
             found = found._replace(signs=signs)

@@ -6,6 +6,7 @@ linearised model can grow too sure of a wrong path. Each is averaged over a shor
 
     average ← average + (value − average) / span
 
+The gap counts the recent rows that lacked any one reading, and forgets them within a horizon.
 A fixed sensor's silence counts the horizons since its last reading.
 """
 
@@ -16,23 +17,32 @@ from cgkn.kernels.memory import remember
 # No reading counts for more than this square, and a row without any counts as ordinary.
 LARGEST_SQUARE, ORDINARY = 25.0, 1.0
 SURPRISE_SPANS, DARK_HORIZONS = (3, 30), (1, 6)
-AT_FIRST = np.array([ORDINARY, ORDINARY, 0, 0])
+AT_FIRST = np.array([ORDINARY, ORDINARY, 0, 0, 0])
 SLOW_SURPRISE = 1
 
 
 def signs_along(
-    before: np.ndarray, rows: np.ndarray, sizes: np.ndarray, length: int, horizon: int
+    before: np.ndarray,
+    rows: np.ndarray,
+    sizes: np.ndarray,
+    length: int,
+    horizon: int,
+    sensors: int = 0,
 ) -> np.ndarray:
-    """(length, 4), for innovations of these `sizes` in those `rows`, after the signs `before`."""
+    """(length, 5), for innovations of these `sizes` in those `rows`, after the signs `before`.
+
+    There are so many fixed `sensors`.
+    """
     counts = np.bincount(rows, minlength=length)
     squares = np.bincount(rows, np.fmin(np.abs(sizes), LARGEST_SQUARE**0.5) ** 2, length)
-    series = np.zeros((1 + length, 6))
+    series = np.zeros((1 + length, 8))
     series[:-1, 0] = np.where(counts, squares / counts.clip(min=1), ORDINARY)
     series[:-1, 1] = counts == 0
-    series[0, 2:] = before
-    spans = np.array([*SURPRISE_SPANS, *(horizon * count for count in DARK_HORIZONS)])
-    remember(series, np.array([0, 0, 1, 1]), 1 / spans)
-    return series[1:, 2:]
+    series[:-1, 2] = horizon * (counts < max(sensors, 1))
+    series[0, 3:] = before
+    spans = np.array([*SURPRISE_SPANS, *(horizon * count for count in DARK_HORIZONS), horizon])
+    remember(series, np.array([0, 0, 1, 1, 2]), 1 / spans)
+    return series[1:, 3:]
 
 
 def signs_ahead(before: np.ndarray, steps: int, horizon: int) -> np.ndarray:

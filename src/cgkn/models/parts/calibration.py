@@ -3,12 +3,13 @@
 For each of the user's columns, and for the filter, the smoother and the forecast alike,
 
     variance = error × (w₀ + w₁ own / usual + w₂ surprise + w₃ slow surprise)
-             + w₄ excess + climate × (w₅ dark² + w₆ slow dark²) + w₇ Σ silence² × reliance
+             + w₄ excess × gap + climate × (w₅ dark² + w₆ slow dark²) + w₇ Σ silence² × reliance
 
 `error` is the column's typical square error out of sample, and `climate` its variance in training.
 `own` is the model's variance, `usual` that in an ordinary row, and `excess` what a gap or a
 forecast adds to it. The `reliance` on a sensor is what the square error grows by without it.
-`cgkn.inference.signs` has the surprise, the dark and the silence. No weight is negative.
+`cgkn.inference.signs` has the surprise, the dark, the gap and the silence.
+No weight is negative.
 
 No rehearsal is as long as a real failure can be. So whatever the weights, as a sensor stays silent
 the variance comes to the error plus the reliance at least.
@@ -23,10 +24,11 @@ from cgkn.models.parts.climate import VARIANCE_CEILING
 
 USES = ("filter", "smoother", "forecast")
 TERMS, ORDINARY_TERMS = 8, 4
+SHARED_SIGNS = 5
 # That least variance takes this many times as long to build up as the silence does.
 SLOWER = 8
 # The own variance counts as excess from this many times the usual, and as a ratio up to that many.
-EXCESS_FROM, LARGEST_RATIO = 2.0, 4.0
+EXCESS_FROM, LARGEST_RATIO = 2.0, 16.0
 
 
 class Sizes(NamedTuple):
@@ -40,16 +42,20 @@ class Sizes(NamedTuple):
 
 def _silences(signs: np.ndarray, sizes: Sizes) -> np.ndarray:
     """From the horizons for which each sensor has been silent. A forecast has none."""
-    horizons = signs[:, 4:] if signs.shape[1] > 4 else np.zeros((len(signs), len(sizes.reliance)))
+    horizons = (
+        signs[:, SHARED_SIGNS:]
+        if signs.shape[1] > SHARED_SIGNS
+        else np.zeros((len(signs), len(sizes.reliance)))
+    )
     return -np.expm1(-np.stack([horizons, horizons / SLOWER]))
 
 
 def terms(own: np.ndarray, signs: np.ndarray, sizes: Sizes) -> list[np.ndarray]:
     """What the weights multiply, for `own` variances (T, columns) and `signs` (T, ·)."""
     error, usual, climate, reliance = sizes
-    surprise, slow_surprise, dark, slow_dark = signs.T[:4, :, None]
+    surprise, slow_surprise, dark, slow_dark, gap = signs.T[:SHARED_SIGNS, :, None]
     ratio = np.minimum(own / np.where(usual > 0, usual, np.inf), LARGEST_RATIO)
-    excess = np.maximum(own - EXCESS_FROM * usual, 0)
+    excess = np.maximum(own - EXCESS_FROM * usual, 0) * np.minimum(gap, 1)
     ordinary = [error, error * ratio, error * surprise, error * slow_surprise]
     lacking = _silences(signs, sizes)[0] ** 2 @ reliance
     return [*ordinary, excess, climate * dark**2, climate * slow_dark**2, lacking]

@@ -23,7 +23,7 @@ from cgkn.training.bands.held_out import Stretch
 FAILING_ROWS, SLOW_FAILING_ROWS = 3000, 400
 MOST_REPEATS = 5
 LONGEST_SPELL_HORIZONS, FEWEST_SPELLS = 20, 10
-# The error of moving readings, in their cell's deviations, rises and falls by a factor in some rows.
+# The error of moving readings, in their cell's deviations, swings by a factor within some rows.
 NOISE, NOISE_RANGE, NOISE_PERIOD = 0.08, 4, 300
 # They are rehearsed up to this many times as dense as usual.
 DENSEST = 16
