@@ -131,8 +131,9 @@ def test_a_stored_model_is_controlled_only_if_asked(name):
 def test_the_alternatives_get_the_same_readings_as_the_model(seen):
     model, truth = fitted(hourly_sensors(3000)), hourly_sensors(1000, seed=1)
     spoilt = truth.assign(a=truth["a"] + 9 * (ROWS % 100 == 50))
-    controlled, not_so = (model.score(spoilt, quality_control=on).da for on in (True, False))
-    assert (controlled < 0.5 * not_so)[["cgkn", "linear", "ridge"]].all()
+    controlled, not_so = (model.score(spoilt, quality_control=on) for on in (True, False))
+    assert (controlled.da < 0.5 * not_so.da)[["cgkn", "linear", "ridge"]].all()
+    assert controlled.forecast["cgkn"] == pytest.approx(model.score(truth).forecast["cgkn"], 0.03)
 
 
 @pytest.fixture(scope="module")

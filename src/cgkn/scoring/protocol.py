@@ -1,5 +1,6 @@
 """The authors' scoring protocol, for any model or baseline, on one or several runs."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -88,6 +89,20 @@ class ScoringSet:
     def truths(self) -> list[np.ndarray]:
         columns = np.append(np.arange(self.observed), self.spec.given + self.cells)
         return [run.take(columns, 1).astype(float, copy=False) for run in self._whole_runs]
+
+    def without(self, aside: Sequence[np.ndarray]) -> "ScoringSet":
+        """With gaps for some of each run's fixed readings, which count row by row."""
+
+        def gappy(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
+            rows, sensors = np.nonzero(~np.isnan(values[:, : self.observed]))
+            values = values.copy()
+            values[rows[flags], sensors[flags]] = np.nan
+            return values
+
+        other = copy.copy(self)
+        other.runs = [*map(gappy, self.runs, aside)]
+        other.truths = [*map(gappy, self.truths, aside)]
+        return other
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """From a model's variables (..., ·) to those of `truths`."""

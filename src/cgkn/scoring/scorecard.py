@@ -43,19 +43,17 @@ def score_model(
     progress: bool = False,
     levels: Sequence[float] = (),
     limits: SensorLimits | None = None,
-    evidence: Sequence[Evidence] = (),
 ) -> tuple[Scores, list[Estimate]]:
     """The scores by metric and, if the model has a filter, each run's assimilation.
 
-    It takes the runs' own observations or else the `evidence`, through quality control by any
-    `limits`. The coverage is also scored at the `levels`.
+    Any `limits` are those of quality control. The coverage is also scored at the `levels`.
     """
     scores = {"forecast": scoring.forecast_score(model_forecasters(model, scoring))}
     if not isinstance(model, ConditionalGaussianModel):
         return scores, []
     estimates = [
         assimilate(model, one.given, limits=limits, progress=progress, measured=one.measured)
-        for one in evidence or _evidence(model, scoring)
+        for one in _evidence(model, scoring)
     ]
     means = [scoring.means(estimate.mean) for estimate in estimates]
     stds = [scoring.outputs.std(estimate) for estimate in estimates]
@@ -65,8 +63,9 @@ def score_model(
     return scores, estimates
 
 
-def score_ridge(ridge: LaggedRidge, scoring: ScoringSet, given: Sequence[np.ndarray]) -> Scores:
+def score_ridge(ridge: LaggedRidge, scoring: ScoringSet) -> Scores:
     """It knows no dynamics, so it has no forecast."""
+    given = [run[:, : scoring.spec.given] for run in scoring.runs]
     means = [np.hstack([own[:, : scoring.observed], ridge.estimate(own)]) for own in given]
     return {"da": scoring.da_score([scoring.means(mean) for mean in means])}
 
@@ -96,18 +95,18 @@ def score_all(
 ) -> dict[str, dict[str, float]]:
     """By name and metric, the scores of a model and of those baselines that there are.
 
-    Whatever quality control sets aside for the model is a gap for them too.
+    What quality control sets aside for the model is a gap for them too, and for the forecasts.
     """
     name = "cgkn" if model.spec.kind in ("own", "closed_loop") else model.spec.kind
     own, estimates = score_model(model, scoring, progress, levels, limits)
     scores = {name: own}
-    evidence = [Evidence(run[:, : model.given], model.observed, None) for run in scoring.runs]
-    for i, found in enumerate(estimates if model.observed else ()):
-        assert found.by_reading is not None
-        evidence[i] = evidence[i].without(found.by_reading.set_aside > 0)
+    aside = [one.by_reading.set_aside > 0 for one in estimates if one.by_reading is not None]
+    if model.observed and any(flags.any() for flags in aside):
+        scoring = scoring.without(aside)
+        own["forecast"] = scoring.forecast_score(model_forecasters(model, scoring))
     if linear is not None:
-        scores["linear"] = score_model(linear, scoring, progress, levels, evidence=evidence)[0]
+        scores["linear"] = score_model(linear, scoring, progress, levels)[0]
     scores |= score_baselines(scoring, mean)
     if ridge is not None:
-        scores["ridge"] = score_ridge(ridge, scoring, [one.given for one in evidence])
+        scores["ridge"] = score_ridge(ridge, scoring)
     return {name: {metric: s.value for metric, s in row.items()} for name, row in scores.items()}
