@@ -106,17 +106,28 @@ def _peers(results):
     return _plain(["Case", "CGKN", "LSTM", "Learned EnKF", "Ridge on lags"], rows)
 
 
-def _demonstrations():
-    def error(value):
-        return "–" if pd.isna(value) else digits(value)
+def _error(value):
+    return "–" if pd.isna(value) else digits(value)
 
+
+def _demonstrations():
+    table = pd.read_csv(SNAPSHOT / "demonstrations.csv").fillna({"given": ""})
     rows = [
-        [f"`{r.system}`", r.rows, r.given, *map(error, (r.da, r.linear, r.ridge, r.forecast))]
-        + [f"{r.coverage:.0%}", f"{r.seconds:.0f}".replace("nan", "–")]
-        for r in pd.read_csv(SNAPSHOT / "demonstrations.csv").fillna({"given": ""}).itertuples()
+        [f"`{r.system}`", r.rows, r.given, *map(_error, (r.da, r.linear, r.ridge, r.forecast))]
+        + [f"{r.coverage:.0%}", f"{r.seconds:.0f}"]
+        for r in table.dropna(subset="seconds").itertuples()
     ]
     header = ["System", "Rows", "With", "DA error", "Linear", "Ridge", "Forecast error"]
     return _plain([*header, "Coverage", "Seconds"], rows)
+
+
+def _damage():
+    table = pd.read_csv(SNAPSHOT / "demonstrations.csv").dropna(subset="uncontrolled")
+    rows = [
+        [f"`{r.system}`", r.given, digits(r.da), digits(r.uncontrolled), f"{r.coverage:.0%}"]
+        for r in table.itertuples()
+    ]
+    return _plain(["Case", "With", "DA error", "Without quality control", "Coverage"], rows)
 
 
 def _paper_cost():
@@ -175,6 +186,7 @@ def blocks():
         "comparisons": _with_notes(comparison_table(comparisons)),
         "peers": _peers(comparisons),
         "demonstrations": _demonstrations(),
+        "damage": _damage(),
         "paper_cost": _paper_cost(),
     }
 
