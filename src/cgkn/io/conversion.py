@@ -3,12 +3,13 @@
 import logging
 from dataclasses import replace
 
+import cf_xarray  # noqa: F401  (It gives xarray objects their `cf`.)
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError, NoRows
-from cgkn.io.grids.cf import bounds_name, period_starts, valid_values
+from cgkn.io.grids.cf import bounds_name, has_epoch, period_starts, valid_values
 from cgkn.io.missing_codes import named_codes
 from cgkn.io.options import ReadOptions
 from cgkn.io.series import LABEL, Series, Variable, listed, numbered
@@ -140,7 +141,7 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None)
     return Series(times, dict(zip(numbered(names), variables, strict=True)), clock)
 
 
-def _time_name(data: xr.Dataset, named: str | None) -> str:
+def time_name(data: xr.Dataset, named: str | None) -> str:
     if named not in (None, "none"):
         if named not in data.dims and (named not in data.variables or data[named].ndim > 1):
             raise CGKNError(f"--time {named} is not among: {listed([*map(str, data.variables)])}.")
@@ -149,10 +150,20 @@ def _time_name(data: xr.Dataset, named: str | None) -> str:
     single = [str(name) for name in data.coords if not data[name].ndim]
 
     def timed(names: list[str]) -> list[str]:
-        found = [
-            n for n in names if is_time_name(n) or " since " in str(data[n].attrs.get("units"))
-        ]
-        return found or [name for name in names if data[name].dtype.kind == "M"]
+        """The most certain kind of sign that any of them has."""
+        marked = {*data.cf.axes.get("T", ())} | {*data.cf.standard_names.get("time", ())}
+        marked |= {n for n in names if data[n].attrs.get("axis") == "T"}
+        others = [n for n in names if "reference" not in str(data[n].attrs.get("standard_name"))]
+        signs = (
+            [n for n in names if n in marked],
+            [n for n in others if is_time_name(n) or has_epoch(data[n])],
+            [
+                n
+                for n in names
+                if is_time_name(n) or has_epoch(data[n]) or data[n].dtype.kind == "M"
+            ],
+        )
+        return next(filter(None, signs), [])
 
     candidates = timed(axes) or timed(single) or (axes if len(data.dims) == 1 else [])
     if not candidates:
@@ -176,7 +187,7 @@ def grid_of(array: xr.DataArray, time: str) -> xr.DataArray | None:
 def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
     usual = options.habit("time")
     is_usual = usual in data.dims or (usual in data.variables and data[usual].ndim <= 1)
-    name = _time_name(data, options.time or (usual if is_usual else None))
+    name = time_name(data, options.time or (usual if is_usual else None))
     if not data[name].ndim:
         data = data.expand_dims(name)
     time, dimension = data[name], str(data[name].dims[0])
@@ -201,7 +212,7 @@ def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) 
         if array.dtype.kind not in "iufb":
             _log.warning("Variable %r does not hold numbers, and is left out.", label)
             continue
-        values = valid_values(array.variable.transpose(dimension, ...)[rows])
+        values = valid_values(str(label), array.variable.transpose(dimension, ...)[rows])
         attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if array.attrs.get(key)}
         flat = values.reshape(len(values), array.size // time.size)
         variables[label] = Variable(flat, attrs, grid_of(array, dimension))

@@ -6,11 +6,14 @@ import warnings
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 from netCDF4 import default_fillvals
 
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap"}
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+# Nanoseconds would end in 2262, and a later file would then have dates of another kind.
+_DATES = xr.coders.CFDatetimeCoder(time_unit="us")
 _log = logging.getLogger("cgkn")
 
 
@@ -25,6 +28,9 @@ def _valid_limits(variable: xr.Variable) -> tuple[float, float]:
     limits = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
     if np.size(attrs.get("valid_range", ())) == 2:
         limits = list(attrs["valid_range"])
+    if str(encoding.get("_Unsigned")).lower() == "true":
+        arrays = map(np.asarray, limits)
+        limits = [a.view(f"u{a.itemsize}") if a.dtype.kind == "i" else a for a in arrays]
     scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
 
     def unpacked(limit: object) -> float:
@@ -51,9 +57,12 @@ def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
     return fill - slack, fill + slack
 
 
-def valid_values(variable: xr.Variable) -> np.ndarray:
-    """The values as floats, with NaN for fill values and those outside the valid range."""
-    if any(name in variable.attrs for name in _PACKING):
+def valid_values(name: str, variable: xr.Variable) -> np.ndarray:
+    """The values as floats, with NaN for fill values and those outside the valid range.
+
+    Arithmetic keeps a variable's range but drops its encoding. Such a range is out of date.
+    """
+    if any(key in variable.attrs for key in _PACKING):
         raw = xr.Dataset({"raw": variable})
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["raw"].variable
     values = variable.values if variable.dtype.kind == "f" else variable.values.astype(float)
@@ -64,7 +73,13 @@ def valid_values(variable: xr.Variable) -> np.ndarray:
     least = np.fmin.reduce(values, None)
     most = np.fmax.reduce(values, None)
     if least < low or most > high:
-        values = np.where((values < low) | (values > high), values.dtype.type(np.nan), values)
+        outside = (values < low) | (values > high)
+        stored = "dtype" in variable.encoding
+        fate = "are taken as gaps" if stored else "are kept, since they were computed"
+        _log.warning(
+            "%d values of %r lie outside its valid range, and %s.", outside.sum(), name, fate
+        )
+        values = np.where(outside, values.dtype.type(np.nan), values) if stored else values
     if fill and least <= fill[1] and most >= fill[0]:
         values = np.where(
             (values >= fill[0]) & (values <= fill[1]), values.dtype.type(np.nan), values
@@ -90,20 +105,32 @@ def period_starts(data: xr.Dataset, time: xr.DataArray) -> np.ndarray:
     return _decoded(time)
 
 
+def has_epoch(time: xr.DataArray) -> bool:
+    return " since " in str(time.attrs.get("units", "")).lower()
+
+
 def _decoded(time: xr.DataArray) -> np.ndarray:
-    """Dates from CF units, and from "months since" or "years since". Other times are kept."""
+    """Dates from CF units, and from weeks, months or years since a date. Other times are kept."""
     units = str(time.attrs.get("units", ""))
     calendar = calendar_name(time.attrs.get("calendar", "standard"))
-    if " since " not in units or time.dtype.kind not in "iuf" or np.isnan(time.values).any():
+    if not has_epoch(time) or time.dtype.kind not in "iuf" or np.isnan(time.values).any():
         return time.values
+    unit, epoch = re.split(" since ", units, maxsplit=1, flags=re.IGNORECASE)
+    unit, epoch = unit.strip().lower().removesuffix("s"), epoch.strip()
     try:
-        if match := re.match(r"(month|year)s? since (\d+)(?:-(\d+))?", units.lower()):
-            elapsed = time.values.astype(float) * (12 if match[1] == "year" else 1)
-            return _months(12 * int(match[2]) + int(match[3] or 1) - 1 + elapsed, calendar)
-        plain = xr.Variable(time.dims, time.values, {"units": units, "calendar": calendar})
+        if not re.match(r"-?\d+(-\d|$)", epoch):
+            epoch = pd.Timestamp(epoch).isoformat()
+        if unit in ("month", "year"):
+            year, month = map(int, [*re.findall(r"\d+", epoch), 1][:2])
+            elapsed = time.values.astype(float) * (12 if unit == "year" else 1)
+            return _months(12 * year + month - 1 + elapsed, calendar)
+        values, unit = (
+            (7.0 * time.values, "day") if unit == "week" else (time.values, unit or "second")
+        )
+        attrs = {"units": f"{unit}s since {epoch}", "calendar": calendar}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)  # Its fall-back to cftime.
-            return xr.decode_cf(xr.Dataset({"decoded": plain}))["decoded"].values
+            return _DATES.decode(xr.Variable(time.dims, values, attrs)).values
     except (ValueError, OverflowError):
         _log.warning("Times in %r (%s) are no dates, and stay plain numbers.", units, calendar)
         return time.values

@@ -1,6 +1,9 @@
 """NetCDF files: ours, which carry a format version, and other people's."""
 
+import logging
 import os
+from collections import Counter
+from contextlib import ExitStack
 
 import xarray as xr
 
@@ -10,6 +13,7 @@ from cgkn.io.writing.atomic import writing
 FORMAT_VERSION = 1
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 CONVENTIONS = "CF-1.11"
+_log = logging.getLogger("cgkn")
 
 
 def store_netcdf(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -29,12 +33,35 @@ def write_netcdf(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
         store_netcdf(data, partial)
 
 
-def read_netcdf(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The whole file, with fill values as NaN and times left as numbers."""
+def read_groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
+    """By its path, every group of the file, with fill values as NaN and times left as numbers."""
     try:
-        data = xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+        groups = xr.open_groups(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+        with ExitStack() as stack:
+            groups = {name: stack.enter_context(group).load() for name, group in groups.items()}
     except (OSError, RuntimeError, ValueError) as error:
         raise CGKNError(f"{path} cannot be read as NetCDF ({error}). Fetch it again.") from None
-    if data.attrs.get("cgkn_format_version", 0) > FORMAT_VERSION:
+    if groups["/"].attrs.get("cgkn_format_version", 0) > FORMAT_VERSION:
         raise CGKNError(f"{path} was written by a newer cgkn. Upgrade cgkn to read it.")
-    return data
+    return groups
+
+
+def read_netcdf(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The whole file as one data set. A name that several groups use gets its group's before it."""
+    groups = read_groups(path)
+    whole = groups.pop("/")
+    counts = Counter(name for group in (whole, *groups.values()) for name in group.data_vars)
+    for label, group in groups.items():
+        prefix = label.strip("/").replace("/", "_")
+        group = group.rename(
+            {name: f"{prefix}_{name}" for name in group.data_vars if counts[name] > 1}
+        )
+        try:
+            whole = whole.merge(group, join="exact", compat="equals", combine_attrs="override")
+        except ValueError:
+            _log.warning(
+                "%s: the group %s has other times or places than the rest, and is left out. To use "
+                "it, give xarray.open_dataset(path, group=...), or save it to a file of its own.",
+                path, label,
+            )  # fmt: skip
+    return whole

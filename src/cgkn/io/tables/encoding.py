@@ -1,11 +1,8 @@
-"""From the bytes of a text table or a workbook to plain text with one kind of line end."""
+"""From the bytes of a text table to plain text with one kind of line end."""
 
 import codecs
-import csv
-import io
 import logging
 import re
-import zipfile
 from pathlib import Path
 
 from cgkn.errors import CGKNError
@@ -46,35 +43,17 @@ def _plain_text(raw: bytes, options: ReadOptions) -> str:
     return text
 
 
-def _first_sheet(path: Path) -> str:
-    """A workbook's first sheet that has any cells, as CSV."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise CGKNError(
-            "Reading .xlsx needs the extra `xlsx`: pip install openpyxl. Or save it as CSV."
-        ) from None
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
-        sheets = [sheet for sheet in book.worksheets if any(any(row) for row in sheet.values)]
-    except Exception as error:  # Damage can surface as nearly any error.
-        raise CGKNError(f"This zip file is no .xlsx workbook ({error}). Save it as CSV.") from None
-    if len(sheets) > 1:
-        _log.warning("%s: only the first sheet, %r, is read.", path, sheets[0].title)
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(sheets[0].values if sheets else [])
-    return text.getvalue()
-
-
-def read_text(path: Path, options: ReadOptions) -> str:
-    with path.open("rb") as file:
-        workbook = file.read(2) == b"PK" and zipfile.is_zipfile(path)
-    text = _first_sheet(path) if workbook else _plain_text(path.read_bytes(), options)
+def tidied(text: str) -> str:
     for character, plain in _INVISIBLE.items():
         text = text.replace(character, plain)
     if "\r" in text:
         lone_returns_end_lines = text.count("\r") - text.count("\r\n") > text.count("\n")
         text = text.replace("\r\n", "\n").replace("\r", "\n" if lone_returns_end_lines else " ")
+    return text
+
+
+def read_text(path: Path, options: ReadOptions) -> str:
+    text = tidied(_plain_text(path.read_bytes(), options))
     return _whole_lines(text, path) if options.expected.feed else text
 
 

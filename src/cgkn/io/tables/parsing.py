@@ -5,6 +5,7 @@ import logging
 import re
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import pandas as pd
 
 from cgkn.errors import CGKNError
 from cgkn.io.options import ReadOptions
-from cgkn.io.tables.encoding import UNDECODED, read_text
+from cgkn.io.tables.encoding import UNDECODED, read_text, tidied
 from cgkn.io.tables.numbers import BLANK_SPELLINGS, clean
 from cgkn.io.tables.structure import (
     RUN_TOGETHER,
@@ -23,6 +24,7 @@ from cgkn.io.tables.structure import (
     is_value,
     split_rows,
 )
+from cgkn.io.tables.workbooks import first_sheet, is_workbook
 from cgkn.io.times.dates import MONTH_NAMES
 
 _COMMENT_MARKS = "#%!/"
@@ -216,7 +218,11 @@ def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
 
     `attrs` has the `decimal` mark, for cells that pandas left as text, and any `units`.
     """
-    text = read_text(path, options)
+    if is_workbook(path):
+        sheet = first_sheet(path, options.decimal)
+        text, options = tidied(sheet.text), replace(options, decimal=sheet.decimal)
+    else:
+        text = read_text(path, options)
     structure = find_structure(text, options)
     rows_are_counted = options.time == "none"
     body = _body(text, structure, rows_are_counted)
