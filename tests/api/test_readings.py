@@ -218,7 +218,7 @@ def test_it_fills_a_smooth_field_whose_clouds_hide_whole_blocks():
 @pytest.mark.parametrize(
     ("change", "error", "cause"),
     [
-        (lambda t: t.drop(columns="lon"), 0.2, "where they lie along 'lon'"),
+        (lambda t: t.drop(columns="lon"), 0.2, "each place, along 'lon'"),
         (lambda t: t.assign(time=np.arange(len(t)) / 2), 0.2, "of another kind"),
         (lambda t: t, -1, "not negative"),
         (lambda t: t, "sigma", "no column 'sigma'"),

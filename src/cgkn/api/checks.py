@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from cgkn.api.observations import Observations
 from cgkn.inference.estimate import Estimate
 from cgkn.inference.quality import IMPLAUSIBLE, MEANINGS, STUCK
 from cgkn.io.record import Schema
-from cgkn.io.series import Variable, as_array
+from cgkn.io.series import Variable, as_array, on_separate_axes
 
 _ABOUT: dict[str, dict[str, Any]] = {
     "innovation": {"long_name": "the reading less the filter's forecast of it"},
@@ -55,8 +56,9 @@ def _as_they_came(
 ) -> dict[str, Any]:
     """One number for each usable reading, in the form of the readings."""
     about, form = _ABOUT[kind], observations.form
+    separate = replace(schema, fields=on_separate_axes(schema.fields))
     if form is None:
-        found = _of_series(schema, observations, values)
+        found = _of_series(separate, observations, values)
     else:
         count = len(form.lines) + sum(len(rows) for _, rows, _ in form.gridded.values())
         every = _blank(count + 1, values)
@@ -75,7 +77,9 @@ def _as_they_came(
             table[rows[shown], cells[shown]] = own_values[shown]
             own = schema.fields[name].grid if name in schema.fields else None
             if own is None or like.grid is None or like.grid.equals(own):
-                found[name] = Variable(table, {}, own)
+                found[name] = Variable(
+                    table, {}, None if own is None else separate.fields[name].grid
+                )
             else:  # Another grid would clash with the estimate's.
                 dimensions = "time", f"{name}_reading"
                 found[name] = Variable(

@@ -16,7 +16,7 @@ from cgkn.errors import CGKNError
 from cgkn.inference.estimate import Estimate
 from cgkn.inference.outputs import Outputs
 from cgkn.io.grids.netcdf import CONVENTIONS
-from cgkn.io.series import BOUNDS, LABEL, Variable, to_dataset
+from cgkn.io.series import BOUNDS, LABEL, Variable, on_separate_axes, to_dataset
 from cgkn.io.writing.results import write_in_parts
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import BLOCK_VALUES, column_blocks
@@ -106,10 +106,11 @@ class Result:
 
     def _part(self, names: Sequence[str], rows: slice) -> xr.Dataset:
         schema = self.fitted.schema
+        fields = on_separate_axes(schema.fields)
         variables: dict[str, Variable] = {}
         spans = dict(schema.spans(schema.observed + schema.hidden))
         for name in names:
-            field = schema.fields.get(name)
+            field = fields.get(name)
             attrs = dict(field.attrs) if field else {}
             attrs |= {"units": schema.units[name]} if name in schema.units else {}
             spread = {"long_name": f"standard deviation of the error in {name}"}

@@ -7,10 +7,59 @@ import numpy as np
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.grids.places import coordinates_of, nearest_cells
+from cgkn.io.grids.interpolation import stencils
+from cgkn.io.grids.places import (
+    coordinates_of,
+    on_globe,
+    own_name,
+    roles,
+    within,
+)
 from cgkn.io.reading import CODES, Data, read_series
-from cgkn.io.series import LABEL, Variable, to_dataset
+from cgkn.io.series import LABEL, Variable, listed, to_dataset
 from cgkn.training.linear.sensors import choose_sensors
+
+
+def _places_of(earlier: xr.Dataset, grid: xr.DataArray) -> dict[str, list[Any]]:
+    """On a globe they count by latitude and longitude, and not by the numbers of their cells."""
+    attributes = [{own_name(k, grid): v for k, v in one.attrs.items()} for one in earlier.values()]
+    names = [name for name in roles(grid) if all(name in own for own in attributes)]
+    if {*(globe := on_globe(grid) or ())} <= {*names}:
+        spanned = {dimension for name in globe for dimension in grid[name].dims}
+        names = [name for name in names if name in grid.coords or name not in spanned]
+    return {name: [own[name] for own in attributes] for name in names}
+
+
+def _nearest_cells(grid: xr.DataArray, places: Any) -> np.ndarray:
+    known = roles(grid)
+    if (
+        not isinstance(places, Mapping)
+        or not places
+        or any(own_name(n, grid) not in known for n in places)
+    ):
+        raise CGKNError(f"Give the places as lists for the coordinates {listed(known)}.")
+    lists = {name: np.atleast_1d(np.asarray(values)) for name, values in places.items()}
+    if len(counts := {len(values) for values in lists.values()}) > 1:
+        raise CGKNError("The places need as many values for each coordinate. Complete them.")
+    around, weights = stencils(grid, lists, counts.pop(), margin=1)
+    for place in np.flatnonzero(~weights.any(1)):
+        spelt = ", ".join(f"{name}={values[place]}" for name, values in lists.items())
+        spans = (f"{n} from {min(v)} to {max(v)}" for n, v in coordinates_of(grid).items())
+        raise CGKNError(f"{spelt} is off the grid, which has {', '.join(spans)}.")
+    cells = around[np.arange(len(around)), weights.argmax(1)]
+    if len({*cells}) < len(cells):
+        raise CGKNError("Two of the places share their nearest cell. Leave one out.")
+    return cells
+
+
+def _allowed(grid: xr.DataArray, region: Any) -> np.ndarray:
+    try:
+        return within(grid, dict(region or {}))
+    except (TypeError, ValueError) as error:
+        raise CGKNError(
+            f"The region cannot be used: {error}. Give ends or labels for some of "
+            f"{listed(roles(grid))}, as in {{'lat': (-5, 5)}} (--region lat=-5:5)."
+        ) from None
 
 
 def sensors(
@@ -19,6 +68,7 @@ def sensors(
     *,
     at: Mapping[str, Any] | xr.Dataset | None = None,
     count: int | None = None,
+    region: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Take the series of a few cells out of a field, to use as its sensors.
 
@@ -34,6 +84,9 @@ def sensors(
     count
         In place of `at`, how many places to choose. Each in turn is the one that explains most
         of the variance that is left. Choose them on training data only.
+    region
+        With `count`, where the sensors may lie: the two ends for some coordinates, as in
+        {"lat": (-5, 5), "lon": (170, -120)}, or a list of stations. They serve the whole field.
 
     Returns
     -------
@@ -51,14 +104,16 @@ def sensors(
     """
     if (at is None) == (count is None):
         raise CGKNError("Give either the places of the sensors (--at) or their number (--count).")
+    if region is not None and count is None:
+        raise CGKNError("A region limits the places that count chooses. Give that, and not at.")
     series = read_series(data)
     values, attrs, grid = series.columns([field])[field]
     assert grid is not None
     coordinates = coordinates_of(grid)
-    if isinstance(at, xr.Dataset):
-        shared = [name for name in coordinates if all(name in v.attrs for v in at.values())]
-        at = {name: [variable.attrs[name] for variable in at.values()] for name in shared}
-    cells = choose_sensors(values, count or 0) if at is None else nearest_cells(coordinates, at)
+    if at is None:
+        cells = choose_sensors(values, count or 0, _allowed(grid, region))
+    else:
+        cells = _nearest_cells(grid, _places_of(at, grid) if isinstance(at, xr.Dataset) else at)
 
     variables = {}
     for number, cell in enumerate(cells, 1):

@@ -66,11 +66,18 @@ def _add_fit(fit: Parser) -> None:
     )
 
 
+def _region(text: str) -> dict[str, list[str]]:
+    return {name: ":".join(ends).split(":") for name, ends in places([text]).items()}
+
+
 def _add_sensors(sensors: Parser) -> None:
     sensors.add_argument("--field", required=True, metavar="NAME", help="the field")
     places = sensors.add_mutually_exclusive_group(required=True)
     places.add_argument("--at", action="append", metavar="lat=0,lon=180", help="a sensor's place")
     places.add_argument("--count", type=int, metavar="N", help="how many places to choose")
+    sensors.add_argument(
+        "--region", type=_region, metavar="lat=-5:5,lon=170:240", help="where to choose them"
+    )
 
 
 def _add_forecast(forecast: Parser) -> None:

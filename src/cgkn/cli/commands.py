@@ -57,7 +57,7 @@ def inspect(args: Namespace) -> None:
 
 def sensors(args: Namespace) -> None:
     at = args.at and arguments.places(args.at)
-    series = cgkn.sensors(_data(args), args.field, at=at, count=args.count)
+    series = cgkn.sensors(_data(args), args.field, at=at, count=args.count, region=args.region)
     write_result(series, args.output)
     for name, variable in series.items():
         _log.info("%s is at %s.", name, variable.attrs[LABEL].partition("[")[2][:-1])

@@ -171,12 +171,24 @@ def time_name(data: xr.Dataset, named: str | None) -> str:
     return candidates[0]
 
 
+def _plain(values: np.ndarray) -> np.ndarray:
+    """Names come as bytes, objects or several kinds of string. They become one kind."""
+    if values.dtype.kind == "S":
+        return np.char.strip(np.char.decode(values, errors="replace"))
+    return values.astype(object).astype(str) if values.dtype.kind in "OT" else values
+
+
 def grid_of(array: xr.DataArray, time: str) -> xr.DataArray | None:
     if array.ndim == 1:
         return None
+    # A stacked dimension's own labels are tuples. The coordinates that they are made of will do.
+    stacked = [d for d in array.dims if isinstance(array.indexes.get(d), pd.MultiIndex)]
+    array = array.reset_index(stacked)
     sizes = {name: size for name, size in array.sizes.items() if name != time}
     coordinates = {
-        name: xr.Variable(c.dims, c.values, {k: v for k, v in c.attrs.items() if k != "bounds"})
+        name: xr.Variable(
+            c.dims, _plain(c.values), {k: v for k, v in c.attrs.items() if k != "bounds"}
+        )
         for name, c in array.coords.items()
         if time not in c.dims and c.ndim
     }

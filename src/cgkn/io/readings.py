@@ -11,7 +11,7 @@ import pandas as pd
 from cgkn.errors import CGKNError
 from cgkn.io.conversion import from_dataset, from_frame
 from cgkn.io.grids.interpolation import Stencils, stencils
-from cgkn.io.grids.places import coordinates_of, same_coordinate
+from cgkn.io.grids.places import coordinates_of, roles
 from cgkn.io.options import ReadOptions
 from cgkn.io.reading import Table
 from cgkn.io.record import Schema
@@ -125,8 +125,7 @@ def _at_places(schema: Schema, name: str, places: Mapping[str, np.ndarray], coun
     grid = schema.fields[name].grid if name in schema.fields else None
     if grid is None:
         return Stencils(np.zeros((count, 1), int), np.ones((count, 1)))
-    own = {same_coordinate(column, grid): values for column, values in places.items()}
-    return stencils(grid, own, count)
+    return stencils(grid, places, count)
 
 
 def long_batches(
@@ -175,7 +174,11 @@ def gridded_batch(
             )
         where = Stencils(np.arange(size)[:, None], np.ones((size, 1)))
     else:
-        where = _at_places(schema, name, coordinates_of(grid), size)
+        by_role = roles(grid)
+        places = {
+            key if key in own.coords else by_role[key]: v for key, v in coordinates_of(grid).items()
+        }
+        where = _at_places(schema, name, places, size)
     values = variable.values[lines, cells].astype(float)
     where = Stencils(where.cells[cells], where.weights[cells])
     return Batch(name, lines, where, values, errors[lines, cells]), cells

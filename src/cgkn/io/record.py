@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cgkn.errors import CGKNError
+from cgkn.io.grids.places import place_key
 from cgkn.io.series import (
     LABEL,
     Series,
@@ -185,16 +186,26 @@ def match_columns(
     anonymous = [*columns] == [*map(str, range(len(columns)))] and not {*names} <= {*columns}
     if anonymous and len(columns) == len(names):
         return dict(zip(names, columns.values(), strict=True))
-    by_label = {v.attrs[LABEL]: v for v in columns.values() if LABEL in v.attrs}
+    by_label = {place_key(v.attrs[LABEL]): v for v in columns.values() if LABEL in v.attrs}
     kinds = {*map(label_kind, by_label)}
-    labels = {name: schema.labels.get(name, "") for name in names}
+    labels = {name: place_key(schema.labels.get(name, "")) for name in names}
     found = {
         name: by_label.get(label) if label_kind(label) in kinds else columns.get(name)
         for name, label in labels.items()
     }
+    unsure = [
+        name
+        for name, v in found.items()
+        if v is not None and " sensor[" in labels[name] and label_kind(labels[name]) not in kinds
+    ]
+    if len(unsure) > 1 and not some:
+        _log.warning(
+            "These data do not say where %s lie, so they are taken to be the sensors of training, "
+            "in that order. NetCDF files keep their places.", listed(unsure),
+        )  # fmt: skip
     matched = {}
     for name, variable in found.items():
-        label = labels[name]
+        label = schema.labels.get(name)
         if (
             variable is None
             and some

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from itertools import product
@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError
+from cgkn.io.grids.places import LATITUDE, LONGITUDE, coordinates_of, matching_cells, roles
 from cgkn.io.times.axis import TimeStep
 
 MOST_COLUMNS = 4096
@@ -71,19 +72,19 @@ def label_kind(label: str) -> str:
 
 
 def on_grid(name: str, variable: Variable, wanted: xr.DataArray | None) -> np.ndarray:
-    """The variable's values in the order of the `wanted` grid's cells, matched by label."""
+    """The variable's values in the order of the `wanted` grid's cells, matched by place."""
     given = variable.grid
     size = 1 if wanted is None else wanted.size
     if given is not None and wanted is not None and not given.equals(wanted):
-        have, need = cell_labels(given), cell_labels(wanted)
-        if have and need and label_kind(have[0]) == label_kind(need[0]):
-            positions = pd.Index(have).get_indexer(need)
-            if (positions < 0).any():
-                raise CGKNError(
-                    f"{name!r} has no values at {need[positions.argmin()]}. Give it on the same "
-                    "coordinates throughout."
-                )
-            return variable.values[:, positions]
+        found = matching_cells(given, wanted)
+        if found is not None and (found < 0).any():
+            lacking = (f"{k}={v[found.argmin()]}" for k, v in coordinates_of(wanted).items())
+            raise CGKNError(
+                f"{name!r} has no values at {', '.join(lacking)}. Give it on the same coordinates "
+                "throughout."
+            )
+        if found is not None:
+            return variable.values[:, found]
         if {*given.dims} == {*wanted.dims} and given.size == size:
             return variable.values[:, given.transpose(*wanted.dims).values.ravel()]
     if variable.values.shape[1] != size:
@@ -188,7 +189,35 @@ def as_array(variable: Variable) -> xr.Variable:
     )
 
 
+def on_separate_axes(variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    """If two grids use one name for different things, the later one's get its variable's name."""
+    found: dict[str, Variable] = {}
+    for name, variable in variables.items():
+        grid = variable.grid
+        earlier = [v.grid for v in found.values() if v.grid is not None]
+        before = {key: own for key in found if (own := variables[key].grid) is not None}
+        like = [found[key].grid for key, own in before.items() if own.equals(grid)]  # type: ignore[arg-type]
+        if like or grid is None:
+            found[name] = variable._replace(grid=like[0]) if like else variable
+            continue
+        own = roles(grid)
+        clashing = [
+            k
+            for k in own
+            for g in earlier
+            if k in roles(g) and not g[k].variable.equals(grid[k].variable)
+        ]
+        dimensions = {d for key in clashing for d in grid[key].dims}
+        renamed = {key: f"{key}_{name}" for key in own if dimensions & {*grid[key].dims}}
+        # Its name no longer shows a latitude or a longitude to be one.
+        marks = {k: {"standard_name": own[k]} for k in renamed if own[k] in (LATITUDE, LONGITUDE)}
+        grid = grid.assign_coords({k: grid[k].assign_attrs(mark) for k, mark in marks.items()})
+        found[name] = variable._replace(grid=grid.rename(renamed))
+    return found
+
+
 def to_dataset(times: pd.Index, time_units: str, variables: dict[str, Variable]) -> xr.Dataset:
+    variables = on_separate_axes(variables)
     coordinates = {
         "time": xr.Variable("time", times.to_numpy(), {"units": time_units} if time_units else {})
     }

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from cgkn.errors import CGKNError
-from cgkn.io.grids.places import coordinates_of, is_latitude, is_longitude
+from cgkn.io.grids.places import LONGITUDE, coordinates_of, is_label, own_name, positions, roles
 from cgkn.io.series import listed
 
 # On an irregular grid, so many of the nearest cells are weighted by their inverse squared distance.
@@ -31,28 +31,34 @@ class Stencils(NamedTuple):
 
 def _numbers(name: str, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "iuf":
-        raise CGKNError(f"The coordinate {name} takes numbers, not {values[0]!r}.")
+        values = pd.to_numeric(spelt := values, errors="coerce")
+        if np.isnan(values).any():
+            wrong = str(spelt[np.isnan(values).argmax()])
+            raise CGKNError(f"The coordinate {name} takes numbers, not {wrong!r}.")
     return values.astype(float)
 
 
 def _by_label(labels: np.ndarray, wanted: np.ndarray) -> Stencils:
-    numeric = labels.dtype.kind in "iuf" and wanted.dtype.kind in "iuf"
-    have, need = (a.astype(float if numeric else str) for a in (labels, wanted))
+    if labels.dtype.kind in "iuf":
+        have, need = labels.astype(float), pd.to_numeric(wanted, errors="coerce").astype(float)
+    else:
+        have, need = labels.astype(str), wanted.astype(str)
     found = pd.Index(have).get_indexer(need)[:, None]
     return Stencils(found.clip(min=0), (found >= 0).astype(float))
 
 
-def _along_axis(axis: xr.DataArray, wanted: np.ndarray) -> Stencils:
-    """Linearly between two cells. The outer cells extend half a spacing beyond their centres."""
+def _along_axis(axis: xr.DataArray, wanted: np.ndarray, wraps: bool, margin: float) -> Stencils:
+    """Linearly between two cells. The outer cells extend by a `margin`, in their spacings."""
     points, wanted = axis.values.astype(float), _numbers(str(axis.name), wanted)
     if len(points) == 1:
         return Stencils(np.zeros((len(wanted), 1), int), np.isclose(wanted, points)[:, None] * 1.0)
-    points = np.unwrap(points, period=360) if is_longitude(axis) else points
+    points = np.unwrap(points, period=360) if wraps else points
     order = points.argsort()
     points = points[order]
-    low, high = points[0] - (points[1] - points[0]) / 2, points[-1] + (points[-1] - points[-2]) / 2
-    if is_longitude(axis):
-        if high - low > 360 - 1e-3:  # The grid goes right round.
+    first, last = np.diff(points)[[0, -1]]
+    low, high = points[0] - margin * first, points[-1] + margin * last
+    if wraps:
+        if np.ptp(points) + (first + last) / 2 > 360 - 1e-3:  # The grid goes right round.
             points, order = np.append(points, points[0] + 360), np.append(order, order[0])
             low, high = points[[0, -1]]
         wanted = low + (wanted - low) % 360
@@ -64,14 +70,8 @@ def _along_axis(axis: xr.DataArray, wanted: np.ndarray) -> Stencils:
 
 
 def _positions(grid: xr.DataArray, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Points (N, ·) whose distances rank as the true ones do: on a globe, on the unit sphere."""
-    numbers = {name: _numbers(name, along) for name, along in values.items()}
-    lat = [np.radians(v) for name, v in numbers.items() if is_latitude(grid[name])]
-    lon = [np.radians(v) for name, v in numbers.items() if is_longitude(grid[name])]
-    if not lat or not lon:
-        return np.column_stack([*numbers.values()])
-    ring = np.cos(lat[0])
-    return np.column_stack([ring * np.cos(lon[0]), ring * np.sin(lon[0]), np.sin(lat[0])])
+    own = roles(grid)
+    return positions({own[name]: _numbers(name, along) for name, along in values.items()})
 
 
 def _among_cells(grid: xr.DataArray, wanted: Mapping[str, np.ndarray]) -> Stencils:
@@ -89,30 +89,28 @@ def _among_cells(grid: xr.DataArray, wanted: Mapping[str, np.ndarray]) -> Stenci
     return Stencils(grid.values.ravel()[placed[found]], weights)
 
 
-def stencils(grid: xr.DataArray, places: Mapping[str, np.ndarray], count: int) -> Stencils:
+def stencils(
+    grid: xr.DataArray, places: Mapping[str, np.ndarray], count: int, margin: float = 0.5
+) -> Stencils:
     """For `count` places, given by the values of any coordinates that fix a cell.
 
     Numbers along a dimension are interpolated, and names must match. Dimensions that have only
     other coordinates, as a curvilinear grid or a list of stations has, take the nearest cells.
+    A place may lie beyond the ends of a dimension by a `margin`, in spacings.
     """
+    places = {own_name(name, grid): values for name, values in places.items()}
     whole = Stencils(np.zeros((count, 1), int), np.ones((count, 1)))
     origin = dict.fromkeys(grid.dims, 0)
     left = [str(d) for d in grid.dims if grid.sizes[d] > 1 or d in places]
     while left:
         along = [n for n in places if n in grid.coords and left[0] in grid[n].dims]
-        texts = [n for n in along if grid[n].dtype.kind not in "iuf" and grid[n].ndim == 1]
+        texts = [n for n in along if is_label(grid, n) and grid[n].ndim == 1]
         if left[0] in places or texts:
             name, dimensions = (left[0] if left[0] in places else texts[0]), left[:1]
-            # Cells that have places of their own, such as stations, are only numbered by it.
-            numbered = any(
-                is_latitude(c) and c.dims == (name,) for n, c in grid.coords.items() if n != name
-            )
-            labelled = numbered or grid[name].dtype.kind not in "iuf"
-            own = (
-                _by_label(grid[name].values, places[name])
-                if labelled
-                else _along_axis(grid[name], places[name])
-            )
+            if is_label(grid, name):
+                own = _by_label(grid[name].values, places[name])
+            else:
+                own = _along_axis(grid[name], places[name], roles(grid)[name] == LONGITUDE, margin)
             line = grid.isel(origin | {left[0]: slice(None)}).values
             own = own._replace(cells=line[own.cells])
         elif along:
@@ -121,8 +119,8 @@ def stencils(grid: xr.DataArray, places: Mapping[str, np.ndarray], count: int) -
             own = _among_cells(part, {name: places[name] for name in along})
         else:
             raise CGKNError(
-                f"The readings do not say where they lie along {left[0]!r}. Give them a column "
-                f"for it, from: {listed([*coordinates_of(grid)])}."
+                f"Several cells lie at each place, along {left[0]!r}. Give a coordinate for that "
+                f"too, from: {listed([*coordinates_of(grid)])}."
             )
         whole, left = whole.across(own), [d for d in left if d not in dimensions]
     return whole

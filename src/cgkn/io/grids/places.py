@@ -1,84 +1,190 @@
-"""Finding the cells of a grid by their coordinates."""
+"""What a grid's coordinates mean, and when two places are the same.
 
+A *grid* is a DataArray that numbers its cells, and has their coordinates. Each coordinate has a
+*role*: latitude or longitude, however it is named, and otherwise its own name. A coordinate of
+*labels*, such as station numbers, names its cells: no label is nearer to one than to another.
+"""
+
+import re
 from collections.abc import Mapping
-from typing import Any
 
+import cf_xarray  # noqa: F401  (It gives xarray objects their `cf`.)
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
-from cgkn.errors import CGKNError
-from cgkn.io.series import listed
-
-
-def _is_axis(coordinate: xr.DataArray, standard_name: str, direction: str) -> bool:
-    units = str(coordinate.attrs.get("units", "")).lower().replace("degrees", "degree")
-    by_units = units in (f"degree_{direction}", f"degree_{direction[0]}", f"degree{direction[0]}")
-    named = str(coordinate.name).lower() in (standard_name, standard_name[:3])
-    return named or by_units or coordinate.attrs.get("standard_name") == standard_name
-
-
-def is_latitude(coordinate: xr.DataArray) -> bool:
-    return _is_axis(coordinate, "latitude", "north")
+LATITUDE, LONGITUDE = "latitude", "longitude"
+_NAMES = {
+    LATITUDE: re.compile(r"(nav_|x)?lat(itude)?"),
+    LONGITUDE: re.compile(r"(nav_|x)?lon(g|gitude)?"),
+}
+_STATION = re.compile(
+    r"(station|site|stn|buoy|gauge|sensor|location|wmo)s?[ _]?(id|no|number|name|code)?|id"
+)
+# Places are the same within this share of the distance between cells, as rounding may move them.
+SAME = 0.01
 
 
-def is_longitude(coordinate: xr.DataArray) -> bool:
-    return _is_axis(coordinate, "longitude", "east")
+def role_of_name(name: object) -> str:
+    word = str(name).strip().lower()
+    return next((role for role, pattern in _NAMES.items() if pattern.fullmatch(word)), str(name))
 
 
-def same_coordinate(name: str, grid: xr.DataArray) -> str:
-    """The grid's own name for a column, which may spell latitude or longitude otherwise."""
-    column = xr.DataArray(0, name=name)
-    for kind in (is_latitude, is_longitude):
-        if name not in grid.coords and kind(column):
-            return next((str(own) for own, c in grid.coords.items() if kind(c)), name)
-    return name
+def is_station_name(name: object) -> bool:
+    return _STATION.fullmatch(str(name).strip().lower()) is not None
+
+
+def roles(grid: xr.DataArray) -> dict[str, str]:
+    """By name, of the dimensions and then the other coordinates. CF's attributes come first."""
+    found = {str(name): str(name) for name in (*grid.dims, *grid.coords) if grid[name].ndim}
+    marked = grid.cf.coordinates
+    for role in (LATITUDE, LONGITUDE):
+        named = [name for name in found if role_of_name(name) == role]
+        candidates = [name for name in marked.get(role, ()) if name in found] or named
+        others = {name: f"other {name}" for name in found if found[name] == role}
+        found |= others | dict.fromkeys(candidates[:1], role)
+    return found
+
+
+def on_globe(grid: xr.DataArray) -> tuple[str, str] | None:
+    """The names of the latitude and the longitude, if there are both."""
+    names = {role: name for name, role in roles(grid).items()}
+    return (names[LATITUDE], names[LONGITUDE]) if {LATITUDE, LONGITUDE} <= {*names} else None
+
+
+def own_name(name: str, grid: xr.DataArray) -> str:
+    """The grid's name for a coordinate, which may spell latitude or longitude otherwise."""
+    names = {role: own for own, role in roles(grid).items()}
+    return name if name in grid.coords else names.get(role_of_name(name), name)
+
+
+def is_label(grid: xr.DataArray, name: str) -> bool:
+    """Whole numbers are labels if they number stations, or cells that have places of their own."""
+    coordinate = grid[name]
+    if coordinate.dtype.kind not in "iuf" or "cf_role" in coordinate.attrs:
+        return True
+    globe = on_globe(grid) or ()
+    placed = name not in globe and any(grid[other].dims == (name,) for other in globe)
+    return placed or (is_station_name(name) and not (coordinate.values % 1).any())
 
 
 def coordinates_of(grid: xr.DataArray) -> dict[str, np.ndarray]:
     """Each coordinate's value at every cell. A dimension without any is counted from 0."""
-    names = dict.fromkeys([*grid.dims, *grid.coords])
-    spread = {str(name): grid[name].broadcast_like(grid).transpose(*grid.dims) for name in names}
+    spread = {name: grid[name].broadcast_like(grid).transpose(*grid.dims) for name in roles(grid)}
     return {
         name: c.values.ravel() if c.dtype.kind in "iuf" else np.array(c.values.ravel(), str)
         for name, c in spread.items()
     }
 
 
-def _distances(name: str, along: np.ndarray, wanted: Any) -> np.ndarray:
-    """How far each cell is from `wanted` in one coordinate. Longitudes wrap round."""
-    if along.dtype.kind == "U":
-        distances = np.where(along == str(wanted), 0, np.inf)
-        spacing = 0.0
-    else:
-        try:
-            distances = np.abs(along - float(wanted))
-        except (TypeError, ValueError):
-            raise CGKNError(f"The coordinate {name} takes numbers, not {wanted!r}.") from None
-        if name.lower() in ("lon", "longitude"):
-            distances = np.minimum(distances % 360, -distances % 360)
-        spacing = np.diff(np.unique(along)).max(initial=0)
-    if not distances.min() <= spacing:
-        values = listed([*map(str, np.unique(along))], 8)
-        raise CGKNError(f"{name}={wanted} is off the grid, which has {values}.")
-    return distances
+def positions(by_role: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Points (N, ·) whose distances rank as the true ones do: on a globe, as on the sphere."""
+    numbers = {role: values.astype(float) for role, values in by_role.items()}
+    if LONGITUDE not in numbers:
+        return np.column_stack([*numbers.values()])
+    lat, lon = np.radians(numbers.pop(LATITUDE, 0.0)), np.radians(numbers.pop(LONGITUDE))
+    sphere = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat) + 0 * lon
+    return np.column_stack([*map(np.degrees, sphere), *numbers.values()])
 
 
-def nearest_cells(coordinates: Mapping[str, np.ndarray], places: Mapping[str, Any]) -> np.ndarray:
-    """The cell nearest to each place. `places` has a list of values for each coordinate."""
-    if not isinstance(places, Mapping) or not places or not {*places} <= {*coordinates}:
-        raise CGKNError(f"Give the places as lists for the coordinates {listed(coordinates)}.")
-    lists = {name: np.atleast_1d(values).tolist() for name, values in places.items()}
-    if len({len(values) for values in lists.values()}) > 1:
-        raise CGKNError("The places need as many values for each coordinate. Complete them.")
-    cells = []
-    for place in zip(*lists.values(), strict=True):
-        pairs = list(zip(lists, place, strict=True))
-        squares = sum(_distances(name, coordinates[name], value) ** 2 for name, value in pairs)
-        best = int(np.argmin(squares))
-        alike = np.all([coordinates[name] == coordinates[name][best] for name in lists], 0)
-        if alike.sum() > 1:
-            raise CGKNError(f"Several cells lie there. Give more of: {listed(coordinates)}.")
-        cells.append(best)
-    if len({*cells}) < len(cells):
-        raise CGKNError("Two of the places share their nearest cell. Leave one out.")
-    return np.array(cells)
+def _identifying(grid: xr.DataArray) -> dict[str, np.ndarray]:
+    """By role, the coordinates that it really has, and that vary."""
+    own, values = roles(grid), coordinates_of(grid)
+    varying = (name for name in own if name in grid.coords and grid[name].size > 1)
+    return {own[name]: values[name] for name in varying}
+
+
+def _lookup(have: np.ndarray, need: np.ndarray) -> np.ndarray:
+    """Each of the `need`ed values' number among the distinct ones that we `have`, or −1."""
+    if have.dtype.kind not in "iuf" or need.dtype.kind not in "iuf":
+        return pd.Index(np.unique(have.astype(str))).get_indexer(need.astype(str))
+    distinct = np.unique(have.astype(float))
+    points = [np.nan_to_num(values.astype(float), nan=1e30)[:, None] for values in (distinct, need)]
+    distances, found = KDTree(points[0]).query(points[1])
+    # Single precision rounds a value in its seventh digit.
+    rounding = 2e-7 * np.abs(points[1][:, 0]) * ("f" in (have.dtype.kind, need.dtype.kind))
+    tolerance = np.maximum(SAME * np.diff(points[0][:, 0]).min(initial=1.0), rounding)
+    return np.where(distances <= tolerance, found, -1)
+
+
+def _same_places(have: Mapping[str, np.ndarray], need: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A number for each cell that we `have` and then `need`, which is equal for equal places."""
+    points = [np.nan_to_num(positions(own), nan=1e6) for own in (have, need)]
+    distinct, numbers = np.unique(points[0].round(6), axis=0, return_inverse=True)
+    tree = KDTree(distinct)
+    distances, found = tree.query(points[1])
+    spacing = tree.query(distinct[found], [2])[0][:, 0].clip(max=1)
+    return np.append(numbers, np.where(distances <= np.maximum(SAME * spacing, 1e-4), found, -1))
+
+
+def _ways_to_match(wanted: xr.DataArray, shared: list[str]) -> list[tuple[list[str], list[str]]]:
+    """The roles to compare by value and as a place, best first.
+
+    A station's label counts before its place, which may be revised. The numbers of other cells
+    count only if their places do not tell them apart.
+    """
+    names = {role: name for name, role in roles(wanted).items()}
+    globe = [role for role in (LATITUDE, LONGITUDE) if role in shared and LONGITUDE in shared]
+    spanned = {dimension for role in globe for dimension in wanted[names[role]].dims}
+    others = [role for role in shared if role not in globe]
+    across = [role for role in others if not {*wanted[names[role]].dims} <= spanned]
+    stations = [r for r in others if is_station_name(r) or wanted[names[r]].dtype.kind in "USO"]
+    return [(stations, []), (stations + across, []), (across, globe), (others, globe)]
+
+
+def matching_cells(given: xr.DataArray, wanted: xr.DataArray) -> np.ndarray | None:
+    """For each `wanted` cell, the `given` one at its place, or −1.
+
+    None if the coordinates that the grids share cannot tell their cells apart.
+    """
+    both = have, need = _identifying(given), _identifying(wanted)
+    for by_value, by_place in _ways_to_match(wanted, [role for role in need if role in have]):
+        keys = [np.concatenate([_lookup(have[r], own[r]) for own in both]) for r in by_value]
+        if by_place:
+            keys.append(_same_places(*({role: own[role] for role in by_place} for own in both)))
+        if not keys or not (table := pd.MultiIndex.from_arrays(keys))[: given.size].is_unique:
+            continue
+        found = table[: given.size].get_indexer(table[given.size :])
+        if pd.Index(found[found >= 0]).is_unique:
+            return found
+    return None
+
+
+def within(grid: xr.DataArray, region: Mapping[str, object]) -> np.ndarray:
+    """Which cells lie in a region: for labels a list of them, and otherwise the two ends.
+
+    Longitudes run east from the first end to the second.
+    """
+    coordinates, own, inside = coordinates_of(grid), roles(grid), np.ones(grid.size, bool)
+    for spelt, limits in region.items():
+        name = own_name(spelt, grid)
+        if name not in coordinates:
+            raise ValueError(f"the field has no coordinate {spelt!r}")
+        values, ends = coordinates[name], np.atleast_1d(np.asarray(limits))
+        if is_label(grid, name):
+            inside &= np.isin(values, ends.astype(str if values.dtype.kind == "U" else float))
+            continue
+        if len(ends) != 2:
+            raise ValueError(f"{spelt} takes two ends")
+        first, last = ends.astype(float)
+        if own[name] != LONGITUDE:
+            inside &= (values >= min(first, last)) & (values <= max(first, last))
+        elif last - first < 360:
+            inside &= (values - first) % 360 <= (last - first) % 360
+    return inside
+
+
+def place_key(label: str) -> str:
+    """A label such as "sst[lat=5, lon=190]", spelt so that one place has one spelling."""
+
+    def spelt(pair: str) -> str:
+        name, _, value = pair.partition("=")
+        role = role_of_name(name)
+        if role not in (LATITUDE, LONGITUDE) or not re.fullmatch(r"-?[\d.]+(e-?\d+)?", value):
+            return pair
+        degrees = round(float(value), 3) + 0.0
+        return f"{role}={degrees % 360 if role == LONGITUDE else degrees:.3f}"
+
+    variable, _, place = label.removesuffix("]").partition("[")
+    return f"{variable}[{', '.join(sorted(map(spelt, place.split(', '))))}]" if place else label

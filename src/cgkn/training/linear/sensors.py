@@ -12,15 +12,18 @@ NOISE_SHARE = 0.01
 MODES = 32
 
 
-def choose_sensors(values: np.ndarray, count: int) -> np.ndarray:
-    """The columns of `values` (T, cells), best first.
+def choose_sensors(values: np.ndarray, count: int, allowed: np.ndarray) -> np.ndarray:
+    """Some of the `allowed` columns of `values` (T, cells), best first.
 
     With C the covariance of the field's modes and pⱼ the pattern at cell j, a sensor there
     removes ‖C pⱼ‖² / (pⱼᵀ C pⱼ + noise) of the field's variance. Each round takes the best cell,
     and conditions C on it. Cells with gaps lose in proportion.
     """
     basis = fit_basis([values], [values.shape[1]], max(MODES, 2 * count))
-    available = np.count_nonzero(basis.scale)
+    allowed = allowed & (basis.scale > 0)
+    available = np.count_nonzero(allowed)
+    if not available:
+        raise CGKNError("No cell in the region has values that vary. Widen it.")
     if not 1 <= count <= available:
         raise CGKNError(f"The number of sensors must be from 1 to {available}, not {count}.")
     modes = basis.modes(values)
@@ -36,7 +39,7 @@ def choose_sensors(values: np.ndarray, count: int) -> np.ndarray:
     for _ in range(count):
         links = C @ patterns
         variance = (patterns * links).sum(0) + noise
-        gains = np.where(basis.scale > 0, uptime * (links**2).sum(0) / variance, -1)
+        gains = np.where(allowed, uptime * (links**2).sum(0) / variance, -1)
         gains[chosen] = -1
         best = int(gains.argmax())
         C -= np.outer(links[:, best], links[:, best]) / variance[best]

@@ -1,0 +1,155 @@
+"""One idea of a place, in reading, joining, sensors and scores."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from examples import TOY
+
+import cgkn
+from cgkn.cli import main
+
+
+def field(lat=(0.0, 5, 10), lon=(170.0, 180, 190, 200), rows=200):
+    t, y, x = np.ogrid[:rows, : len(lat), : len(lon)]
+    values = 10.0 * y + np.sin(t / 3 + x / 2) + np.cos(t / 7 + y)
+    values += 0.05 * np.random.default_rng(0).standard_normal(values.shape)
+    coordinates = {"time": pd.date_range("2001", periods=rows), "lat": [*lat], "lon": [*lon]}
+    return xr.Dataset({"a": (("time", "lat", "lon"), values)}, coordinates)
+
+
+def fitted(data, fields=("a",)):
+    return cgkn.fit(data, "sensor_*", [*fields], fields=[*fields], method="anchored", **TOY)
+
+
+def western(data):
+    return data.assign_coords(lon=((data["lon"] + 180) % 360 - 180).astype("f4")).sortby("lon")
+
+
+def curvilinear(data):
+    lat, lon = xr.broadcast(data["lat"], data["lon"])
+    places = {"nav_lat": (("y", "x"), lat.values), "nav_lon": (("y", "x"), lon.values)}
+    return xr.Dataset(
+        {"a": (("time", "y", "x"), data["a"].values)}, {"time": data["time"]} | places
+    )
+
+
+def by_attributes(data):
+    data = data.rename(lat="phi", lon="lam")
+    data["phi"].attrs["units"], data["lam"].attrs["standard_name"] = "degrees_north", "longitude"
+    return data
+
+
+FORMS = {
+    "western": western,
+    "renamed": lambda d: d.isel(lat=slice(None, None, -1)).rename(lat="latitude", lon="longitude"),
+    "levelled": lambda d: d.isel(lat=[2, 0, 1]).expand_dims(z=[0.0], axis=1),
+    "stacked": lambda d: western(d).stack(cell=("lon", "lat")),
+    "curvilinear": lambda d: curvilinear(western(d)),
+    "by attributes": lambda d: by_attributes(western(d)),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_files_join_and_sensors_lie_by_place(form):
+    data = field(lon=(170.1, 180.1, 190.1, 200.1))
+    early, late = data.isel(time=slice(100)), data.isel(time=slice(100, None))
+    np.testing.assert_array_equal(cgkn.read([early, FORMS[form](late)], fields="a")["a"], data["a"])
+    found = cgkn.sensors(FORMS[form](data), "a", at={"lat": [4, 9], "lon": [-171, 199]})
+    np.testing.assert_array_equal(found.to_dataarray().T, data["a"].values[:, [1, 2], [2, 3]])
+
+
+def test_a_model_scores_and_assimilates_the_same_places_in_any_form():
+    seen = cgkn.sensors(field(), "a", at={"lat": [0, 10], "lon": [170, 200]})
+    model = fitted([field(), seen])
+    expected = model.score([field(), seen])
+    for form in ("western", "renamed", "stacked"):
+        pd.testing.assert_frame_equal(model.score([FORMS[form](field()), seen]), expected)
+    exchanged = cgkn.sensors(western(field()), "a", at={"lat": [10, 0], "lon": [-160, 170]})
+    xr.testing.assert_allclose(model.assimilate(exchanged), model.assimilate(seen))
+
+
+def test_another_grid_is_refused():
+    with pytest.raises(cgkn.CGKNError, match="no values at lat=0.0, lon=170.0"):
+        cgkn.read([field(rows=5), field(lon=(171.0, 181, 191, 201))], fields="a")
+
+
+def test_two_fields_keep_their_own_grids(tmp_path):
+    a, b = field(), field(lon=(10.0, 20, 30, 40)).rename(a="b")
+    seen = cgkn.sensors(a, "a", count=3)
+    fitted([a, b, seen], "ab").save(tmp_path / "model")
+    seen.to_netcdf(tmp_path / "seen.nc")
+    assert (
+        main(
+            [
+                "assimilate",
+                *(str(tmp_path / n) for n in ("model", "seen.nc")),
+                "-o",
+                str(tmp_path / "out.nc"),
+            ]
+        )
+        == 0
+    )
+    for result in (
+        cgkn.load(tmp_path / "model").assimilate(seen),
+        xr.load_dataset(tmp_path / "out.nc"),
+    ):
+        assert result["a"].dims == ("time", "lat", "lon")
+        assert result["b"].dims == result["b_std"].dims == ("time", "lat", "lon_b")
+        assert (result["lon"][0], result["lon_b"][0]) == (170, 10)
+
+
+def test_a_stacked_field_fits_and_saves(tmp_path):
+    stacked = field().stack(cell=("lat", "lon"))
+    seen = cgkn.sensors(stacked, "a", count=3)
+    fitted([stacked, seen]).save(tmp_path / "model")
+    estimate = cgkn.load(tmp_path / "model").assimilate(seen)["a"]
+    np.testing.assert_array_equal(estimate["lon"], stacked["lon"])
+
+
+def network():
+    values = ("time", "station"), field()["a"].values[:, :, 0]
+    return xr.Dataset({"a": values}, {"time": range(200), "station": [101, 104, 9000]})
+
+
+def test_a_station_number_is_a_label():
+    assert cgkn.sensors(network(), "a", at={"station": ["104"]})["sensor_1"].attrs["station"] == 104
+    with pytest.raises(cgkn.CGKNError, match="station=500 is off the grid"):
+        cgkn.sensors(network(), "a", at={"station": [500]})
+
+
+def test_distances_are_on_the_sphere():
+    """At 80° N, ten degrees of longitude are shorter than three of latitude."""
+    polar = network().assign_coords(lat=("station", [80, 77, 0]), lon=("station", [355, 5, 5]))
+    assert (
+        cgkn.sensors(polar, "a", at={"lat": [80], "lon": [5]})["sensor_1"].attrs["station"] == 101
+    )
+
+
+def test_a_place_beside_a_tilted_grid_is_refused():
+    j, i = np.mgrid[:6, :6] * 1.0
+    tilted = curvilinear(field(range(6), range(6)))
+    tilted = tilted.assign_coords(nav_lat=(("y", "x"), i + j), nav_lon=(("y", "x"), 5 + i - j))
+    with pytest.raises(cgkn.CGKNError, match="off the grid"):
+        cgkn.sensors(tilted, "a", at={"lat": [0], "lon": [0]})
+
+
+def test_sensors_keep_to_a_region_across_the_date_line(tmp_path):
+    western(field()).to_netcdf(tmp_path / "a.nc")
+    flags = ["--field", "a", "--count", "4", "--region", "lat=4:20,lon=175:-165", "-o"]
+    assert main(["sensors", str(tmp_path / "a.nc"), *flags, str(tmp_path / "s.nc")]) == 0
+    places = {(v.attrs["lat"], v.attrs["lon"]) for v in xr.load_dataset(tmp_path / "s.nc").values()}
+    assert places == {(lat, lon) for lat in (5, 10) for lon in (-180, -170)}
+    chosen = cgkn.sensors(network(), "a", count=1, region={"station": [9000]})
+    assert chosen["sensor_1"].attrs["station"] == 9000
+    with pytest.raises(cgkn.CGKNError, match="no coordinate 'depth'"):
+        cgkn.sensors(field(), "a", count=1, region={"depth": (0, 1)})
+
+
+def test_sensors_without_their_places_get_a_note(caplog):
+    seen = cgkn.sensors(field(), "a", count=2)
+    model = fitted([field(), seen])
+    model.assimilate(seen)
+    assert "do not say where" not in caplog.text
+    model.assimilate(seen.to_dataframe())
+    assert "do not say where sensor_1, sensor_2 lie" in caplog.text
