@@ -13,6 +13,7 @@ from cgkn.errors import CGKNError
 from cgkn.filters.tracking import Measurements
 from cgkn.inference.measurements import of_cells, of_series
 from cgkn.io.missing_codes import mask_by_range, mask_codes
+from cgkn.io.networks import VALUE
 from cgkn.io.options import Expected
 from cgkn.io.reading import (
     Data,
@@ -25,7 +26,7 @@ from cgkn.io.reading import (
     read_runs,
     read_series,
 )
-from cgkn.io.readings import VALUE, Readings, check_error_names, errors_in_series, is_long
+from cgkn.io.readings import Readings, check_error_names, errors_in_series, is_long
 from cgkn.io.record import Record, match_columns, stack, trimmed
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import JITTER, TimeStep, ordinals

@@ -11,6 +11,7 @@ import xarray as xr
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.grids.cf import bounds_name, has_epoch, period_starts, valid_values
 from cgkn.io.missing_codes import named_codes
+from cgkn.io.networks import VALUE, VARIABLE, as_fields, key_columns
 from cgkn.io.options import ReadOptions
 from cgkn.io.series import LABEL, Series, Variable, listed, numbered
 from cgkn.io.tables.numbers import as_numbers
@@ -85,8 +86,21 @@ def _times_of(
     return assemble([column.iloc[rows] for column in columns], options, step), rows
 
 
-def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None) -> Series:
-    """A frame in memory may have its time in the index. One from a file is indexed by line."""
+def _repeats(times: pd.Index, labels: pd.DataFrame, keys: list[str]) -> bool:
+    """Whether lines share a time, and those columns tell any of them apart."""
+    return (
+        times.has_duplicates
+        and labels[keys].assign(at=times).drop_duplicates().shape[0] > times.nunique()
+    )
+
+
+def from_frame(
+    frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None, by_line: bool = False
+) -> Series:
+    """A frame in memory may have its time in the index. One from a file is indexed by line.
+
+    A long table becomes fields, unless it is wanted `by_line`.
+    """
     if frame.empty:
         raise NoRows("The data have no rows.")
     in_file = "decimal" in frame.attrs
@@ -98,6 +112,7 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None)
         for i, name in enumerate(table.columns)
     ]
     columns, faults = zip(*typed, strict=True)
+    labels = table.rename(columns=str).loc[:, lambda own: ~own.columns.duplicated()]
     table = pd.DataFrame(
         {i: c.array for i, c in enumerate(columns)}, table.index, copy=False
     ).set_axis(table.columns, axis=1)
@@ -122,6 +137,15 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None)
 
     wanted = rows_within(times, options.start, options.end)
     times, rows = times[wanted], timed[wanted]
+    keys = key_columns(labels)
+    stacked = {VARIABLE, VALUE} <= {*labels}
+    is_long = bool(keys or stacked) and not by_line
+    is_long = is_long and options.decide(
+        "long_table", _repeats(times, labels.iloc[rows], keys + [VARIABLE] * stacked)
+    )
+    if is_long:
+        texts = {*(keys if len(keys) == 1 else ()), *[VARIABLE] * stacked}
+        chosen = [*chosen, *(i for i, name in enumerate(table.columns) if str(name) in texts)]
     names = []
     variables = []
     others = {str(name): faults[i] for i, name in enumerate(table.columns) if i not in chosen}
@@ -138,7 +162,8 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None)
         names.append(name)
         values = column.to_numpy(float, na_value=np.nan)[rows, None]
         variables.append(Variable(values, {"units": unit} if unit else {}))
-    return Series(times, dict(zip(numbered(names), variables, strict=True)), clock)
+    series = Series(times, dict(zip(numbered(names), variables, strict=True)), clock)
+    return as_fields(series, labels.iloc[rows], keys) if is_long and len(times) else series
 
 
 def time_name(data: xr.Dataset, named: str | None) -> str:

@@ -12,13 +12,13 @@ from cgkn.errors import CGKNError
 from cgkn.io.conversion import from_dataset, from_frame
 from cgkn.io.grids.interpolation import Stencils, stencils
 from cgkn.io.grids.places import coordinates_of, roles
+from cgkn.io.networks import VALUE, VARIABLE
 from cgkn.io.options import ReadOptions
 from cgkn.io.reading import Table
 from cgkn.io.record import Schema
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import TimeStep
 
-VALUE, VARIABLE = "value", "variable"
 # A place counts as on land if more than this share of its weight falls on cells without values.
 MOST_LAND = 0.5
 _log = logging.getLogger("cgkn")
@@ -82,7 +82,7 @@ def read_long(
             for n in texts
         }
         names = {n: flat[n].to_numpy(str) for n in texts if numeric[n].isna().mean() > 0.5}
-        return from_frame(flat.drop(columns=[*names]), options, step), names
+        return from_frame(flat.drop(columns=[*names]), options, step, by_line=True), names
     flat = table.reset_coords()
     names = {
         str(name): np.char.strip(array.values.astype(str))

@@ -189,30 +189,34 @@ def as_array(variable: Variable) -> xr.Variable:
     )
 
 
+def _apart_from(grid: xr.DataArray, others: Iterable[xr.DataArray], suffix: str) -> xr.DataArray:
+    """With the suffix on every axis whose name means something else in one of the others."""
+    own = roles(grid)
+    clashing = [
+        name
+        for other in others
+        for name in own.keys() & roles(other).keys()
+        if not other[name].variable.equals(grid[name].variable)
+    ]
+    dimensions = {dimension for name in clashing for dimension in grid[name].dims}
+    renamed = {name: f"{name}_{suffix}" for name in own if dimensions & {*grid[name].dims}}
+    # Its name no longer shows a latitude or a longitude to be one.
+    marks = {name: own[name] for name in renamed if own[name] in (LATITUDE, LONGITUDE)}
+    marked = {name: grid[name].assign_attrs(standard_name=role) for name, role in marks.items()}
+    return grid.assign_coords(marked).rename(renamed)
+
+
 def on_separate_axes(variables: Mapping[str, Variable]) -> dict[str, Variable]:
-    """If two grids use one name for different things, the later one's get its variable's name."""
-    found: dict[str, Variable] = {}
+    """If two grids use one name for different things, the later one's gets its variable's name."""
+    found = dict(variables)
+    pairs: list[tuple[xr.DataArray, xr.DataArray]] = []
     for name, variable in variables.items():
-        grid = variable.grid
-        earlier = [v.grid for v in found.values() if v.grid is not None]
-        before = {key: own for key in found if (own := variables[key].grid) is not None}
-        like = [found[key].grid for key, own in before.items() if own.equals(grid)]  # type: ignore[arg-type]
-        if like or grid is None:
-            found[name] = variable._replace(grid=like[0]) if like else variable
-            continue
-        own = roles(grid)
-        clashing = [
-            k
-            for k in own
-            for g in earlier
-            if k in roles(g) and not g[k].variable.equals(grid[k].variable)
-        ]
-        dimensions = {d for key in clashing for d in grid[key].dims}
-        renamed = {key: f"{key}_{name}" for key in own if dimensions & {*grid[key].dims}}
-        # Its name no longer shows a latitude or a longitude to be one.
-        marks = {k: {"standard_name": own[k]} for k in renamed if own[k] in (LATITUDE, LONGITUDE)}
-        grid = grid.assign_coords({k: grid[k].assign_attrs(mark) for k, mark in marks.items()})
-        found[name] = variable._replace(grid=grid.rename(renamed))
+        if (grid := variable.grid) is not None:
+            like = [apart for given, apart in pairs if given.equals(grid)]
+            pairs.append(
+                (grid, like[0] if like else _apart_from(grid, (p[1] for p in pairs), name))
+            )
+            found[name] = variable._replace(grid=pairs[-1][1])
     return found
 
 

@@ -1,0 +1,90 @@
+"""A long table, with a line for each station and time, as fields."""
+
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cgkn.errors import CGKNError
+from cgkn.io.grids.places import LATITUDE, LONGITUDE, is_station_name, role_of_name
+from cgkn.io.series import Series, Variable, listed
+
+VALUE, VARIABLE = "value", "variable"
+_LEVELS = ("level", "depth", "height", "altitude", "elevation", "pressure_level", "z")
+_log = logging.getLogger("cgkn")
+
+
+def key_columns(table: pd.DataFrame) -> list[str]:
+    """Those that say which station a line is of: its label or, failing that, its place."""
+    names = [str(name) for name in table.columns]
+    stations = [name for name in names if is_station_name(name) or name.lower() == "name"]
+    # A column that numbers the lines themselves is no station's label.
+    repeating = [name for name in stations if table[name].duplicated().any()]
+    globe = [name for name in names if role_of_name(name) in (LATITUDE, LONGITUDE)]
+    return (repeating or stations)[:1] or (globe if len(globe) == 2 else [])
+
+
+def _labels(column: pd.Series) -> np.ndarray:
+    numbers = pd.to_numeric(column, errors="coerce")
+    if numbers.isna().sum() > column.isna().sum():
+        return column.fillna("").astype(str).str.strip().to_numpy(str)
+    return numbers.to_numpy(np.int64 if (numbers % 1 == 0).all() else float)
+
+
+def _cells(keys: Mapping[str, np.ndarray], lines: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each line's cell, and each cell's first line. Cells are in the order of their keys."""
+    if not keys:
+        return np.zeros(lines, int), np.zeros(1, int)
+    cells = pd.DataFrame(keys).groupby([*keys]).ngroup().to_numpy()
+    return cells, np.unique(cells, return_index=True)[1]
+
+
+def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
+    """From a series with a row for each line of a table, whose `labels` are those lines as text.
+
+    The columns `keys` name the cells. So do any levels, if a station has several at one time. A
+    place or a height that never changes at a station becomes one of its coordinates.
+    """
+    numbers = {name: v.values[:, 0] for name, v in lines.variables.items()}
+    if labels[keys].isna().any(axis=None):
+        line = labels.index[labels[keys].isna().any(axis=1)][0]
+        raise CGKNError(f"Line {line} has no {listed(keys)}. Fill it in or remove it.")
+    named = {name: numbers[name] if len(keys) > 1 else _labels(labels[name]) for name in keys}
+    stacked = VARIABLE in labels and VALUE in numbers
+    kinds = _labels(labels[VARIABLE]).astype(str) if stacked else np.zeros(len(labels), int)
+    rows, times = pd.factorize(lines.times, sort=True)
+    for level in (name for name in numbers if name.lower() in _LEVELS):
+        if pd.MultiIndex.from_arrays([rows, kinds, *named.values()]).has_duplicates:
+            named[level] = numbers[level]
+    cells, firsts = _cells(named, len(rows))
+    repeated = pd.MultiIndex.from_arrays([rows, kinds, cells]).duplicated()
+    if repeated.any():
+        which = ", ".join(f"{name} {values[repeated][0]}" for name, values in named.items())
+        raise CGKNError(
+            f"Times repeat: {lines.times[repeated][0]} appears more than once for "
+            f"{which or 'one variable'}. Keep one line for each."
+        )
+
+    placing = [
+        n for n in numbers if role_of_name(n) in (LATITUDE, LONGITUDE) or n.lower() in _LEVELS
+    ]
+    fixed = [n for n in placing if np.array_equal(numbers[n], numbers[n][firsts][cells], True)]
+    coordinates = {name: numbers[name] for name in fixed} | named
+    dimension = next(iter(named)) if len(named) == 1 else "cell"
+    along = {name: (dimension, values[firsts]) for name, values in coordinates.items()}
+    grid = xr.DataArray(np.arange(len(firsts)), along, [dimension], attrs={"time_axis": 0})
+
+    def spread(name: str, chosen: slice | np.ndarray) -> Variable:
+        values = np.full((len(times), len(firsts)), np.nan)
+        values[rows[chosen], cells[chosen]] = numbers[name][chosen]
+        return Variable(values, lines.variables[name].attrs, grid if named else None)
+
+    if stacked:
+        variables = {str(kind): spread(VALUE, kinds == kind) for kind in pd.unique(kinds)}
+        for name in {*numbers} - {VALUE, VARIABLE, *coordinates}:
+            _log.warning("Column %r is left out, since the values are in %r.", name, VALUE)
+    else:
+        variables = {name: spread(name, slice(None)) for name in numbers if name not in coordinates}
+    return Series(times, variables, lines.clock)

@@ -1,0 +1,62 @@
+"""Long tables, with a line for each station and time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from examples import TOY, linear_series
+
+import cgkn
+
+STATIONS = {
+    "station": ["7", "A12", "Mill Lane"],
+    "lat": [51.0, 52.5, 50.25],
+    "lon": [1.5, -3.0, 0.0],
+}
+
+
+@pytest.fixture(scope="module")
+def wide():
+    values = linear_series(200).set_axis(STATIONS["station"], axis=1).rename_axis(columns="station")
+    places = {name: ("station", STATIONS[name]) for name in ("lat", "lon")}
+    return xr.Dataset({"flow": values}).assign_coords(places)
+
+
+@pytest.fixture(scope="module")
+def long(wide):
+    return wide.to_dataframe().reset_index().sample(frac=1, random_state=0)
+
+
+def test_in_any_order_and_form_it_is_the_field(wide, long, tmp_path):
+    long.to_csv(tmp_path / "long.csv", index=False)
+    stacked = long.melt(["time", "station", "lat", "lon"])
+    for source in (long, long.set_index(["time", "station"]), stacked, tmp_path / "long.csv"):
+        xr.testing.assert_allclose(cgkn.read(source, fields="flow"), wide)
+
+
+def test_absent_lines_are_gaps_and_places_alone_tell_cells_apart(wide, long):
+    found = cgkn.read(long.drop(columns="station").drop([4, 8]), fields="flow")["flow"]
+    assert found["lat"].values.tolist() == [50.25, 51, 52.5]
+    expected = wide["flow"].values.copy()
+    expected[1, 1] = expected[2, 2] = np.nan
+    np.testing.assert_array_equal(found, expected[:, [2, 0, 1]])
+
+
+def test_depths_become_cells_of_their_own(long):
+    both = pd.concat([long.assign(depth=1), long.assign(depth=5, flow=long["flow"] + 1)])
+    found = cgkn.read(both, fields="flow")["flow"]
+    assert found["depth"].values.tolist() == [1, 5] * 3
+    np.testing.assert_allclose(found[:, 1::2].values - found[:, ::2].values, 1)
+
+
+def test_a_line_that_repeats_is_refused(long):
+    with pytest.raises(cgkn.CGKNError, match="more than once for station A12"):
+        cgkn.read(pd.concat([long, long.loc[[4]]]))
+
+
+def test_a_model_of_some_stations_streams_their_lines_one_at_a_time(long):
+    model = cgkn.fit(long, ["flow_1", "flow_2"], "flow_3", method="anchored", **TOY)
+    lines, stream = long.sort_index()[:12], model.stream()
+    parts = [stream.update(lines.iloc[[line]]) for line in range(12) if line % 3 < 2]
+    whole = model.assimilate(lines)
+    np.testing.assert_allclose([part["flow_3"].item() for part in parts[1::2]], whole["flow_3"])
