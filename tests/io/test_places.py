@@ -8,6 +8,8 @@ from examples import TOY
 
 import cgkn
 from cgkn.cli import main
+from cgkn.io.conversion import grid_of
+from cgkn.io.grids.areas import cell_areas
 
 
 def field(lat=(0.0, 5, 10), lon=(170.0, 180, 190, 200), rows=200):
@@ -153,3 +155,34 @@ def test_sensors_without_their_places_get_a_note(caplog):
     assert "do not say where" not in caplog.text
     model.assimilate(seen.to_dataframe())
     assert "do not say where sensor_1, sensor_2 lie" in caplog.text
+
+
+@pytest.mark.parametrize("form", ["western", "stacked", "curvilinear"])
+def test_areas_are_those_of_the_sphere(form):
+    """Even with a hole at the equator."""
+    data = FORMS[form](field([*range(-70, -30, 2), *range(30, 89, 2)], range(0, 360, 4), rows=2))
+    grid = grid_of(data["a"], "time")
+    lat = grid["nav_lat" if form == "curvilinear" else "lat"].broadcast_like(grid)
+    cosines = np.cos(np.radians(lat.transpose(*grid.dims).values.ravel()))
+    np.testing.assert_allclose(cell_areas(grid), cosines / cosines.mean(), rtol=2e-3)
+
+
+def test_a_quiet_cell_or_a_gap_does_not_decide_a_score_and_pooled_errors_are_by_area():
+    data = field((0.0, 30, 60), rows=300)
+    data = data.merge(cgkn.sensors(data, "a", at={"lat": [0, 30, 60], "lon": [170, 190, 200]}))
+    model, test = (
+        fitted(data.isel(time=slice(200))),
+        data.isel(time=slice(200, None)).copy(deep=True),
+    )
+    test["a"][:, 0, 1] = 1e-8 * (np.arange(100) == 5)
+    test["a"][::10, 1, 1] = np.nan
+    scores, counted = model.score(test), {"time": slice(model.settings["warm_up"], None)}
+    assert scores.loc["cgkn", "da"] < 0.5
+    assert scores.loc["persistence", "forecast"] < 1
+
+    truth, areas = test["a"].isel(counted), np.cos(np.radians(test["lat"]))
+    error = ((model.assimilate(test)["a"] - truth) ** 2).weighted(areas).mean() ** 0.5
+    anomaly = ((truth - truth.mean("time")) ** 2).weighted(areas).mean() ** 0.5
+    np.testing.assert_allclose(
+        scores.loc["cgkn", ["rmse_a", "pooled"]], [error, error / anomaly], 0.01
+    )

@@ -248,7 +248,8 @@ class Model:
         -------
         pandas.DataFrame
             A row for each model. `forecast` and `da` are NRMSEs, `coverage` is the share of the
-            truth within two standard deviations, and `crps` judges the whole band.
+            truth within two standard deviations, and `crps` judges the whole band. A field adds
+            `pooled`, its RMS error over its RMS anomaly, and `rmse_NAME` in its own units.
 
         Examples
         --------
@@ -275,17 +276,21 @@ class Model:
             fitted.basis,
             measured=measured,
             bounds=fitted.schema.column_bounds(),
+            schema=fitted.schema,
         )
         names = np.array(records[0].names)[
             [*range(scoring.observed), *(scoring.observed + scoring.cells)]
         ]
         if len(constant := names[~varying(np.vstack(scoring.truths))]):
-            _log.warning("%s: no variation here, so left out of the scores.", listed(constant))
+            _log.warning(
+                "%s: no variation to speak of, so left out of the NRMSEs.", listed(constant, 10)
+            )
 
         baselines = fitted.linear, fitted.ridge, np.array(fitted.climatology)
         rows = score_all(fitted.model, *baselines, scoring, progress, levels, limits)
         table = pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows))
-        return table.rename_axis("model")
+        first = [name for name in ("forecast", "da", "coverage", "crps") if name in table]
+        return table[[*first, *table.columns.drop(first)]].rename_axis("model")
 
     def latent(self, obs: Data, *, smooth: bool = False) -> xr.Dataset:
         """The filter's own state: the Gaussian law of the latent variables v.

@@ -72,6 +72,15 @@ def nrmse(truth: np.ndarray, estimate: np.ndarray) -> float:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
+def pooled_squares(truth: np.ndarray, estimate: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean square error, and the truth's about each cell's own mean, over weighted cells."""
+    present = ~np.isnan(truth)
+    anomalies = truth - np.nansum(truth, 0) / present.sum(0)
+    squares = [np.where(present, one**2, 0).sum(0) for one in (estimate - truth, anomalies)]
+    return np.array(squares) @ weights / (present.sum(0) @ weights)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
 def _resample(sums: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> Score:
     """The statistic of all the blocks' sums, and of each resampling of the blocks."""
     count = len(sums)

@@ -1,22 +1,27 @@
 """The authors' scoring protocol, for any model or baseline, on one or several runs."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from cgkn.filters.tracking import Measurements
 from cgkn.inference.measurements import of_cells, sample_cells
 from cgkn.inference.outputs import Outputs
+from cgkn.io.grids.areas import cell_areas
+from cgkn.io.record import Schema
 from cgkn.models.base import Spec
 from cgkn.models.parts.basis import Basis, reduced
-from cgkn.scoring.metrics import Score, nrmse_score
+from cgkn.scoring.metrics import Score, nrmse_score, pooled_squares
 
 # From some rows of a run and a count, the paths (rows, 1 + count, variables) that start there.
 Forecaster = Callable[[np.ndarray, int], np.ndarray]
 # The score is a mean over cells, so an even sample of a large field gives it closely enough.
 MOST_CELLS = 2000
+# A cell that varies by less than this share of what its field does has no scale for its own error.
+QUIET = 0.05
 RANDOM_READINGS = "The DA scores are for readings of {count} random cells in each row."
 
 
@@ -33,7 +38,9 @@ def window_starts(complete: np.ndarray, horizon: int) -> np.ndarray:
 
 
 def persistence(values: np.ndarray) -> Forecaster:
-    return lambda rows, count: np.repeat(values[rows, None], 1 + count, 1)
+    """A gap at the start takes the last value before it or, at first, the next one."""
+    held = pd.DataFrame(values).ffill().bfill().to_numpy() if np.isnan(values).any() else values
+    return lambda rows, count: np.repeat(held[rows, None], 1 + count, 1)
 
 
 def climatology(mean: np.ndarray) -> Forecaster:
@@ -54,6 +61,16 @@ def random_readings(
     return of_cells(basis, sample_cells(cells, times * readings_a_row(spec)), len(run), spec.given)
 
 
+def _cells_of_fields(
+    schema: Schema, cells: np.ndarray
+) -> Iterator[tuple[str, tuple[np.ndarray, np.ndarray]]]:
+    """By hidden field, the places of its own among some `cells`, and their areas."""
+    for name, span in schema.spans(schema.hidden):
+        own = np.flatnonzero((cells >= span.start) & (cells < span.stop))
+        if name in schema.fields and (grid := schema.fields[name].grid) is not None and len(own):
+            yield name, (own, cell_areas(grid)[cells[own] - span.start])
+
+
 class ScoringSet:
     """Runs of values (T, observed, inputs, hidden) on which to score estimates of that `spec`.
 
@@ -61,6 +78,8 @@ class ScoringSet:
     and `truths` (T, variables) what they are judged by. `cells` numbers the hidden ones in those.
     For a model without fixed sensors, `measured` has each run's readings. By default they are the
     true values of a few random cells in each row.
+
+    The hidden fields of a `schema` also get scores that are pooled over their cells.
     """
 
     def __init__(
@@ -71,6 +90,7 @@ class ScoringSet:
         most_cells: int = MOST_CELLS,
         measured: Sequence[Measurements | None] = (),
         bounds: np.ndarray | None = None,
+        schema: Schema | None = None,
     ) -> None:
         self.spec = spec
         self.observed = len(spec.observed)
@@ -83,12 +103,27 @@ class ScoringSet:
             self.cells = varying[sample.astype(int)]
         columns = np.append(np.arange(self.observed), self.observed + self.cells)
         self.outputs = Outputs(self.observed, columns, basis, bounds)
+        self._fields = {} if schema is None else dict(_cells_of_fields(schema, self.cells))
         self.measured = [*measured] or [random_readings(spec, run, basis) for run in runs]
 
     @cached_property
-    def truths(self) -> list[np.ndarray]:
+    def _all_truths(self) -> list[np.ndarray]:
         columns = np.append(np.arange(self.observed), self.spec.given + self.cells)
         return [run.take(columns, 1).astype(float, copy=False) for run in self._whole_runs]
+
+    @cached_property
+    def truths(self) -> list[np.ndarray]:
+        """A field's quiet cells have none."""
+        if not self._fields:
+            return self._all_truths
+        hidden, quiet = (
+            np.vstack(self._all_truths)[:, self.observed :],
+            np.zeros(self.observed + len(self.cells), bool),
+        )
+        for own, areas in self._fields.values():
+            typical = pooled_squares(hidden[:, own], hidden[:, own], areas)[1]
+            quiet[self.observed + own] = pd.DataFrame(hidden[:, own]).var() < QUIET**2 * typical
+        return [np.where(quiet, np.nan, truth) for truth in self._all_truths]
 
     def without(self, aside: Sequence[np.ndarray]) -> "ScoringSet":
         """With gaps for some of each run's fixed readings, which count row by row."""
@@ -135,3 +170,18 @@ class ScoringSet:
     @np.errstate(all="ignore")
     def da_score(self, means: Sequence[np.ndarray]) -> Score:
         return nrmse_score(self.da_part(self.truths), self.da_part(means))
+
+    def da_scores(self, means: Sequence[np.ndarray]) -> dict[str, Score]:
+        """With any fields, also their mean `pooled` error, and each one's RMSE in its own units."""
+        scores = {"da": self.da_score(means)}
+        if self._fields:
+            truth, estimate = self.da_part(self._all_truths), self.da_part(means)
+            squares = {
+                name: pooled_squares(truth[:, own], estimate[:, own], areas)
+                for name, (own, areas) in self._fields.items()
+            }
+            errors, variances = np.transpose([*squares.values()])
+            with np.errstate(all="ignore"):
+                scores["pooled"] = Score(float(np.sqrt(errors / variances).mean()))
+            scores |= {f"rmse_{name}": Score(float(own[0] ** 0.5)) for name, own in squares.items()}
+        return scores

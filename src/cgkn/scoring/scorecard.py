@@ -58,7 +58,7 @@ def score_model(
     means = [scoring.means(estimate.mean) for estimate in estimates]
     stds = [scoring.outputs.std(estimate) for estimate in estimates]
     truth, mean, std = (scoring.da_part(series) for series in (scoring.truths, means, stds))
-    scores |= {"da": scoring.da_score(means)} | band_scores(truth, mean, std)
+    scores |= scoring.da_scores(means) | band_scores(truth, mean, std)
     scores |= {level_name(p): coverage(truth, mean, std, ndtri((1 + p) / 2)) for p in levels}
     return scores, estimates
 
@@ -67,7 +67,7 @@ def score_ridge(ridge: LaggedRidge, scoring: ScoringSet) -> Scores:
     """It knows no dynamics, so it has no forecast."""
     given = [run[:, : scoring.spec.given] for run in scoring.runs]
     means = [np.hstack([own[:, : scoring.observed], ridge.estimate(own)]) for own in given]
-    return {"da": scoring.da_score([scoring.means(mean) for mean in means])}
+    return scoring.da_scores([scoring.means(mean) for mean in means])
 
 
 def score_baselines(scoring: ScoringSet, mean: np.ndarray) -> dict[str, Scores]:
@@ -78,7 +78,7 @@ def score_baselines(scoring: ScoringSet, mean: np.ndarray) -> dict[str, Scores]:
         "persistence": {"forecast": scoring.forecast_score([*map(persistence, scoring.truths)])},
         "climatology": {
             "forecast": scoring.forecast_score([climatology(mean)] * len(scoring.runs)),
-            "da": scoring.da_score(constant),
+            **scoring.da_scores(constant),
         },
     }
 
