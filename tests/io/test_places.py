@@ -186,3 +186,53 @@ def test_a_quiet_cell_or_a_gap_does_not_decide_a_score_and_pooled_errors_are_by_
     np.testing.assert_allclose(
         scores.loc["cgkn", ["rmse_a", "pooled"]], [error, error / anomaly], 0.01
     )
+
+
+def monthly(stamp):
+    edges = pd.date_range("2001", periods=201, freq="MS")
+    stamps = {"middle": edges[:-1] + np.diff(edges) / 2, "end": edges[1:]}[stamp]
+    data = field().assign(limits=(("time", "side"), np.column_stack([edges[:-1], edges[1:]])))
+    return data.assign_coords(time=("time", stamps, {"bounds": "limits"}))
+
+
+@pytest.mark.parametrize("form", ["middle", "end", "valid_time"])
+def test_results_keep_the_time_axis(form, tmp_path):
+    data = field().rename(time=form) if form == "valid_time" else monthly(form)
+    time = data["a"].dims[0]
+    data = data.merge(
+        cgkn.sensors(data, "a", at={"lat": [0], "lon": [170]}), join="exact", compat="equals"
+    )
+    model = cgkn.fit(data, "sensor_1", "a", fields="a", cycles="year", method="anchored", **TOY)
+    estimate = model.assimilate(data)
+    xr.testing.assert_allclose(model.assimilate(data[model.observed])["a"], estimate["a"])
+    model.save(tmp_path / "model")
+    data.drop_encoding().to_netcdf(
+        tmp_path / "data.nc", encoding={time: {"units": "hours since 2001-01-01"}}
+    )
+    files = [str(tmp_path / name) for name in ("model", "data.nc", "out.nc", "out.png")]
+    assert main(["assimilate", *files[:2], "-o", files[2], "--plot", files[3]]) == 0
+    early = data.isel({time: slice(190)})
+    stream = model.stream()
+    results = estimate, xr.load_dataset(files[2]), stream.update(early), model.forecast(early, 10)
+    for result, rows in zip(results, (200, 200, 190, 10), strict=True):
+        assert (result["a"] - data["a"]).shape == (rows, 3, 4)
+        assert result["time"].size == rows
+        if time == "time":
+            np.testing.assert_array_equal(result["limits"], data["limits"].sel(time=result["time"]))
+
+
+def test_results_keep_the_projection_and_the_cells_bounds(tmp_path):
+    edges = ("lat", "side"), [[-2.5, 2.5], [2.5, 7.5], [7.5, 12.5]]
+    data = field().assign(crs=((), 0, {"grid_mapping_name": "latitude_longitude"}), lat_bnds=edges)
+    data["a"].attrs["grid_mapping"], data["lat"].attrs["bounds"] = "crs", "lat_bnds"
+    data = data.merge(cgkn.sensors(data, "a", count=3))
+    fitted(data).save(tmp_path / "model")
+    data.to_netcdf(tmp_path / "data.nc")
+    files = [str(tmp_path / name) for name in ("model", "data.nc", "out.nc")]
+    assert main(["assimilate", *files[:2], "-o", files[2]]) == 0
+    stored = xr.load_dataset(files[2], decode_coords=False)
+    assert "coordinates" not in stored.attrs
+    for result in (cgkn.load(files[0]).assimilate(data), stored):
+        assert result["a"].attrs["grid_mapping"] == result["a_std"].attrs["grid_mapping"] == "crs"
+        assert result["crs"].attrs["grid_mapping_name"] == "latitude_longitude"
+        np.testing.assert_array_equal(result[result["lat"].attrs["bounds"]], edges[1])

@@ -31,6 +31,7 @@ from cgkn.io.record import Record, match_columns, stack, trimmed
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import JITTER, TimeStep, ordinals
 from cgkn.io.times.cycles import cycle_columns
+from cgkn.io.times.stamps import TimeAxis
 from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.fitted import Fitted
 
@@ -54,6 +55,7 @@ class Observations(NamedTuple):
     errors: np.ndarray | None = None
     readings: Readings | None = None
     form: Form | None = None
+    axis: TimeAxis = TimeAxis()
 
     def measured(self, fitted: Fitted) -> Measurements | None:
         """As a closed-loop filter takes them."""
@@ -117,7 +119,7 @@ def _as_observations(fitted: Fitted, series: Series, feed: bool) -> Observations
     if lacking := [name for name in schema.inputs if np.isnan(columns[name].values).any()]:
         _log.warning("Some values of %s are missing; each keeps the last one.", listed(lacking))
     given = _stacked(fitted, series, columns).astype(float, copy=False)
-    return Observations(given, series.times, series.time_units, not series.clock)
+    return Observations(given, series.times, series.time_units, not series.clock, axis=series.axis)
 
 
 def _of_fixed_sensors(fitted: Fitted, series: Series, error: Any, feed: bool) -> Observations:

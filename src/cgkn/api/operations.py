@@ -85,7 +85,13 @@ def assimilation(
         )  # fmt: skip
     note_checks(fitted.schema, observations, estimate)
     return Result(
-        fitted, estimate, times, observations.time_units, observations, limits is not None
+        fitted,
+        estimate,
+        times,
+        observations.time_units,
+        observations,
+        limits is not None,
+        observations.axis,
     )
 
 
@@ -104,7 +110,7 @@ def forecast(
     estimate = moving.forecast(future_inputs(fitted, inputs, times, step), members, seed)
     if estimate.diverged_at is not None:
         raise CGKNError(f"The filter diverged on these observations. {DIVERGENCE_ADVICE}")
-    return Result(fitted, estimate, times, past.time_units)
+    return Result(fitted, estimate, times, past.time_units, axis=past.axis)
 
 
 def _forecast_from_truth(fitted: Fitted, data: Data, steps: int, inputs: Data | None) -> Result:
@@ -122,7 +128,13 @@ def _forecast_from_truth(fitted: Fitted, data: Data, steps: int, inputs: Data | 
     values = last.repeat(1 + steps, 0)
     values[1:, model.observed : model.given] = future_inputs(fitted, inputs, times, step)
     path = forecast_paths(model, values, np.zeros(1, int), steps)[0, 1:]
-    return Result(fitted, Estimate(path, np.full_like(path, np.nan)), times, series.time_units)
+    return Result(
+        fitted,
+        Estimate(path, np.full_like(path, np.nan)),
+        times,
+        series.time_units,
+        axis=series.axis,
+    )
 
 
 def forecast_after(

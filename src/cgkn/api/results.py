@@ -17,6 +17,7 @@ from cgkn.inference.estimate import Estimate
 from cgkn.inference.outputs import Outputs
 from cgkn.io.grids.netcdf import CONVENTIONS
 from cgkn.io.series import BOUNDS, LABEL, Variable, on_separate_axes, to_dataset
+from cgkn.io.times.stamps import TimeAxis
 from cgkn.io.writing.results import write_in_parts
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import BLOCK_VALUES, column_blocks
@@ -54,7 +55,7 @@ class Result:
     """It stays as small as the model's own `estimate` until its fields are asked for.
 
     It was made from those `observations`. A forecast has none. If they were `controlled` for
-    quality, it flags each.
+    quality, it flags each. It goes back onto the data's own time `axis`.
     """
 
     fitted: Fitted
@@ -63,6 +64,7 @@ class Result:
     time_units: str
     observations: Observations | None = None
     controlled: bool = False
+    axis: TimeAxis = TimeAxis()
 
     def dataset(self) -> xr.Dataset:
         schema = self.fitted.schema
@@ -102,7 +104,7 @@ class Result:
                 data = with_checks(
                     data, self.fitted.schema, observations, estimate, self.controlled
                 )
-        return data.assign_attrs(Conventions=CONVENTIONS)
+        return self.axis.restored(data, self.fitted.step).assign_attrs(Conventions=CONVENTIONS)
 
     def _part(self, names: Sequence[str], rows: slice) -> xr.Dataset:
         schema = self.fitted.schema
@@ -114,7 +116,7 @@ class Result:
             attrs = dict(field.attrs) if field else {}
             attrs |= {"units": schema.units[name]} if name in schema.units else {}
             spread = {"long_name": f"standard deviation of the error in {name}"}
-            spread |= {"units": attrs["units"]} if "units" in attrs else {}
+            spread |= {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
             attrs |= {LABEL: schema.labels[name]} if name in schema.labels else {}
             limits = zip(BOUNDS, schema.bounds.get(name, ()), strict=False)
             attrs |= {key: limit for key, limit in limits if limit is not None}

@@ -22,7 +22,11 @@ from cgkn.training.linear.sensors import choose_sensors
 
 def _places_of(earlier: xr.Dataset, grid: xr.DataArray) -> dict[str, list[Any]]:
     """On a globe they count by latitude and longitude, and not by the numbers of their cells."""
-    attributes = [{own_name(k, grid): v for k, v in one.attrs.items()} for one in earlier.values()]
+    attributes = [
+        {own_name(k, grid): v for k, v in one.attrs.items()}
+        for one in earlier.values()
+        if one.ndim == 1
+    ]
     names = [name for name in roles(grid) if all(name in own for own in attributes)]
     if {*(globe := on_globe(grid) or ())} <= {*names}:
         spanned = {dimension for name in globe for dimension in grid[name].dims}
@@ -127,4 +131,5 @@ def sensors(
         units = {"units": attrs["units"]} if "units" in attrs else {}
         own = place | units | {LABEL: f"{field} sensor[{label}]"}
         variables[f"sensor_{number}"] = Variable(values[:, [cell]].astype(float), own)
-    return to_dataset(series.times, series.time_units, variables).assign_attrs({CODES: "masked"})
+    found = to_dataset(series.times, series.time_units, variables).assign_attrs({CODES: "masked"})
+    return series.axis.restored(found, series.step, as_given=True)

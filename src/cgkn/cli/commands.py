@@ -59,7 +59,7 @@ def sensors(args: Namespace) -> None:
     at = args.at and arguments.places(args.at)
     series = cgkn.sensors(_data(args), args.field, at=at, count=args.count, region=args.region)
     write_result(series, args.output)
-    for name, variable in series.items():
+    for name, variable in series.filter_by_attrs(**{LABEL: bool}).items():
         _log.info("%s is at %s.", name, variable.attrs[LABEL].partition("[")[2][:-1])
 
 

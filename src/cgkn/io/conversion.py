@@ -9,7 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError, NoRows
-from cgkn.io.grids.cf import bounds_name, has_epoch, period_starts, valid_values
+from cgkn.io.grids.cf import (
+    bounds_name,
+    decoded,
+    decoded_bounds,
+    grid_mapping,
+    has_epoch,
+    valid_values,
+)
 from cgkn.io.missing_codes import named_codes
 from cgkn.io.networks import VALUE, VARIABLE, as_fields, key_columns
 from cgkn.io.options import ReadOptions
@@ -18,6 +25,7 @@ from cgkn.io.tables.numbers import as_numbers
 from cgkn.io.times.axis import TimeStep, rows_within
 from cgkn.io.times.columns import assemble, is_clock_name, is_time_name, time_columns
 from cgkn.io.times.dates import UnreadableTime
+from cgkn.io.times.stamps import Periods, TimeAxis, starts_of
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", LABEL)
 MOST_UNREADABLE = 100
@@ -203,7 +211,8 @@ def _plain(values: np.ndarray) -> np.ndarray:
     return values.astype(object).astype(str) if values.dtype.kind in "OT" else values
 
 
-def grid_of(array: xr.DataArray, time: str) -> xr.DataArray | None:
+def grid_of(array: xr.DataArray, time: str, data: xr.Dataset | None = None) -> xr.DataArray | None:
+    """With its projection and, in `attrs["edges"]` by coordinate, the bounds that `data` has."""
     if array.ndim == 1:
         return None
     # A stacked dimension's own labels are tuples. The coordinates that they are made of will do.
@@ -215,25 +224,57 @@ def grid_of(array: xr.DataArray, time: str) -> xr.DataArray | None:
             c.dims, _plain(c.values), {k: v for k, v in c.attrs.items() if k != "bounds"}
         )
         for name, c in array.coords.items()
-        if time not in c.dims and c.ndim
+        if time not in c.dims and (c.ndim or name in grid_mapping(array).replace(":", "").split())
+    }
+    edges = {
+        str(name): (str(limits), data[limits].variable.to_base_variable().copy())
+        for name in coordinates
+        if data is not None and (limits := bounds_name(array[name])) in data.variables
     }
     numbers = np.arange(np.prod([*sizes.values()])).reshape([*sizes.values()])
-    return xr.DataArray(numbers, coordinates, [*sizes], attrs={"time_axis": array.dims.index(time)})
+    return xr.DataArray(
+        numbers, coordinates, [*sizes], attrs={"time_axis": array.dims.index(time), "edges": edges}
+    )
+
+
+def _time_axis(
+    data: xr.Dataset, time: xr.DataArray, counted: bool, options: ReadOptions, step: TimeStep | None
+) -> tuple[pd.Index, TimeAxis]:
+    """The times, which are the starts of any periods, and what it takes to undo that."""
+
+    def index(values: np.ndarray) -> pd.Index:
+        as_named = replace(options, calendar=None) if values.dtype.kind != "U" else options
+        return assemble([pd.Series(values, name=time.name)], as_named, step)
+
+    if counted:
+        return index(np.arange(time.size)), TimeAxis()
+    stamps, bounds = index(decoded(time)), [*map(index, decoded_bounds(data, time))]
+    name, limits = str(time.name) if time.dims == (time.name,) else "time", str(bounds_name(time))
+    if bounds:
+        (side,) = {*map(str, data[limits].dims)} - {*time.dims}
+        periods = Periods(bounds[0], stamps, bounds[1], limits, side, limits in data.coords)
+        options.found["stamp"] = str(periods.position)
+        return periods.starts, TimeAxis(name, periods)
+    position = float(options.habit("stamp") or 0)
+    if bounds_name(time) and position and step is not None:  # Selecting variables loses the bounds.
+        starts = starts_of(stamps, position, step)
+        return starts, TimeAxis(name, Periods(starts, stamps, stamps, "", "", False))
+    return stamps, TimeAxis(name)
 
 
 def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
     usual = options.habit("time")
     is_usual = usual in data.dims or (usual in data.variables and data[usual].ndim <= 1)
     name = time_name(data, options.time or (usual if is_usual else None))
+    mappings = {word.rstrip(":") for v in data.values() for word in grid_mapping(v).split()}
+    data = data.set_coords([mapping for mapping in mappings if mapping in data.data_vars])
     if not data[name].ndim:
         data = data.expand_dims(name)
     time, dimension = data[name], str(data[name].dims[0])
     if not time.size:
         raise NoRows("The data have no rows.")
     counted = options.time == "none" or name not in data.variables
-    stamps = np.arange(time.size) if counted else period_starts(data, time)
-    as_named = replace(options, calendar=None) if stamps.dtype.kind != "U" else options
-    times = assemble([pd.Series(stamps, name=name)], as_named, step)
+    times, axis = _time_axis(data, time, counted, options, step)
     rows = rows_within(times, options.start, options.end)
     options.found["time"] = name
 
@@ -252,7 +293,10 @@ def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) 
         values = valid_values(str(label), array.variable.transpose(dimension, ...)[rows])
         attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if array.attrs.get(key)}
         flat = values.reshape(len(values), array.size // time.size)
-        variables[label] = Variable(flat, attrs, grid_of(array, dimension))
+        grid = grid_of(array, dimension, data)
+        if grid is not None and any(not c.ndim for c in grid.coords.values()):
+            attrs["grid_mapping"] = grid_mapping(array)
+        variables[label] = Variable(flat, attrs, grid)
     units = str(time.attrs.get("units", "")) if times.dtype.kind in "iuf" and not counted else ""
     named = dict(zip(numbered(variables), variables.values(), strict=True))
-    return Series(times[rows], named, "" if options.time == "none" else name, units)
+    return Series(times[rows], named, "" if options.time == "none" else name, units, axis=axis)

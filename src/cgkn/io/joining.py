@@ -10,6 +10,7 @@ import pandas as pd
 from cgkn.errors import CGKNError
 from cgkn.io.series import Series, Variable, on_grid
 from cgkn.io.times.axis import JITTER, TimeStep, find_grid, ordinals, times_at
+from cgkn.io.times.stamps import TimeAxis
 
 _log = logging.getLogger("cgkn")
 
@@ -96,7 +97,14 @@ def put_together(
         for name, habit in part.habits.items()
         if all(other.habits.get(name, habit) == habit for other in parts)
     }
-    return replace(parts[0], times=times, variables=variables, time_units=units, habits=habits)
+    return replace(
+        parts[0],
+        times=times,
+        variables=variables,
+        time_units=units,
+        habits=habits,
+        axis=TimeAxis.joined([part.axis for part in parts]),
+    )
 
 
 def _merged(

@@ -17,6 +17,7 @@ import xarray as xr
 from cgkn.errors import CGKNError
 from cgkn.io.grids.places import LATITUDE, LONGITUDE, coordinates_of, matching_cells, roles
 from cgkn.io.times.axis import TimeStep
+from cgkn.io.times.stamps import TimeAxis
 
 MOST_COLUMNS = 4096
 # The attribute in which a single column remembers which cell of which variable it was.
@@ -132,6 +133,7 @@ class Series:
     step: TimeStep | None = None
     missing: str | None = None
     habits: dict[str, str] = field(default_factory=dict)
+    axis: TimeAxis = TimeAxis()
 
     def at(self, rows: slice | np.ndarray) -> "Series":
         variables = {k: v._replace(values=v.values[rows]) for k, v in self.variables.items()}
@@ -227,6 +229,11 @@ def to_dataset(times: pd.Index, time_units: str, variables: dict[str, Variable])
     }
     for grid in (variable.grid for variable in variables.values() if variable.grid is not None):
         coordinates |= {str(name): c.variable for name, c in grid.coords.items()}
+        for name, (limits, edges) in grid.attrs.get("edges", {}).items():
+            if name in grid.coords:
+                coordinates[name] = coordinates[name].copy()
+                coordinates[name].attrs["bounds"] = limits
+                coordinates[limits] = edges
     try:
         return xr.Dataset({name: as_array(v) for name, v in variables.items()}, coordinates)
     except ValueError as error:

@@ -13,6 +13,7 @@ from cgkn.errors import CGKNError
 from cgkn.io.conversion import grid_of
 from cgkn.io.reading import Data, read_series
 from cgkn.io.series import BOUNDS, Series, on_grid
+from cgkn.io.times.stamps import with_time_named_time
 from cgkn.plotting.coverage import coverage_figure
 from cgkn.plotting.fields import draw_estimated_field, is_map, shown_part
 from cgkn.plotting.panels import draw_band, draw_line, time_axis
@@ -91,6 +92,7 @@ def _field_parts(
 
 
 def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any) -> Figure:
+    result = with_time_named_time(result)
     if result.attrs.get("runs") in result.dims:
         result = result.isel({result.attrs["runs"]: 0}, drop=True)
     names = [str(name) for name in result.data_vars if f"{name}_std" in result]
@@ -105,6 +107,9 @@ def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any) -> Figure
         :MOST_PANELS
     ]
     known = None if data is None else read_series(data)
+    if known is not None and known.step and (periods := known.axis.periods):
+        stamps = pd.Index(periods.at(known.times, known.step)[0])
+        known = replace(known, times=stamps) if result.indexes["time"].isin(stamps).any() else known
     if known is not None and (known.times.dtype.kind in "iuf") != (
         result["time"].dtype.kind in "iuf"
     ):

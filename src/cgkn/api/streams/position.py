@@ -121,7 +121,9 @@ def nothing_new(fitted: Fitted, position: Position) -> Result:
     rows = Observations(none, past.times[:0], past.time_units, past.counted)
     moving = closed_filter(fitted, position)
     estimate = moving.update(none)
-    return Result(fitted, estimate, rows.times, rows.time_units, rows, moving.limits is not None)
+    return Result(
+        fitted, estimate, rows.times, rows.time_units, rows, moving.limits is not None, past.axis
+    )
 
 
 def _in_their_form(
@@ -198,8 +200,8 @@ def advance(
         arrays,
         None if position.closed is None and not closing else closing.stop - 1 - last,
         rows.where(rows.numbers >= closing.stop).counted_from(last),
-        Observations(np.empty(0), times, new.time_units, new.counted),
+        Observations(np.empty(0), times, new.time_units, new.counted, axis=new.axis),
     )
     return moved, Result(
-        fitted, estimate, shown.times, new.time_units, shown, moving.limits is not None
+        fitted, estimate, shown.times, new.time_units, shown, moving.limits is not None, new.axis
     )

@@ -91,25 +91,32 @@ def bounds_name(time: xr.DataArray) -> str | None:
     return time.attrs.get("bounds") or time.encoding.get("bounds")
 
 
-def period_starts(data: xr.Dataset, time: xr.DataArray) -> np.ndarray:
-    """The decoded times or, if they have bounds, the start of each one's period."""
+def decoded_bounds(data: xr.Dataset, time: xr.DataArray) -> list[np.ndarray]:
+    """The starts and the ends of the time's periods, if it has bounds."""
     bounds = data.variables.get(bounds_name(time))
-    if bounds is not None and bounds.ndim == 2 and time.dims[0] in bounds.dims:
-        starts = bounds.transpose(time.dims[0], ...).values.min(1)
-        attrs = time.attrs | {
-            key: time.encoding[key] for key in ("units", "calendar") if key in time.encoding
-        }
-        time = xr.DataArray(
-            starts, dims=time.dims, attrs=attrs if starts.dtype.kind in "iuf" else {}
-        )
-    return _decoded(time)
+    if bounds is None or bounds.ndim != 2 or time.dims[0] not in bounds.dims:
+        return []
+    edges = bounds.transpose(time.dims[0], ...).values
+    attrs = time.attrs | {
+        key: time.encoding[key] for key in ("units", "calendar") if key in time.encoding
+    }
+    attrs = attrs if edges.dtype.kind in "iuf" else {}
+    return [
+        decoded(xr.DataArray(own, dims=time.dims, attrs=attrs))
+        for own in (edges.min(1), edges.max(1))
+    ]
+
+
+def grid_mapping(array: xr.DataArray) -> str:
+    """The attribute that names the variable which describes the array's projection."""
+    return str(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "")
 
 
 def has_epoch(time: xr.DataArray) -> bool:
     return " since " in str(time.attrs.get("units", "")).lower()
 
 
-def _decoded(time: xr.DataArray) -> np.ndarray:
+def decoded(time: xr.DataArray) -> np.ndarray:
     """Dates from CF units, and from weeks, months or years since a date. Other times are kept."""
     units = str(time.attrs.get("units", ""))
     calendar = calendar_name(time.attrs.get("calendar", "standard"))

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 import xarray as xr
 
 from cgkn.errors import CGKNError
+from cgkn.io.grids.cf import bounds_name
 from cgkn.io.writing.atomic import writing
 
 FORMAT_VERSION = 1
@@ -19,12 +20,30 @@ _log = logging.getLogger("cgkn")
 def store_netcdf(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write straight to `path`, with what CF asks of every file."""
     data = data.copy().assign_attrs(Conventions=CONVENTIONS, cgkn_format_version=FORMAT_VERSION)
+    limits = {bounds_name(data[name]) for name in data.coords} & {*data.variables}
+    # A coordinate that no variable here has would be listed globally, which CF forbids.
+    loose = [
+        name
+        for name, c in data.coords.items()
+        if name not in data.dims
+        and (
+            name in limits
+            or "grid_mapping_name" in c.attrs
+            or not any({*c.dims} <= {*v.dims} for v in data.values())
+        )
+    ]
+    coordinates = {*data.coords}
+    data = data.reset_coords(loose)
     for name, variable in data.variables.items():
-        if name == "time" and variable.dtype.kind in "MO":
-            variable.attrs |= {"standard_name": "time", "axis": "T"}
-        variable.attrs.setdefault("long_name", str(name))
-        if name in data.coords:
+        if name in coordinates | limits:
             variable.encoding["_FillValue"] = None
+        if name in limits:
+            continue
+        variable.attrs.setdefault("long_name", str(name))
+        if "time" in data.coords and variable.dims == data["time"].dims == (name,):
+            variable.attrs |= {"standard_name": "time", "axis": "T"}
+            if variable.dtype.kind in "MO" and "bounds" in variable.attrs:
+                variable.encoding |= {"units": "seconds since 1970-01-01", "dtype": "float64"}
     data.to_netcdf(path, engine="netcdf4")
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from cgkn.errors import CGKNError
 from cgkn.io.grids.netcdf import store_netcdf
 from cgkn.io.series import cell_names
+from cgkn.io.times.stamps import with_time_named_time
 from cgkn.io.writing.atomic import write_text, writing
 
 LONGEST_NAME = 255
@@ -43,7 +44,7 @@ def _flat_table(data: xr.Dataset) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([data[name].values for name in rows], names=rows)
     parts = [index.to_frame(index=False)]
     for name, variable in data.data_vars.items():
-        if "time" not in variable.dims:
+        if "time" not in variable.dims or name == data["time"].attrs.get("bounds"):
             continue
         values = variable.transpose(*rows, ...).values.reshape(len(index), -1)
         parts.append(pd.DataFrame(values, columns=cell_names(str(name), values.shape[1])))
@@ -77,10 +78,10 @@ def write_in_parts(small: xr.Dataset, parts: Iterable[xr.Dataset], path: Path) -
     """Write `small`, and beside it the large variables that `parts` give for consecutive times."""
     with writing(path) as partial:
         if path.suffix.lower() == ".csv":
-            _write_csv_parts(small, parts, partial)
+            _write_csv_parts(with_time_named_time(small), parts, partial)
         else:
             store_netcdf(_with_legal_names(small), partial)
-            _append_netcdf_parts(parts, partial)
+            _append_netcdf_parts(parts, partial, str(small["time"].dims[0]))
 
 
 def _write_csv_parts(small: xr.Dataset, parts: Iterable[xr.Dataset], path: Path) -> None:
@@ -88,19 +89,25 @@ def _write_csv_parts(small: xr.Dataset, parts: Iterable[xr.Dataset], path: Path)
         done = 0
         for part in parts:
             rows = small.isel(time=slice(done, done + part.sizes["time"]))
-            file.write(_csv_text(_flat_table(rows.assign(part.data_vars)), header=not done))
+            file.write(
+                _csv_text(
+                    _flat_table(rows.assign({k: v.variable for k, v in part.items()})),
+                    header=not done,
+                )
+            )
             done += part.sizes["time"]
         if not done:
             file.write(_csv_text(_flat_table(small)))
 
 
-def _append_netcdf_parts(parts: Iterable[xr.Dataset], path: Path) -> None:
+def _append_netcdf_parts(parts: Iterable[xr.Dataset], path: Path, time: str) -> None:
+    """The file calls their time dimension `time`."""
     with netCDF4.Dataset(path, "a") as file:
         done = 0
         for part in map(_with_legal_names, parts):
             for name, array in part.data_vars.items():
                 if not done:
-                    _declare(file, str(name), array)
+                    _declare(file, str(name), array.rename(time=time))
                 rows = slice(done, done + part.sizes["time"])
                 file[str(name)][tuple(rows if d == "time" else slice(None) for d in array.dims)] = (
                     array.values
@@ -113,7 +120,7 @@ def _declare(file: netCDF4.Dataset, name: str, array: xr.DataArray) -> None:
     for dimension in {*dims} - {*file.dimensions}:
         file.createDimension(dimension, array.sizes[dimension])
     variable = file.createVariable(name, array.dtype, dims, fill_value=float("nan"))
-    auxiliary = " ".join(str(c) for c in array.coords if c not in array.dims)
+    auxiliary = " ".join(str(c) for c in array.coords if c not in array.dims and array[c].ndim)
     variable.setncatts(
         {"long_name": name} | array.attrs | ({"coordinates": auxiliary} if auxiliary else {})
     )

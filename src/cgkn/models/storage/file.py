@@ -50,7 +50,12 @@ def _store_field(name: str, field: Variable, prefix: str, arrays: Arrays) -> dic
             values if values.dtype.kind in "iufbMmSU" else np.array(values, str)
         )
         coordinates.append([str(label), [*map(str, coordinate.dims)], _plain(coordinate.attrs)])
+    edges = {}
+    for i, (label, (limits, variable)) in enumerate(field.grid.attrs.get("edges", {}).items()):
+        arrays[f"{prefix}/edges/{i}"] = variable.values.astype(float)
+        edges[label] = [limits, [*map(str, variable.dims)]]
     return {
+        "edges": edges,
         "name": name,
         "attrs": field.attrs,
         "single": field.values.dtype == np.float32,
@@ -204,6 +209,10 @@ def _restore_field(stored: dict[str, Any], prefix: str, arrays: Arrays, most: in
     }
     numbers = np.arange(count).reshape([*sizes.values()])
     grid = xr.DataArray(numbers, coordinates, [*sizes], attrs={"time_axis": stored["time_axis"]})
+    grid.attrs["edges"] = {
+        name: (limits, xr.Variable(dims, arrays[f"{prefix}/edges/{i}"]))
+        for i, (name, (limits, dims)) in enumerate(stored.get("edges", {}).items())
+    }
     no_rows = np.empty((0, count), np.float32 if stored["single"] else float)
     return Variable(no_rows, dict(stored["attrs"]), grid)
 
