@@ -236,3 +236,41 @@ def test_results_keep_the_projection_and_the_cells_bounds(tmp_path):
         assert result["a"].attrs["grid_mapping"] == result["a_std"].attrs["grid_mapping"] == "crs"
         assert result["crs"].attrs["grid_mapping_name"] == "latitude_longitude"
         np.testing.assert_array_equal(result[result["lat"].attrs["bounds"]], edges[1])
+
+
+def as_result(data):
+    sensor = cgkn.sensors(data, "a", at={"lat": [5], "lon": [190]})["sensor_1"]
+    return data.assign(
+        a_std=0 * data["a"] + 1, sensor_1=sensor, sensor_1_std=0 * sensor, gap=0 * sensor
+    )
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_is_drawn_as_one_map_with_its_sensor(form):
+    data = field(rows=3)
+    panel = cgkn.plot(as_result(cgkn.read(FORMS[form](data), fields="a"))).axes[0]
+    cells, sensors = panel.collections
+    np.testing.assert_array_equal(cells.get_array(), data["a"][-1])
+    np.testing.assert_allclose(sensors.get_offsets(), [[190, 5]], atol=1e-3)
+
+
+def test_stations_are_dots_at_their_places_or_else_are_named():
+    stations = network().assign(a_std=network()["a"] * 0)
+    assert [tick.get_text() for tick in cgkn.plot(stations).axes[0].get_xticklabels()] == [
+        "101",
+        "104",
+        "9000",
+    ]
+    placed = stations.assign_coords(lat=("station", [50, 52, 57]), lon=("station", [1, 3, 8]))
+    dots = cgkn.plot(placed).axes[0].collections[0]
+    np.testing.assert_allclose(dots.get_offsets(), [[1, 50], [3, 52], [8, 57]])
+
+
+def test_a_level_can_be_chosen():
+    deep = xr.concat([field(rows=3), field(rows=3) + 50], pd.Index([0.0, 100], name="depth"))
+    result = deep.assign(a_std=0 * deep["a"])
+    for level in (90, "100", {"depth": 100}):
+        drawn = cgkn.plot(result, level=level).axes[0].collections[0].get_array()
+        np.testing.assert_array_equal(drawn, deep["a"][1, -1])
+    with pytest.raises(cgkn.CGKNError, match="no depth 900"):
+        cgkn.plot(result, level=900)

@@ -172,6 +172,8 @@ def make_parser() -> Parser:
         )
     for sub in (assimilate, forecast, score):
         sub.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .pdf or .svg to draw")
+    for sub in (assimilate, forecast):
+        sub.add_argument("--level", metavar="VALUE", help="the depth or level that --plot draws")
     for sub in (simulate, fit, forecast):
         sub.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     for sub in (simulate, sensors, fit, assimilate, forecast):

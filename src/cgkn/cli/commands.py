@@ -37,7 +37,7 @@ def _deliver(result: "Result", args: Namespace) -> None:
         # Nor is a feed, which may hold faulty rows.
         drawn = args.data and result.fitted.schema.observed and not args.state
         beside = as_in_training(result.fitted, _data(args)) if drawn else None
-        cgkn.plot(result.for_plotting(), beside, path=args.plot)
+        cgkn.plot(result.for_plotting(), beside, path=args.plot, level=args.level)
 
 
 def simulate(args: Namespace) -> None:
@@ -129,7 +129,7 @@ def assimilate(args: Namespace) -> None:
         whole = along_runs(dict(enumerate(results)), "run") if args.runs is True else results
         write_result(whole, args.output)
         if args.plot:
-            cgkn.plot(whole, path=args.plot)
+            cgkn.plot(whole, path=args.plot, level=args.level)
     else:
         observations = read_observations(fitted, _data(args), None, args.error)[0]
         _deliver(

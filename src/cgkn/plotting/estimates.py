@@ -11,11 +11,12 @@ from matplotlib.figure import Figure, SubFigure
 
 from cgkn.errors import CGKNError
 from cgkn.io.conversion import grid_of
+from cgkn.io.grids.places import on_globe
 from cgkn.io.reading import Data, read_series
-from cgkn.io.series import BOUNDS, Series, on_grid
+from cgkn.io.series import BOUNDS, LABEL, Series, on_grid
 from cgkn.io.times.stamps import with_time_named_time
 from cgkn.plotting.coverage import coverage_figure
-from cgkn.plotting.fields import draw_estimated_field, is_map, shown_part
+from cgkn.plotting.fields import at_level, draw_estimated_field, is_map, shown_part
 from cgkn.plotting.panels import draw_band, draw_line, time_axis
 from cgkn.plotting.style import add_legend, new_figure, save, styled, symbol
 
@@ -81,17 +82,20 @@ def _row_at(times: pd.Index, time: Any) -> int:
 
 
 def _field_parts(
-    result: xr.Dataset, name: str, data: Series | None, row: int
+    result: xr.Dataset, name: str, data: Series | None, row: int, level: Any
 ) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray | None]:
     """The mean, the standard deviation and any truth, as they are drawn."""
-    first = row if result[name].ndim > 2 else 0
+    first = row if result[name].ndim > 2 or on_globe(result[name]) else 0
     mean, std = (result[key].isel(time=slice(first, row + 1)) for key in (name, f"{name}_std"))
+
+    def shown(array: xr.DataArray) -> xr.DataArray:
+        return shown_part(at_level(array, level), row - first)
+
     truth = _truth_like(mean, data)
-    known = None if truth is None else shown_part(truth, row - first)
-    return shown_part(mean, row - first), shown_part(std, row - first), known
+    return shown(mean), shown(std), None if truth is None else shown(truth)
 
 
-def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any) -> Figure:
+def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any, level: Any) -> Figure:
     result = with_time_named_time(result)
     if result.attrs.get("runs") in result.dims:
         result = result.isel({result.attrs["runs"]: 0}, drop=True)
@@ -115,8 +119,12 @@ def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any) -> Figure
     ):
         raise CGKNError("The data's times are of another kind than the result's. Leave them out.")
 
+    labels = {name: result[name].attrs.get(LABEL, "") for name in names}
+    sensors = [
+        text for name, text in labels.items() if text and (name in observed or "sensor[" in text)
+    ]
     row = _row_at(result.indexes["time"], time)
-    parts = [_field_parts(result, name, known, row) for name in fields]
+    parts = [_field_parts(result, name, known, row, level) for name in fields]
     heights = [(2.9 if truth is None else 5.2) if is_map(mean) else 5.0 for mean, _, truth in parts]
     heights += [0.7 + 1.35 * len(lines)] * bool(lines)
     figure = new_figure(sum(heights))
@@ -126,7 +134,7 @@ def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any) -> Figure
         else [figure]
     )
     for section, part in zip(sections, parts, strict=False):
-        draw_estimated_field(section, *part)
+        draw_estimated_field(section, *part, sensors)
     if lines:
         _draw_series(sections[-1], result, lines, known)
     return figure
@@ -139,12 +147,13 @@ def plot(
     path: str | os.PathLike[str] | None = None,
     *,
     time: Any = None,
+    level: Any = None,
 ) -> Figure:
     """Draw an assimilation or a forecast, with its uncertainty.
 
-    A field of one dimension is drawn against time, and one of two as maps. Of many series the
-    first eight are shown, hidden ones first; beside a field, only hidden ones. Of several runs,
-    the first is shown.
+    A field on a globe, or of two dimensions, is drawn as maps, and any other against time. Of many
+    series the first eight are shown, hidden ones first; beside a field, only hidden ones. Of
+    several runs, the first is shown.
 
     Parameters
     ----------
@@ -158,6 +167,9 @@ def plot(
     time
         The time of the maps, and the last of the 400 rows drawn of a field of one dimension. By
         default, the result's last.
+    level
+        For a field with further dimensions, where to draw it: a value of the first of those, or
+        values by dimension, as in {"depth": 50}. By default, the first.
 
     Returns
     -------
@@ -172,7 +184,7 @@ def plot(
     if isinstance(result, pd.DataFrame):
         figure = coverage_figure(result)
     else:
-        figure = _estimate_figure(result, data, time)
+        figure = _estimate_figure(result, data, time, level)
     if path is not None:
         save(figure, path)
     return figure

@@ -73,7 +73,7 @@ def coordinates_of(grid: xr.DataArray) -> dict[str, np.ndarray]:
     """Each coordinate's value at every cell. A dimension without any is counted from 0."""
     spread = {name: grid[name].broadcast_like(grid).transpose(*grid.dims) for name in roles(grid)}
     return {
-        name: c.values.ravel() if c.dtype.kind in "iuf" else np.array(c.values.ravel(), str)
+        name: c.values.ravel() if c.dtype.kind in "iuf" else np.array([*map(str, c.values.ravel())])
         for name, c in spread.items()
     }
 
