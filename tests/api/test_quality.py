@@ -187,3 +187,10 @@ def test_a_field_has_bounds_but_rounding_and_a_frozen_cell_make_none():
 def test_bad_bounds_are_refused(rainy, bounds, cause):
     with pytest.raises(cgkn.CGKNError, match=cause):
         fitted(rainy, bounds=bounds)
+
+
+def test_a_fraction_that_only_nears_its_limits_keeps_to_them():
+    data = hourly_sensors(1000)
+    model = fitted(data.assign(h=1 / (1 + np.exp(-4 * data["h"]))))
+    estimate = model.assimilate(data)["h"]
+    assert (estimate.min(), estimate.max()) == (0, 1)

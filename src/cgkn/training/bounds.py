@@ -14,6 +14,9 @@ from cgkn.io.series import find_columns, listed
 Bounds = dict[str, list[float | None]]
 # An extreme is a bound if it holds this share of the values, in so many separate spells.
 LEAST_SHARE, FEWEST_SPELLS = 0.01, 3
+# Values may also crowd up to a round limit without reaching it, as a modelled ice fraction does:
+# so large a share of them within that share of their range.
+ROUND_LIMITS, CROWD, NEAR = (0.0, 1.0, 100.0), 0.05, 0.01
 MOST_CELLS = 500
 _log = logging.getLogger("cgkn")
 
@@ -48,11 +51,24 @@ def _piles_up(values: np.ndarray, extreme: float) -> bool:
     )
 
 
+def _bound(values: np.ndarray, extreme: float, other: float) -> float | None:
+    """The limit at one `extreme` of the values, if they show one."""
+    if _piles_up(values, extreme):
+        return extreme
+    present = values[~np.isnan(values)]
+    for limit in ROUND_LIMITS:
+        just_beyond = 0 <= (limit - extreme) / (extreme - other) < NEAR / 10
+        if just_beyond and np.mean(np.abs(present - limit) < NEAR * abs(extreme - other)) >= CROWD:
+            return limit
+    return None
+
+
 def _found(parts: Sequence[np.ndarray], extremes: Sequence[float]) -> list[float | None]:
     """Cells that never vary, such as land, say nothing of it."""
     varying = np.flatnonzero(np.fmax.reduce(parts[0]) > np.fmin.reduce(parts[0]))
     values = np.vstack([part[:, varying[:: 1 + len(varying) // MOST_CELLS]] for part in parts])
-    return [extreme if _piles_up(values, extreme) else None for extreme in extremes]
+    low, high = extremes
+    return [_bound(values, low, high), _bound(values, high, low)] if values.size else [None, None]
 
 
 def with_bounds(
