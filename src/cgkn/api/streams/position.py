@@ -141,6 +141,44 @@ def _in_their_form(
     return shown._replace(form=new.form._replace(order=order, gridded=gridded))
 
 
+def _filtered(
+    fitted: Fitted,
+    position: Position,
+    closing: Observations,
+    still_open: Observations,
+    progress: bool,
+) -> tuple[dict[str, np.ndarray], Estimate]:
+    """The filter after the rows that are now `closing`, and the estimate of all the rows."""
+    moving = closed_filter(fitted, position)
+    first_part = _filter(fitted, moving, closing, progress)
+    arrays = moving.to_arrays()
+    return arrays, Estimate.joined([first_part, _filter(fitted, moving, still_open)])
+
+
+def _news(rows: Rows, changed: np.ndarray, last: int) -> np.ndarray:
+    """The numbers of the rows up to the `last` that have `changed`, or have waited until now."""
+    waiting = rows.numbers > last
+    if waiting.any():
+        _log.warning(
+            "The time %s leaps ahead, so it waits until further rows go on from it.",
+            rows.times[waiting][0],
+        )
+    return rows.numbers[~waiting & (np.isin(rows.numbers, changed) | (rows.numbers > 0))]
+
+
+def _refuse_long_gaps(rows: Rows, start: int, last: int) -> None:
+    if np.diff(np.sort(rows.numbers[rows.numbers <= last]), prepend=start).max() > LONGEST_GAP:
+        raise CGKNError(
+            f"The gap before {rows.times.max()} is too long to bridge. Check those times, or start "
+            "a new state after the gap (--start)."
+        )
+
+
+def _newest_times(position: Position, shown: pd.Index) -> pd.Index:
+    earlier = shown[:0] if position.past is None else position.past.times
+    return earlier[earlier < shown[0]].append(shown)[-REMEMBERED_TIMES:]
+
+
 def advance(
     fitted: Fitted, position: Position, new: Observations, progress: bool
 ) -> tuple[Position, Result]:
@@ -150,58 +188,35 @@ def advance(
         raise CGKNError(
             f"The time {new.times[0]} is of another kind than the last, {past.times[-1]}."
         )
-    step = operations.step_of(fitted, past.counted)
+    step, m = operations.step_of(fitted, past.counted), fitted.model.observed
     leaps = Leaps.at(step, position.late)
-    arrived = Rows.of(new, grid_rows(new.times, past.times, step)[0], fitted.model.observed)
-    taken = _without_strays(arrived, judge(arrived.numbers, leaps).kept)
-    taken = _in_time(position, taken, leaps)
+    arrived = Rows.of(new, grid_rows(new.times, past.times, step)[0], m)
+    taken = _in_time(position, _without_strays(arrived, judge(arrived.numbers, leaps).kept), leaps)
     rows = position.rows or arrived.where(np.zeros(len(arrived.numbers), bool))
     rows, changed = rows.revised(taken)
     if not len(changed):
         return position, nothing_new(fitted, position)
-
     rows, (_, last, sure) = _settled(position, rows, leaps)
-    if (waiting := rows.numbers > last).any():
-        _log.warning(
-            "The time %s leaps ahead, so it waits until further rows go on from it.",
-            rows.times[waiting][0],
-        )
-    news = rows.numbers[~waiting & (np.isin(rows.numbers, changed) | (rows.numbers > 0))]
-    if not len(news):
+    if not len(news := _news(rows, changed, last)):
         return position._replace(rows=rows), nothing_new(fitted, position)
 
     start, first = position.first_open(rows), int(news.min())
-    if np.diff(np.sort(rows.numbers[~waiting]), prepend=start).max() > LONGEST_GAP:
-        raise CGKNError(
-            f"The gap before {rows.times.max()} is too long to bridge. Check those times, or start "
-            "a new state after the gap (--start)."
-        )
-    closing = range(start, max(start, min(last, sure) - position.late))
-    moving = closed_filter(fitted, position)
-    estimate = _filter(fitted, moving, rows.on_axis(fitted, past, step, closing), progress)
-    arrays = moving.to_arrays()
-    still_open = rows.on_axis(fitted, past, step, range(closing.stop, last + 1))
-    estimate = Estimate.joined([estimate, _filter(fitted, moving, still_open)])
+    _refuse_long_gaps(rows, start, last)
+    first_open = max(start, min(last, sure) - position.late)
+    spans = range(start, first_open), range(first_open, last + 1), range(first, last + 1)
+    closing, still_open, shown = (rows.on_axis(fitted, past, step, span) for span in spans)
+    arrays, estimate = _filtered(fitted, position, closing, still_open, progress)
 
-    shown = rows.on_axis(fitted, past, step, range(first, last + 1))
-    shown_rows = rows.where((rows.numbers >= first) & ~waiting)
-    shown = _in_their_form(shown, new, arrived, shown_rows, first)
-    earlier = rows.where(rows.numbers < first)
-    estimate = estimate.at(
-        slice(first - start, None), slice(earlier.count(fitted.model.observed), None)
-    )
+    readings_before = rows.where(rows.numbers < first).count(m)
+    estimate = estimate.at(slice(first - start, None), slice(readings_before, None))
     note_set_aside([estimate])
-
-    earlier_times = past.times[:0] if position.past is None else past.times
-    times = earlier_times[earlier_times < shown.times[0]].append(shown.times)[-REMEMBERED_TIMES:]
-    moved = Position(
-        position.late,
-        position.quality_control,
-        arrays,
-        None if position.closed is None and not closing else closing.stop - 1 - last,
-        rows.where(rows.numbers >= closing.stop).counted_from(last),
-        Observations(np.empty(0), times, new.time_units, new.counted, axis=new.axis),
+    shown = _in_their_form(shown, new, arrived, rows.where(np.isin(rows.numbers, spans[2])), first)
+    times = _newest_times(position, shown.times)
+    moved = position._replace(
+        arrays=arrays,
+        closed=None if position.closed is None and first_open == start else first_open - 1 - last,
+        rows=rows.where(rows.numbers >= first_open).counted_from(last),
+        past=Observations(np.empty(0), times, new.time_units, new.counted, axis=new.axis),
     )
-    return moved, Result(
-        fitted, estimate, shown.times, new.time_units, shown, moving.limits is not None, new.axis
-    )
+    controlled = operations.sensor_limits(fitted, position.quality_control) is not None
+    return moved, Result(fitted, estimate, shown.times, new.time_units, shown, controlled, new.axis)
