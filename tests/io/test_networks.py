@@ -60,3 +60,10 @@ def test_a_model_of_some_stations_streams_their_lines_one_at_a_time(long):
     parts = [stream.update(lines.iloc[[line]]) for line in range(12) if line % 3 < 2]
     whole = model.assimilate(lines)
     np.testing.assert_allclose([part["flow_3"].item() for part in parts[1::2]], whole["flow_3"])
+
+
+def test_a_ships_track_with_one_repeated_time_is_no_network():
+    track = linear_series(50).set_axis(["lat", "lon", "sst"], axis=1).reset_index()
+    track.loc[9, "time"] = track.loc[8, "time"]
+    with pytest.raises(cgkn.CGKNError, match="Keep one row for each time"):
+        cgkn.read(track)

@@ -29,6 +29,7 @@ from cgkn.io.times.stamps import Periods, TimeAxis, starts_of
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", LABEL)
 MOST_UNREADABLE = 100
+LINES_A_TIME = 1.5
 _log = logging.getLogger("cgkn")
 
 
@@ -95,10 +96,9 @@ def _times_of(
 
 
 def _repeats(times: pd.Index, labels: pd.DataFrame, keys: list[str]) -> bool:
-    """Whether lines share a time, and those columns tell any of them apart."""
+    """Whether those columns tell many lines of one time apart. A few repeats are only a fault."""
     return (
-        times.has_duplicates
-        and labels[keys].assign(at=times).drop_duplicates().shape[0] > times.nunique()
+        len(labels[keys].assign(at=times).drop_duplicates()) >= LINES_A_TIME * times.nunique() > 0
     )
 
 

@@ -20,10 +20,10 @@ def key_columns(table: pd.DataFrame) -> list[str]:
     """Those that say which station a line is of: its label or, failing that, its place."""
     names = [str(name) for name in table.columns]
     stations = [name for name in names if is_station_name(name) or name.lower() == "name"]
-    # A column that numbers the lines themselves is no station's label.
-    repeating = [name for name in stations if table[name].duplicated().any()]
+    # An id that never repeats numbers the lines themselves.
+    stations = [name for name in stations if name.lower() != "id" or table[name].duplicated().any()]
     globe = [name for name in names if role_of_name(name) in (LATITUDE, LONGITUDE)]
-    return (repeating or stations)[:1] or (globe if len(globe) == 2 else [])
+    return stations[:1] or (globe if len(globe) == 2 else [])
 
 
 def _labels(column: pd.Series) -> np.ndarray:
