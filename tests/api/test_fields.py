@@ -5,11 +5,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 from examples import TOY, ocean
+from scipy.signal import lfilter
 
 import cgkn
+from cgkn import blocks
 from cgkn.api import results
 from cgkn.cli import main
-from cgkn.models.parts import basis as bases
+from cgkn.training.linear.cells import Cells
 from cgkn.training.linear.modes import fit_basis
 
 PLACES = {"lat": [-10, 0, 10], "lon": [130, 200, 160]}
@@ -83,16 +85,51 @@ def test_a_field_is_matched_by_its_coordinates(model, data):
 
 
 def test_the_basis_is_the_singular_vectors_and_sees_through_clouds(monkeypatch):
-    monkeypatch.setattr(bases, "BLOCK_VALUES", 3000)
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 3000)
     rng = np.random.default_rng(0)
     values = rng.standard_normal((200, 3)) * [3, 2, 1] @ rng.standard_normal((3, 90))
-    basis = fit_basis([values], [90], most=10)
+    basis = fit_basis(Cells([values], [np.ones(90)]), most=10)
     exact = np.linalg.svd((values - values.mean(0)) / values.std(0))[2][:3]
     np.testing.assert_allclose(np.abs(basis.patterns @ exact.T), np.eye(3), atol=1e-8)
     np.testing.assert_allclose(basis.mean(basis.modes(values)), values, atol=1e-8)
     cloudy = np.where(rng.random(values.shape) < 0.3, np.nan, values)
-    basis = fit_basis([cloudy], [90], most=4)
+    basis = fit_basis(Cells([cloudy], [np.ones(90)]), most=4)
     assert np.abs(basis.mean(basis.modes(cloudy)) - values).mean() < 0.03 * values.std()
+
+
+@pytest.mark.parametrize(
+    ("cloud", "method"), [(0.5, "anchored"), (0.8, "auto"), (0.8, "closed_loop")]
+)
+def test_clouds_in_training_do_no_more_harm_than_to_each_cells_own_regression(cloud, method):
+    rng = np.random.default_rng(0)
+    amounts = lfilter([1], [1, -0.9], rng.standard_normal((400, 4)), axis=0)
+    values = amounts @ rng.standard_normal((4, 96)) + 0.3 * rng.standard_normal((400, 96))
+    whole = xr.Dataset({"u": (("time", "x"), values)}, {"time": np.arange(400)})
+    sensors = cgkn.sensors(whole.isel(time=slice(300)), "u", count=5)
+    sensors = cgkn.sensors(whole, "u", at=sensors)
+    train = whole.isel(time=slice(300)).where((rng.random((300, 24)) > cloud).repeat(4, 1))
+    model = cgkn.fit(
+        [train, sensors.isel(time=slice(300))], "sensor", fields="u", method=method, **TOY
+    )
+    ours = model.assimilate(sensors.isel(time=slice(300, None)), progress=False)["u"].values
+
+    x = np.c_[np.ones(400), sensors.to_dataframe()]
+    weights = [np.linalg.lstsq(x[:300][y == y], y[y == y])[0] for y in train["u"].values.T]
+    plain = x[300:] @ np.transpose(weights)
+    assert np.linalg.norm(ours - values[300:]) < 1.05 * np.linalg.norm(plain - values[300:])
+
+
+def test_on_a_globe_the_modes_weigh_each_cell_by_its_area():
+    rng, lat = np.random.default_rng(0), np.arange(-85.0, 90, 10)
+    tropics, poles = rng.standard_normal((2, 300, 1, 1))
+    values = np.where(np.abs(lat)[:, None] < 40, tropics, poles).repeat(6, 2)
+    coordinates = {"time": np.arange(300), "lat": lat, "lon": np.arange(0.0, 360, 60)}
+    field = xr.DataArray(values, coordinates, name="u")
+    # The poles have more of the cells, and less of the area.
+    assert abs(cgkn.sensors(field, "u", count=1)["sensor_1"].attrs["lat"]) < 40
+    estimate = cgkn.fit(field, fields="u", modes=1, **TOY).assimilate(field, progress=False)["u"]
+    errors = abs(estimate - field).mean(["time", "lon"])
+    assert errors.sel(lat=5) < 0.3 * errors.sel(lat=85)
 
 
 def test_chosen_sensors_cover_every_independent_region():

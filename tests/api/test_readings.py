@@ -281,7 +281,7 @@ def test_fixed_sensors_are_regressed_on_the_state(noisy_sensors, caplog):
 def test_auto_takes_the_method_that_validates_better(series):
     waves = cgkn.simulate("ks", 2500)
     noise = 0.1 * np.random.default_rng(0).standard_normal(2500)
-    sensors = cgkn.sensors(waves, "u", at={"x": waves["x"].values[::16]}) + xr.DataArray(
+    sensors = cgkn.sensors(waves, "u", at={"x": waves["x"].values[::11]}) + xr.DataArray(
         noise, dims="time"
     )
     report = cgkn.fit(waves.merge(sensors), "sensor_*", fields="u", steps=250, **QUIET).report

@@ -11,8 +11,8 @@ from code_hash import imported_files  # noqa: E402
 PACKAGE = ROOT / "src/cgkn"
 # Each part may import only itself and those before it.
 LAYERS = [
-    "errors", "__init__", "progress", "recipe", "devices", "io", "kernels", "filters", "systems",
-    "models", "inference", "scoring", "training", "plotting", "api", "cli",
+    "errors", "__init__", "progress", "recipe", "devices", "blocks", "io", "kernels", "filters",
+    "systems", "models", "inference", "scoring", "training", "plotting", "api", "cli",
     "replication", "__main__",
 ]  # fmt: skip
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cgkn.api.model import Model
+from cgkn.blocks import loaded
 from cgkn.devices import resolve_device
 from cgkn.errors import CGKNError
 from cgkn.io.reading import Data, RunsOption, read_runs
@@ -32,9 +33,8 @@ def _records(data: Data, runs: RunsOption, *roles: Any) -> list[Record]:
             )
     schema = choose_schema(longest, *roles)
     records = [to_record(series, schema) for series in each]
-    return [
-        r for r in records if not np.isnan(r.values[:, : 1 if r.observed else None]).all()
-    ] or records
+    telling = slice(1 if schema.observed else None)
+    return [r for r in records if not loaded(np.isnan(r.values[:, telling]).all())] or records
 
 
 def fit(
@@ -60,7 +60,8 @@ def fit(
     Parameters
     ----------
     data
-        A path, an xarray or pandas object, a NumPy array, or a list of them to join on time.
+        A path or a pattern of paths, an xarray or pandas object, a NumPy array, or a list of
+        them to join on time. A field may be larger than memory.
         The hidden variables may be measured only now and then.
     observed
         The variables that will be measured in use: names, or patterns such as "T_*". Without

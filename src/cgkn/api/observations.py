@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cgkn.api.readings import Form, place_gridded, place_long, with_error_columns
+from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
 from cgkn.filters.tracking import Measurements
 from cgkn.inference.measurements import of_cells, of_series
@@ -118,7 +119,7 @@ def _as_observations(fitted: Fitted, series: Series, feed: bool) -> Observations
     columns = model_columns(fitted, series, schema.observed + schema.inputs, feed)
     if lacking := [name for name in schema.inputs if np.isnan(columns[name].values).any()]:
         _log.warning("Some values of %s are missing; each keeps the last one.", listed(lacking))
-    given = _stacked(fitted, series, columns).astype(float, copy=False)
+    given = loaded(_stacked(fitted, series, columns)).astype(float, copy=False)
     return Observations(given, series.times, series.time_units, not series.clock, axis=series.axis)
 
 
@@ -228,7 +229,8 @@ def future_inputs(fitted: Fitted, data: Data | None, times: pd.Index, step: Time
     series = read_series(as_in_training(fitted, data), for_model=True)
     if (rows := _rows_at(series, times, step)) is None:
         raise CGKNError(f"The inputs do not cover the forecast. {advice}")
-    values = np.hstack([v.values for v in model_columns(fitted, series.at(rows), names).values()])
+    columns = model_columns(fitted, series.at(rows), names)
+    values = np.hstack([loaded(variable.values) for variable in columns.values()])
     if np.isnan(values).any():
         raise CGKNError(
             f"An input is missing at {times[np.isnan(values).any(1).argmax()]}. {advice}"

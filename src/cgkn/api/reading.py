@@ -20,11 +20,11 @@ def read(
     Parameters
     ----------
     data
-        A path to NetCDF, a text table or a workbook, an xarray or pandas object, a NumPy array,
-        or a list of them to join on time.
+        A path to NetCDF, Zarr, a text table or a workbook, a pattern such as "sst_*.nc", an
+        xarray or pandas object, a NumPy array, or a list of them to join on time.
     fields
         Variables with more dimensions than time, to keep whole. Others become the columns
-        NAME_1, NAME_2, …
+        NAME_1, NAME_2, … A large field stays on disk, as a dask array.
     runs
         True if `data` is a list of separate runs, or the dimension or column that names them.
     **options

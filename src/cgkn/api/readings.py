@@ -120,7 +120,7 @@ def place_gridded(fitted: Fitted, series: Series, error: Any) -> Placed:
         errors = errors_in_series(name, error, series, variable.values.shape)
         batch, cells = gridded_batch(name, variable, errors, schema)
         batches.append(batch)
-        gridded[name] = variable._replace(values=variable.values[:0]), batch.lines, cells
+        gridded[name] = variable.without_rows(), batch.lines, cells
     readings, order = _gathered(fitted, batches, [batch.lines for batch in batches])
     return Placed(series, readings, Form(order, gridded, np.empty(0, int), None))
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from cgkn.api.checks import with_checks
 from cgkn.api.observations import Observations
+from cgkn.blocks import BLOCK_VALUES, column_blocks
 from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
 from cgkn.inference.estimate import Estimate
@@ -20,7 +21,6 @@ from cgkn.io.series import BOUNDS, LABEL, Variable, on_separate_axes, to_dataset
 from cgkn.io.times.stamps import TimeAxis
 from cgkn.io.writing.results import write_in_parts
 from cgkn.models.fitted import Fitted
-from cgkn.models.parts.basis import BLOCK_VALUES, column_blocks
 from cgkn.progress import progress_bar
 
 USABLE_MEMORY, ALWAYS_FITS = 0.8, 2**28

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cgkn.blocks import columns_at
 from cgkn.errors import CGKNError
+from cgkn.io.grids.areas import cell_areas
 from cgkn.io.grids.interpolation import stencils
 from cgkn.io.grids.places import (
     coordinates_of,
@@ -115,21 +117,21 @@ def sensors(
     assert grid is not None
     coordinates = coordinates_of(grid)
     if at is None:
-        cells = choose_sensors(values, count or 0, _allowed(grid, region))
+        cells = choose_sensors(values, cell_areas(grid), count or 0, _allowed(grid, region))
     else:
         cells = _nearest_cells(grid, _places_of(at, grid) if isinstance(at, xr.Dataset) else at)
 
-    variables = {}
-    for number, cell in enumerate(cells, 1):
+    variables, taken = {}, columns_at(values, cells).astype(float)
+    for number, (cell, readings) in enumerate(zip(cells, taken.T, strict=True), 1):
         place = {name: along[cell].item() for name, along in coordinates.items()}
         label = ", ".join(
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in place.items()
         )
-        if np.isnan(values[:, cell]).all():
+        if np.isnan(readings).all():
             raise CGKNError(f"{field!r} has no values at {label}. Choose another place.")
         units = {"units": attrs["units"]} if "units" in attrs else {}
         own = place | units | {LABEL: f"{field} sensor[{label}]"}
-        variables[f"sensor_{number}"] = Variable(values[:, [cell]].astype(float), own)
+        variables[f"sensor_{number}"] = Variable(readings[:, None], own)
     found = to_dataset(series.times, series.time_units, variables).assign_attrs({CODES: "masked"})
     return series.axis.restored(found, series.step, as_given=True)

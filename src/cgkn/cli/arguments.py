@@ -10,6 +10,7 @@ from typing import Any
 import cgkn
 from cgkn.errors import CGKNError
 from cgkn.io.options import MEANINGS, ReadOptions
+from cgkn.io.reading import matching_paths
 from cgkn.recipe import METHOD_NAMES, check_settings
 
 RESULT_SUFFIXES, PLOT_SUFFIXES = (".nc", ".csv"), (".png", ".pdf", ".svg")
@@ -17,9 +18,8 @@ Parser = argparse.ArgumentParser
 
 
 def _add_data(sub: Parser, name: str, count: str = "+") -> None:
-    sub.add_argument(
-        "data", nargs=count, type=Path, metavar=name, help="NetCDF, text or .xlsx files"
-    )
+    kinds = "NetCDF, Zarr, text or .xlsx files, or patterns such as 'sst_*.nc'"
+    sub.add_argument("data", nargs=count, type=Path, metavar=name, help=kinds)
     reading = sub.add_argument_group("reading files")
     for option, meaning in MEANINGS.items():
         flag = "--" + option.replace("_", "-")
@@ -196,7 +196,8 @@ def _check_target(path: Path, suffixes: Sequence[str], others: Sequence[Path]) -
 def check_targets(args: argparse.Namespace) -> None:
     """Refuse now what could otherwise fail, or destroy an input, after the work is done."""
     named = (getattr(args, name, None) for name in ("model", "inputs"))
-    inputs = [*getattr(args, "data", []), *(path for path in named if isinstance(path, Path))]
+    given = [*getattr(args, "data", []), *(path for path in named if isinstance(path, Path))]
+    inputs = [path for pattern in given for path in matching_paths(pattern)]
     if state := getattr(args, "state", None):
         if args.command == "assimilate":
             _check_target(state, (), inputs)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import cgkn
 from cgkn.cli import arguments
 from cgkn.io.description import describe
-from cgkn.io.reading import WithOptions, read_runs
+from cgkn.io.reading import WithOptions, matching_paths, read_runs
 from cgkn.io.series import LABEL, listed
 from cgkn.io.writing.results import write_result
 from cgkn.models.storage.header import describe_model, is_archive
@@ -46,7 +46,7 @@ def simulate(args: Namespace) -> None:
 
 def inspect(args: Namespace) -> None:
     options = arguments.read_options(args)
-    for path in args.data:
+    for path in (path for pattern in args.data for path in matching_paths(pattern)):
         if is_archive(path):
             print(f"{path}\n{describe_model(path)}\n", flush=True)
             continue

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cgkn.blocks import loaded_blocks
 from cgkn.filters.tracking import Measurements
 from cgkn.io.readings import Readings
 from cgkn.models.closed_loop import ClosedLoop
@@ -70,7 +71,11 @@ def of_cells(basis: Basis, readings: Readings, rows: int, inputs: int = 0) -> Me
 def sample_cells(cells: np.ndarray, count: int, seed: int = 0) -> Readings:
     """Up to `count` of the values present in each row of `cells` (T, ·), at random, as readings."""
     rng = np.random.default_rng(seed)
-    chosen = [np.sort(rng.permutation(np.flatnonzero(~np.isnan(row)))[:count]) for row in cells]
+    chosen, values = [], []
+    for block in loaded_blocks(cells):
+        for row in block:
+            chosen.append(np.sort(rng.permutation(np.flatnonzero(~np.isnan(row)))[:count]))
+            values.append(row[chosen[-1]])
     rows = np.repeat(np.arange(len(cells)), [*map(len, chosen)])
     columns = np.concatenate(chosen)
     exact = np.zeros(len(rows))
@@ -78,7 +83,7 @@ def sample_cells(cells: np.ndarray, count: int, seed: int = 0) -> Readings:
         rows,
         columns[:, None],
         np.ones((len(rows), 1)),
-        cells[rows, columns].astype(float),
+        np.concatenate(values, dtype=float),
         exact,
         exact.astype(int),
         (slice(None),),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cgkn.blocks import loaded
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.grids.cf import (
     bounds_name,
@@ -17,6 +18,7 @@ from cgkn.io.grids.cf import (
     has_epoch,
     valid_values,
 )
+from cgkn.io.grids.netcdf import in_blocks
 from cgkn.io.missing_codes import named_codes
 from cgkn.io.networks import VALUE, VARIABLE, as_fields, key_columns
 from cgkn.io.options import ReadOptions
@@ -227,7 +229,7 @@ def grid_of(array: xr.DataArray, time: str, data: xr.Dataset | None = None) -> x
         if time not in c.dims and (c.ndim or name in grid_mapping(array).replace(":", "").split())
     }
     edges = {
-        str(name): (str(limits), data[limits].variable.to_base_variable().copy())
+        str(name): (str(limits), loaded(data[limits].variable.to_base_variable()).copy())
         for name in coordinates
         if data is not None and (limits := bounds_name(array[name])) in data.variables
     }
@@ -290,13 +292,13 @@ def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) 
         if array.dtype.kind not in "iufb":
             _log.warning("Variable %r does not hold numbers, and is left out.", label)
             continue
-        values = valid_values(str(label), array.variable.transpose(dimension, ...)[rows])
+        by_row = in_blocks(array.variable, dimension).transpose(dimension, ...)
+        values = valid_values(str(label), by_row[rows])
         attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if array.attrs.get(key)}
-        flat = values.reshape(len(values), array.size // time.size)
         grid = grid_of(array, dimension, data)
         if grid is not None and any(not c.ndim for c in grid.coords.values()):
             attrs["grid_mapping"] = grid_mapping(array)
-        variables[label] = Variable(flat, attrs, grid)
+        variables[label] = Variable(values, attrs, grid)
     units = str(time.attrs.get("units", "")) if times.dtype.kind in "iuf" and not counted else ""
     named = dict(zip(numbered(variables), variables.values(), strict=True))
     return Series(times[rows], named, "" if options.time == "none" else name, units, axis=axis)

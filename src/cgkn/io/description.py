@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cgkn.blocks import summed, value_range
 from cgkn.io.series import Series, Variable
 
 
@@ -13,11 +14,12 @@ def printable(text: str) -> str:
 
 def _row(name: str, variable: Variable) -> dict[str, str]:
     values, grid = variable.values, variable.grid
-    masked = int(np.isnan(np.fmax.reduce(values)).sum()) if grid is not None else 0
-    gaps = np.count_nonzero(np.isnan(values)) - len(values) * masked
+    (lacking,) = summed(lambda block: (np.isnan(block).sum(0),), [values])
+    masked = int((lacking == len(values)).sum()) if grid is not None else 0
+    gaps = lacking.sum() - len(values) * masked
     cells = "" if grid is None else " × ".join(f"{size} {d}" for d, size in grid.sizes.items())
     cells += f" ({masked} masked)" * bool(masked)
-    low, high = (f"{f.reduce(values, None):.6g}".replace("nan", "-") for f in (np.fmin, np.fmax))
+    low, high = (f"{end:.6g}".replace("nan", "-") for end in value_range([values]))
     texts = {"variable": name, "units": variable.units or "-", "min": low, "max": high}
     share = gaps / max(1, values.size - len(values) * masked)
     texts |= {"gaps": f"{gaps} ({share:.1%})", "cells": cells}

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cgkn.blocks import loaded, rows_at
 from cgkn.errors import CGKNError
 from cgkn.io.series import Series, Variable, on_grid
 from cgkn.io.times.axis import JITTER, TimeStep, find_grid, ordinals, times_at
@@ -114,20 +115,30 @@ def _merged(
     whole = max((variable for variable, _ in pieces), key=lambda v: v.values.shape[1])
     if len(pieces) == 1 and np.array_equal(pieces[0][1], np.arange(len(times))):
         return whole
-    dtype = np.result_type(*{variable.values.dtype for variable, _ in pieces})
-    values = np.full((len(times), whole.values.shape[1]), np.nan, dtype)
-    for piece, rows in pieces:
+    for piece, _ in pieces:
         if whole.units and piece.units and whole.units != piece.units:
             _log.warning(
                 "%r is in %s in one file, and %s in another.", name, whole.units, piece.units
             )
-        earlier = values[rows]
-        later = on_grid(name, piece, whole.grid)
-        clash = ((earlier != later) & ~np.isnan(earlier) & ~np.isnan(later)).any(1)
-        if clash.any() and not revise:
+    gap = np.full((1, whole.values.shape[1]), np.nan, whole.values.dtype)
+    lines = np.concatenate([*(on_grid(name, piece, whole.grid) for piece, _ in pieces), gap])
+    first, *repeats = _lines_by_row(np.concatenate([rows for _, rows in pieces]), len(times))
+    values = rows_at(lines, first)
+    for again in repeats:
+        later = rows_at(lines, again)
+        differ = (values != later) & ~np.isnan(values) & ~np.isnan(later)
+        if not revise and (clash := loaded(differ.any(1))).any():
             raise CGKNError(
-                f"Two files give different values of {name!r} at {times[rows[clash.argmax()]]}. "
+                f"Two files give different values of {name!r} at {times[clash.argmax()]}. "
                 "Rename the column in one of them or, if they are separate runs, give --runs."
             )
-        values[rows] = np.where(np.isnan(later), earlier, later)
+        values = np.where(np.isnan(later), values, later)
     return whole._replace(values=values)
+
+
+def _lines_by_row(rows: np.ndarray, length: int) -> np.ndarray:
+    """(turns, length): the first of the lines in each row, the second, … or one beyond them all."""
+    turns = pd.Series(rows).groupby(rows).cumcount().to_numpy()
+    lines = np.full((1 + turns.max(initial=0), length), len(rows))
+    lines[turns, rows] = np.arange(len(rows))
+    return lines

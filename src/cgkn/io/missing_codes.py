@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from cgkn.blocks import fold, mapped, summed
 from cgkn.errors import CGKNError
 
 _NINES = re.compile(r"-?9{2,}(\.9+)?|-?9\.99+|-?3276[78]|-?99+0{1,2}|-8{3,}|-7{4,}")
@@ -40,24 +41,31 @@ def named_codes(missing: str | None) -> tuple[list[float], list[str]]:
 
 def without(values: np.ndarray, codes: list[float]) -> np.ndarray:
     """`values` with NaN for the codes. It is a copy only if there are any."""
-    for code in codes:
-        low, high = sorted([code * (1 - 1e-7), code * (1 + 1e-7)])
-        if (found := (values >= low) & (values <= high)).any():
-            values = np.where(found, values.dtype.type(np.nan), values)
-    return values
+
+    def masked(block: np.ndarray) -> np.ndarray:
+        for code in codes:
+            low, high = sorted([code * (1 - 1e-7), code * (1 + 1e-7)])
+            if (found := (block >= low) & (block <= high)).any():
+                block = np.where(found, block.dtype.type(np.nan), block)
+        return block
+
+    return mapped(masked, values) if codes else values
 
 
-def _distinct(values: np.ndarray) -> np.ndarray:
+def _distinct_in(block: np.ndarray) -> np.ndarray:
     """In order. Sorting many values is slow, so of those it has a sample and all the extremes."""
+    values = block.ravel()
     sample = np.unique(values[:: 1 + values.size // SAMPLED])
     sample = sample[~np.isnan(sample)]
     if values.size >= SAMPLED:
         few = len(sample) <= 4 * EXTREMES
         low, high = (np.inf, np.inf) if few else sample[[2 * EXTREMES, -2 * EXTREMES]]
-        parts = np.array_split(values, 1 + values.size // 2**22)
-        beyond = [pd.unique(part[(part < low) | (part > high)]) for part in parts]
-        sample = np.unique(np.concatenate([sample, *beyond]))
+        sample = np.union1d(sample, pd.unique(values[(values < low) | (values > high)]))
     return sample.astype(float)
+
+
+def _thinned_union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return _distinct_in(np.append(first, second))
 
 
 def _judge_code(code: float, rest: np.ndarray, rows: int) -> str:
@@ -92,7 +100,7 @@ def mask_codes(name: str, values: np.ndarray, missing: str | None) -> np.ndarray
     values = without(values, numbers)
     if "none" in words:
         return values
-    distinct = _distinct(values)
+    distinct = fold(_distinct_in, _thinned_union, [values])
     suspects = [v for v in {*distinct[:EXTREMES], *distinct[-EXTREMES:]} if _is_usual_code(v)]
     rest = distinct[~np.isin(distinct, suspects)]
     found = []
@@ -122,6 +130,10 @@ def _note_far_value(name: str, value: float) -> None:
     )  # fmt: skip
 
 
+def _count_and_codes(values: np.ndarray) -> tuple[int, list[float]]:
+    return len(values), _usual_codes(pd.unique(values))
+
+
 def mask_by_range(
     name: str, values: np.ndarray, low: float, high: float, missing: str | None
 ) -> np.ndarray:
@@ -131,20 +143,29 @@ def mask_by_range(
     """
     numbers, words = named_codes(missing)
     values, width = without(values, numbers), high - low
-    outside = (values < low - width / 4) | (values > high + width / 4) | ((values < 0) & (low >= 0))
-    if not outside.any():
+
+    def outside(block: np.ndarray) -> np.ndarray:
+        beyond = (block < low - width / 4) | (block > high + width / 4)
+        return block[beyond | ((block < 0) & (low >= 0))]
+
+    def far(block: np.ndarray) -> tuple[int, list[float]]:
+        found = block[(block < low - width) | (block > high + width)]
+        return len(found), found[:1].tolist()
+
+    count, codes = summed(lambda block: _count_and_codes(outside(block)), [values])
+    if not count:
         return values
-    for code in [] if "none" in words else _usual_codes(pd.unique(values[outside])):
+    for code in [] if "none" in words else dict.fromkeys(codes):
         if code < 0 <= low or max(low - code, code - high) > NEAR * abs(code):
             _log.warning(
                 "Column %r: %.9g is taken as missing (--missing=none keeps it).", name, code
             )
             values = without(values, [code])
-    far = values[(values < low - width) | (values > high + width)]
-    if len(far):
+    count, examples = summed(far, [values])
+    if count:
         _log.warning(
             "%r has %d value(s), such as %.6g, far outside its training range of %.6g to %.6g. "
             "Check its units, and give --missing for any code.",
-            name, len(far), far[0], low, high,
+            name, count, examples[0], low, high,
         )  # fmt: skip
     return values

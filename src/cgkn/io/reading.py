@@ -1,5 +1,6 @@
 """Any input, from files to arrays, as series on a regular time axis."""
 
+import glob
 import logging
 import os
 from collections.abc import Iterator, Sequence
@@ -12,9 +13,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cgkn.blocks import is_large, loaded, value_range
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.conversion import from_dataset, from_frame
-from cgkn.io.grids.netcdf import SIGNATURES, read_netcdf
+from cgkn.io.grids.netcdf import holds_grids, on_disk, open_grids
 from cgkn.io.joining import join_on_time
 from cgkn.io.missing_codes import mask_codes, named_codes
 from cgkn.io.options import Expected, ReadOptions
@@ -113,9 +115,7 @@ def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name="0" if source.name is None else source.name)
     if isinstance(source, str | os.PathLike):
-        with open(source, "rb") as file:
-            binary = file.read(4) in SIGNATURES
-        source = read_netcdf(source) if binary else read_table(Path(source), options)
+        source = open_grids(source) if holds_grids(source) else read_table(Path(source), options)
     if not isinstance(source, xr.Dataset | pd.DataFrame):
         raise CGKNError(
             "Data must be a path, an xarray or pandas object, a NumPy array, or a list of those."
@@ -150,7 +150,7 @@ def rows_as_they_come(
     variables = {}
     for name, variable in series.variables.items() if len(series.times) else ():
         values = variable.values
-        if np.isinf([np.fmin.reduce(values, None), np.fmax.reduce(values, None)]).any():
+        if np.isinf(value_range([values])).any():
             if not for_model:
                 raise CGKNError(f"Column {name!r} has infinite values. Replace them by NaN.")
             _log.warning("Column %r has infinite values, which are taken as gaps.", name)
@@ -198,6 +198,13 @@ def _split(table: Table, name: str) -> dict[Any, Table] | None:
     return {label: rest.isel({along: labels == label}) for label in pd.unique(labels).tolist()}
 
 
+def matching_paths(source: Any) -> list[Any]:
+    """The files that match a pattern such as "sst_*.nc". Any other source stands for itself."""
+    if not isinstance(source, str | os.PathLike) or os.path.lexists(source):
+        return [source]
+    return [*map(Path, sorted(glob.glob(os.fspath(source), recursive=True)))] or [source]
+
+
 def _unwrapped(data: Data) -> tuple[list[Source], ReadOptions]:
     sources, options = (
         (data.sources, data.options) if isinstance(data, WithOptions) else (data, ReadOptions())
@@ -205,7 +212,7 @@ def _unwrapped(data: Data) -> tuple[list[Source], ReadOptions]:
     listing = list(sources) if isinstance(sources, list | tuple) else [sources]
     if not listing:
         raise CGKNError("The list of data is empty. Give a path or a table.")
-    return listing, options
+    return [one for source in listing for one in matching_paths(source)], options
 
 
 def sources_of(data: Data) -> list[WithOptions]:
@@ -229,19 +236,32 @@ def as_series(tables: Sequence[Opened], step: TimeStep | None, for_model: bool) 
         return join_on_time(parts, step if all(part.clock for part in parts) else None)
 
 
+def _opened(data: Data) -> list[Opened]:
+    """Values that are on disk stay there if, all together, they are many."""
+    sources, options = _unwrapped(data)
+    tables = []
+    for source in sources:
+        with naming(source):
+            tables.append(Opened(source, *_open(source, options)))
+    grids = [table for _, table, _ in tables if isinstance(table, xr.Dataset)]
+    if is_large(sum(v.size for one in grids for v in one.variables.values() if on_disk(v))):
+        return tables
+    for i, one in enumerate(tables):
+        if isinstance(one.table, xr.Dataset):
+            with naming(one.source):
+                tables[i] = one._replace(table=loaded(one.table))
+    return tables
+
+
 def open_runs(data: Data, runs: RunsOption) -> dict[Any, list[Opened]]:
     """By its label, the tables of each run.
 
     `runs` is True if each item of a list is a run, or names the dimension or column that tells
     them apart. Without it, all the sources join into the one run 0.
     """
+    tables = _opened(data)
     if runs is True:
-        return dict(enumerate(open_runs(one, None)[0] for one in sources_of(data)))
-    sources, options = _unwrapped(data)
-    tables = []
-    for source in sources:
-        with naming(source):
-            tables.append(Opened(source, *_open(source, options)))
+        return {number: [table] for number, table in enumerate(tables)}
     if not runs:
         return {0: tables}
 

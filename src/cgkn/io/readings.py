@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cgkn.blocks import summed
 from cgkn.errors import CGKNError
 from cgkn.io.conversion import from_dataset, from_frame
 from cgkn.io.grids.interpolation import Stencils, stencils
@@ -102,12 +103,13 @@ def _errors_of(
             raise CGKNError(f"There is no column {own!r} for the errors, in: {listed(columns)}.")
         own = columns[own]
     try:
-        errors = np.broadcast_to(np.asarray(np.nan if own is None else own, float), shape)
+        stated = np.asarray(np.nan if own is None else own, float)
+        errors = np.broadcast_to(stated, shape)
     except (TypeError, ValueError):
         raise CGKNError(
             f"The errors of {name!r} must be one number, or one for each of its readings."
         ) from None
-    if (errors < 0).any() or np.isinf(errors).any():
+    if (stated < 0).any() or np.isinf(stated).any():
         raise CGKNError("An error is a standard deviation, so it must be finite and not negative.")
     return errors
 
@@ -159,11 +161,22 @@ def long_batches(
     return batches
 
 
+def values_present(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, the column and the value of all that are not NaN."""
+
+    def present(block: np.ndarray, numbers: np.ndarray) -> tuple[list[np.ndarray], ...]:
+        rows, columns = np.nonzero(~np.isnan(block))
+        return [numbers[rows]], [columns], [block[rows, columns].astype(float)]
+
+    rows, columns, found = map(np.concatenate, summed(present, [values], [np.arange(len(values))]))
+    return rows, columns, found
+
+
 def gridded_batch(
     name: str, variable: Variable, errors: np.ndarray, schema: Schema
 ) -> tuple[Batch, np.ndarray]:
     """The values present in a variable (T, cells) on any grid, and each one's cell on that grid."""
-    lines, cells = np.nonzero(~np.isnan(variable.values))
+    lines, cells, values = values_present(variable.values)
     size, grid = variable.values.shape[1], variable.grid
     own = schema.fields[name].grid if name in schema.fields else None
     if own is None or grid is None or grid.equals(own):
@@ -179,7 +192,6 @@ def gridded_batch(
             key if key in own.coords else by_role[key]: v for key, v in coordinates_of(grid).items()
         }
         where = _at_places(schema, name, places, size)
-    values = variable.values[lines, cells].astype(float)
     where = Stencils(where.cells[cells], where.weights[cells])
     return Batch(name, lines, where, values, errors[lines, cells]), cells
 

@@ -8,7 +8,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from cgkn.blocks import is_large, loaded, row_by_row
 from cgkn.errors import CGKNError
+from cgkn.io.grids.areas import cell_areas
 from cgkn.io.grids.places import place_key
 from cgkn.io.series import (
     LABEL,
@@ -25,8 +27,6 @@ from cgkn.io.times.columns import is_clock_name
 from cgkn.io.times.cycles import check_cycles, cycle_columns, cycle_names
 
 Names: TypeAlias = str | int | Sequence[str] | Sequence[int]
-# Beyond this many values, a record is kept in single precision.
-LARGE = 2**25
 _log = logging.getLogger("cgkn")
 
 
@@ -52,6 +52,11 @@ class Schema:
 
     def size(self, name: str) -> int:
         return self.fields[name].values.shape[1] if name in self.fields else 1
+
+    def areas(self, name: str) -> np.ndarray:
+        """How much each of a variable's cells counts."""
+        grid = self.fields[name].grid if name in self.fields else None
+        return np.ones(self.size(name)) if grid is None else cell_areas(grid)
 
     def columns(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(column for name in names for column in cell_names(name, self.size(name)))
@@ -155,7 +160,7 @@ def choose_schema(
         cycles if isinstance(cycles, tuple) else (),
         {name: text for name, text in units.items() if text},
         {name: v.attrs[LABEL] for name, v in used.items() if LABEL in v.attrs},
-        {name: v._replace(values=v.values[:0].copy()) for name, v in used.items() if name in whole},
+        {name: v.without_rows() for name, v in used.items() if name in whole},
         habits=series.habits,
     )
 
@@ -235,14 +240,21 @@ def stack(schema: Schema, columns: Mapping[str, Variable], times: pd.Index) -> n
     given = [columns[name].values for name in schema.observed + schema.inputs]
     hidden = [columns[name].values for name in schema.hidden if name in columns]
     parts = [*given, cycle_columns(times, schema.cycles), *hidden]
-    large = sum(part.size for part in parts) > LARGE and bool(schema.fields)
-    return np.concatenate(parts, 1, dtype=np.float32 if large else float)
+    if schema.fields and is_large(sum(part.size for part in parts)):
+        return np.concatenate(
+            [part.astype(np.float32, copy=False) for part in parts if part.size], 1
+        )
+    return np.concatenate([*map(loaded, parts)], 1, dtype=float)
 
 
 def labelled_span(schema: Schema, values: np.ndarray) -> slice:
     """From the first row to the last that has every observation and some hidden value."""
-    observed = ~np.isnan(values[:, : len(schema.columns(schema.observed))]).any(1)
-    rows = np.flatnonzero(observed & ~np.isnan(np.fmax.reduce(values[:, schema.given :], 1)))
+    observed, given = len(schema.columns(schema.observed)), schema.given
+
+    def labelled(block: np.ndarray) -> np.ndarray:
+        return ~np.isnan(block[:, :observed]).any(1) & ~np.isnan(block[:, given:]).all(1)
+
+    rows = np.flatnonzero(row_by_row(labelled, values))
     return slice(rows[0], rows[-1] + 1) if len(rows) else slice(None)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
 from cgkn.io.grids.places import LATITUDE, LONGITUDE, coordinates_of, matching_cells, roles
 from cgkn.io.times.axis import TimeStep
@@ -28,7 +29,10 @@ _log = logging.getLogger("cgkn")
 
 
 class Variable(NamedTuple):
-    """`values` are (T, cells). `grid` has any dimensions besides time, and numbers the cells."""
+    """`values` are (T, cells). `grid` has any dimensions besides time, and numbers the cells.
+
+    The values of a large field may be lazy: see `cgkn.blocks`.
+    """
 
     values: np.ndarray
     attrs: dict[str, Any]
@@ -37,6 +41,9 @@ class Variable(NamedTuple):
     @property
     def units(self) -> str:
         return str(self.attrs.get("units", ""))
+
+    def without_rows(self) -> "Variable":
+        return self._replace(values=np.empty((0, self.values.shape[1]), self.values.dtype))
 
 
 def _labels_along(grid: xr.DataArray, dimension: str) -> list[str]:
@@ -163,9 +170,10 @@ class Series:
             else:
                 names += cell_names(name, count)
                 units = {"units": variable.units} if variable.units else {}
+                values = loaded(variable.values)
                 for i, label in enumerate(cell_labels(variable.grid) or [""] * count):
                     attrs = units | ({LABEL: f"{name}[{label}]"} if label else {})
-                    columns.append(Variable(variable.values[:, i : i + 1], attrs))
+                    columns.append(Variable(values[:, i : i + 1], attrs))
         return dict(zip(numbered(names), columns, strict=True))
 
     def to_frame(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure, SubFigure
 
+from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
 from cgkn.io.conversion import grid_of
 from cgkn.io.grids.places import on_globe
@@ -69,7 +70,7 @@ def _truth_like(field: xr.DataArray, data: Series | None) -> xr.DataArray | None
     rows = data.times.get_indexer(times, **near)
     if (rows < 0).all():
         return None
-    values = on_grid(name, data.at(rows).variables[name], grid_of(field, "time"))
+    values = loaded(on_grid(name, data.at(rows).variables[name], grid_of(field, "time")))
     return field.copy(data=np.where(rows[:, None] < 0, np.nan, values).reshape(field.shape))
 
 

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from cgkn.blocks import columns_at
 from cgkn.filters.tracking import Measurements
 from cgkn.inference.measurements import of_cells, sample_cells
 from cgkn.inference.outputs import Outputs
-from cgkn.io.grids.areas import cell_areas
 from cgkn.io.record import Schema
 from cgkn.models.base import Spec
 from cgkn.models.parts.basis import Basis, reduced
@@ -67,8 +67,8 @@ def _cells_of_fields(
     """By hidden field, the places of its own among some `cells`, and their areas."""
     for name, span in schema.spans(schema.hidden):
         own = np.flatnonzero((cells >= span.start) & (cells < span.stop))
-        if name in schema.fields and (grid := schema.fields[name].grid) is not None and len(own):
-            yield name, (own, cell_areas(grid)[cells[own] - span.start])
+        if name in schema.fields and len(own):
+            yield name, (own, schema.areas(name)[cells[own] - span.start])
 
 
 class ScoringSet:
@@ -109,7 +109,7 @@ class ScoringSet:
     @cached_property
     def _all_truths(self) -> list[np.ndarray]:
         columns = np.append(np.arange(self.observed), self.spec.given + self.cells)
-        return [run.take(columns, 1).astype(float, copy=False) for run in self._whole_runs]
+        return [columns_at(run, columns).astype(float, copy=False) for run in self._whole_runs]
 
     @cached_property
     def truths(self) -> list[np.ndarray]:

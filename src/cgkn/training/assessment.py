@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cgkn.blocks import Runs
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
 from cgkn.models.ridge import LaggedRidge
 from cgkn.scoring.protocol import ScoringSet
@@ -14,7 +15,7 @@ from cgkn.training.linear.polynomials import can_fit_linear, linear_spec
 from cgkn.training.linear.ridge import fit_lagged_ridge
 from cgkn.training.method import Method, Options, Problem, Training
 from cgkn.training.methods.regression import REGRESSION
-from cgkn.training.runs import Runs, joined, split_runs
+from cgkn.training.runs import joined, split_runs
 
 
 def climatology(spec: Spec, runs: Runs) -> np.ndarray:
@@ -45,7 +46,7 @@ def score_on_validation(training: Training) -> None:
     if isinstance(model, ConditionalGaussianModel):
         model.calibration = training.model.calibration  # type: ignore[assignment]
     rows = split_runs(problem.cells or problem.runs, spec)[1]
-    scoring = ScoringSet(spec, rows, training.basis, bounds=problem.bounds)
+    scoring = ScoringSet(spec, rows, training.basis, bounds=problem.bounds, schema=problem.schema)
     without_a_band = REGRESSION.without(calibrate, learn_sensor_limits)
     baselines = _baselines(Problem(spec, seen), without_a_band)
     scores = score_all(model, *baselines, climatology(spec, seen), scoring)

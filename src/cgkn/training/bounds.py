@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cgkn.blocks import varying_sample
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record
 from cgkn.io.series import find_columns, listed
@@ -65,8 +66,7 @@ def _bound(values: np.ndarray, extreme: float, other: float) -> float | None:
 
 def _found(parts: Sequence[np.ndarray], extremes: Sequence[float]) -> list[float | None]:
     """Cells that never vary, such as land, say nothing of it."""
-    varying = np.flatnonzero(np.fmax.reduce(parts[0]) > np.fmin.reduce(parts[0]))
-    values = np.vstack([part[:, varying[:: 1 + len(varying) // MOST_CELLS]] for part in parts])
+    values = np.vstack(varying_sample(parts, MOST_CELLS))
     low, high = extremes
     return [_bound(values, low, high), _bound(values, high, low)] if values.size else [None, None]
 

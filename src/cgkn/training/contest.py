@@ -13,10 +13,10 @@ from cgkn.scoring.protocol import ScoringSet
 from cgkn.scoring.scorecard import model_means
 from cgkn.training.descent.single_steps import keep_the_network_if_it_gains
 from cgkn.training.descent.stages import shrink
-from cgkn.training.linear.modes import share_missing
+from cgkn.training.linear.cells import Survey
+from cgkn.training.linear.gappy_modes import FEW_GAPS
 from cgkn.training.method import Training
 from cgkn.training.methods.choice import Choice
-from cgkn.training.methods.closed_loop import FEW_GAPS
 from cgkn.training.problem import begin
 from cgkn.training.runs import split_runs
 
@@ -29,7 +29,7 @@ def _better_on_validation(first: Training, second: Training) -> Training:
     rows = split_runs(first.problem.cells, first.spec)[1]
     errors = {}
     for training in (first, second):
-        scoring = ScoringSet(training.spec, rows, training.basis)
+        scoring = ScoringSet(training.spec, rows, training.basis, schema=training.problem.schema)
         assert isinstance(training.model, ConditionalGaussianModel)
         errors[training] = scoring.da_score(model_means(training.model, scoring)).value
     clearly_better = errors[second] < (1 - CLEAR_GAIN) * np.nan_to_num(errors[first], nan=np.inf)
@@ -56,7 +56,7 @@ def contest(
     """Train the `first` method and the `other`. The one that validates better is to be finished."""
     if not first.validation_runs:
         return _unopposed(first, other, "there are no validation rows")
-    if share_missing([run[:, first.spec.given :] for run in first.problem.cells]) > FEW_GAPS:
+    if Survey.of([run[:, first.spec.given :] for run in first.problem.cells]).missing > FEW_GAPS:
         return _unopposed(first, other, "the hidden variables have many gaps")
     alike = {name: getattr(first.recipe, name) for name in ("horizon", "warm_up", "validation")}
     path = first.options.checkpoint

@@ -1,18 +1,21 @@
 """A recipe for a record that nobody has tuned one for."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cgkn.blocks import Runs, row_by_row
 from cgkn.models.base import Spec
 from cgkn.models.parts.basis import Basis
 from cgkn.recipe import ROW_BY_ROW, Recipe, check_settings
 from cgkn.scoring.metrics import autocorrelation
 from cgkn.training.gaps import fill_short_gaps
-from cgkn.training.linear.modes import fit_basis
-from cgkn.training.runs import Runs, gapless_starts, joined, observed_rows
+from cgkn.training.linear.cells import Cells
+from cgkn.training.linear.gappy_modes import FEW_GAPS, modes_through_gaps
+from cgkn.training.linear.modes import UNEXPLAINED, fit_basis
+from cgkn.training.runs import gapless_starts, joined, observed_rows
 
 DA_SAMPLES_PER_STEP = 1000
 # More hidden columns than this are replaced by modes.
@@ -39,22 +42,27 @@ Defaults = Callable[[Traits, Settings], Settings]
 
 
 def principal_modes(
-    cells: Runs, sizes: Sequence[int], observed: int, gridded: bool, settings: Mapping[str, Any]
+    cells: Cells, sensors: Runs, gridded: bool, settings: Mapping[str, Any]
 ) -> tuple[Basis | None, Runs]:
-    """Any basis for runs of hidden `cells`, and the runs of what a model then sees of them.
+    """Any basis for the hidden `cells`, and the runs of what a model then sees of them.
 
     Few columns need no modes. Of many, more sensors can tell more modes apart.
     """
     named = any(settings.get(name) for name in ("thresholds", "unscored", "mirrored"))
     plain = settings.get("layout") == "ring" or (
-        not gridded and (sum(sizes) <= FEW_COLUMNS or named)
+        not gridded and (cells.count <= FEW_COLUMNS or named)
     )
-    worth_having = min(int(np.clip(2 * observed + 16, 32, 96)), sum(map(len, cells)) // 10)
+    worth_having = min(int(np.clip(2 * sensors[0].shape[1] + 16, 32, 96)), cells.rows // 10)
     most = settings.get("modes", 0 if plain else max(1, worth_having))
     if not most:
-        return None, cells
-    basis = fit_basis(cells, sizes, most)
-    return basis, [basis.modes(run) for run in cells]
+        return None, cells.runs
+    if cells.survey.missing_in_used_rows <= FEW_GAPS:
+        basis = fit_basis(cells, most)
+        return basis, [basis.modes(run) for run in cells.runs]
+    basis, paths = modes_through_gaps(cells, sensors, most, UNEXPLAINED)
+    # These methods learn from sparse truth, so a row without any value is not made up.
+    empty = [row_by_row(lambda block: np.isnan(block).all(1), run) for run in cells.runs]
+    return basis, [np.where(e[:, None], np.nan, path) for e, path in zip(empty, paths, strict=True)]
 
 
 def correlation_time(values: np.ndarray) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cgkn.blocks import extremes
 from cgkn.devices import cpu_threads, resolve_device
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record
@@ -28,8 +29,7 @@ _log = logging.getLogger("cgkn")
 
 def _ranges(records: Sequence[Record]) -> dict[str, list[float]]:
     schema = records[0].schema
-    low = np.fmin.reduce([np.fmin.reduce(record.values) for record in records])
-    high = np.fmax.reduce([np.fmax.reduce(record.values) for record in records])
+    low, high = extremes([record.values for record in records])
     spans = (
         *schema.spans(schema.observed + schema.inputs),
         *schema.spans(schema.hidden, schema.given),

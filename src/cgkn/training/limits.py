@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from cgkn.blocks import Runs
 from cgkn.errors import CGKNError
 from cgkn.models.base import Spec
 from cgkn.training.linear.polynomials import can_fit_linear
-from cgkn.training.runs import Runs, gapless_starts, joined, observed_rows, split_runs
+from cgkn.training.runs import gapless_starts, joined, observed_rows, split_runs
 
 FEWEST_ROWS, FEWEST_LABELS = 100, 30
 LARGEST_DENSE_STATE = 256

@@ -1,7 +1,7 @@
 """A method is a list of stages, and each stage works on one `Training` in progress."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn.blocks import Runs
+from cgkn.io.record import Schema
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import build_model
 from cgkn.models.parts.basis import Basis
@@ -21,7 +23,7 @@ from cgkn.scoring.protocol import ScoringSet
 from cgkn.training.defaults import Defaults, principal_modes
 from cgkn.training.descent.checkpoints import Checkpoints, fingerprint
 from cgkn.training.descent.loop import Descent, descend
-from cgkn.training.runs import Examples, Runs, joined, set_scaling, split_runs, with_mirror_images
+from cgkn.training.runs import Examples, joined, set_scaling, split_runs, with_mirror_images
 
 Stage = Callable[["Training"], None]
 
@@ -51,8 +53,7 @@ class Problem(NamedTuple):
     """What a model is built from, and the `runs` (T, observed, inputs, hidden) that it sees.
 
     With a `basis`, the hidden variables there are its modes, and `cells` are the runs as they
-    came. `stated` names the settings that the user gave. `sizes` counts the columns of each of the
-    user's hidden variables, and `bounds` is (2, observed and hidden columns).
+    came, with the columns of the `schema`. `stated` names the settings that the user gave.
     """
 
     spec: Spec
@@ -60,8 +61,17 @@ class Problem(NamedTuple):
     basis: Basis | None = None
     cells: Runs = ()
     stated: tuple[str, ...] = ()
-    sizes: Sequence[int] = ()
-    bounds: np.ndarray | None = None
+    schema: Schema | None = None
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of columns of each of the user's hidden variables."""
+        schema = self.schema
+        return [*map(schema.size, schema.hidden)] if schema else [1] * len(self.spec.hidden)
+
+    @property
+    def bounds(self) -> np.ndarray | None:
+        return self.schema.column_bounds() if self.schema else None
 
 
 class Options(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record, Schema
 from cgkn.io.times.cycles import cycle_names
@@ -13,6 +14,7 @@ from cgkn.models.base import Spec
 from cgkn.recipe import Recipe, check_settings
 from cgkn.training.defaults import default_recipe
 from cgkn.training.limits import check_columns, check_feasible
+from cgkn.training.linear.cells import Cells
 from cgkn.training.method import Options, Problem, Training
 from cgkn.training.methods.choice import Choice, usable_settings
 
@@ -37,18 +39,13 @@ def pose(
     gridded = any(name in schema.fields for name in schema.hidden)
     if not derive:
         settings.setdefault("modes", 0)
-    cells = [run[:, schema.given :] for run in whole_runs]
-    sizes = [schema.size(name) for name in schema.hidden]
-    basis, seen = choice.method.find_modes(cells, sizes, len(observed), gridded, settings)
+    given = [loaded(run[:, : schema.given]).astype(float) for run in whole_runs]
+    areas = [schema.areas(name) for name in schema.hidden]
+    cells = Cells([run[:, schema.given :] for run in whole_runs], areas)
+    sensors = [run[:, : len(observed)] for run in given]
+    basis, seen = choice.method.find_modes(cells, sensors, gridded, settings)
     modes = 0 if basis is None else len(basis.patterns)
-    runs = (
-        [run.astype(float, copy=False) for run in whole_runs]
-        if basis is None
-        else [
-            np.hstack([run[:, : schema.given], own])
-            for run, own in zip(whole_runs, seen, strict=True)
-        ]
-    )
+    runs = [np.hstack([own, loaded(rest)]) for own, rest in zip(given, seen, strict=True)]
     hidden = tuple(f"mode {i + 1}" for i in range(modes)) or hidden
 
     inputs = schema.columns(schema.inputs), cycle_names(schema.cycles)
@@ -60,9 +57,7 @@ def pose(
         recipe = default_recipe(runs, spec, settings, choice.method.defaults)
     else:
         recipe = Recipe(**settings)
-    return Problem(
-        replace(spec, recipe=recipe), runs, basis, whole_runs, stated, sizes, schema.column_bounds()
-    )
+    return Problem(replace(spec, recipe=recipe), runs, basis, whole_runs, stated, schema)
 
 
 def begin(

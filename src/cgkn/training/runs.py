@@ -1,16 +1,15 @@
 """Runs of values (T, observed, inputs, hidden) as training wants them: split, mended and joined."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn.blocks import Runs
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.training.gaps import fill_short_gaps, measured_rows, mended, slow_sensors
 
-Runs = Sequence[np.ndarray]
 LEAD_IN_DELAYS = 3
 
 

@@ -1,6 +1,7 @@
 """What the CF conventions say a NetCDF variable's numbers mean: which are valid, and when."""
 
 import logging
+import math
 import re
 import warnings
 
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from netCDF4 import default_fillvals
+
+from cgkn.blocks import loaded, value_range
 
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap"}
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -58,27 +61,26 @@ def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
 
 
 def valid_values(name: str, variable: xr.Variable) -> np.ndarray:
-    """The values as floats, with NaN for fill values and those outside the valid range.
+    """The values as floats (T, cells), with NaN for fill values and those outside the valid range.
 
     Arithmetic keeps a variable's range but drops its encoding. Such a range is out of date.
     """
     if any(key in variable.attrs for key in _PACKING):
         raw = xr.Dataset({"raw": variable})
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["raw"].variable
-    values = variable.values if variable.dtype.kind == "f" else variable.values.astype(float)
-    if not values.size:
-        return values
+    values = variable.data if variable.dtype.kind == "f" else variable.data.astype(float)
+    values = values.reshape(len(values), math.prod(values.shape[1:]))
     low, high = _valid_limits(variable)
     fill = _default_fill(variable)
-    least = np.fmin.reduce(values, None)
-    most = np.fmax.reduce(values, None)
+    if not fill and (low, high) == (-np.inf, np.inf):
+        return values
+    least, most = value_range([values])
     if least < low or most > high:
         outside = (values < low) | (values > high)
         stored = "dtype" in variable.encoding
         fate = "are taken as gaps" if stored else "are kept, since they were computed"
-        _log.warning(
-            "%d values of %r lie outside its valid range, and %s.", outside.sum(), name, fate
-        )
+        count = loaded(outside.sum())
+        _log.warning("%d values of %r lie outside its valid range, and %s.", count, name, fate)
         values = np.where(outside, values.dtype.type(np.nan), values) if stored else values
     if fill and least <= fill[1] and most >= fill[0]:
         values = np.where(

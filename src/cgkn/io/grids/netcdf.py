@@ -1,19 +1,23 @@
-"""NetCDF files: ours, which carry a format version, and other people's."""
+"""NetCDF files, ours with a format version and other people's, and Zarr stores."""
 
 import logging
 import os
 from collections import Counter
-from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
+from cgkn.blocks import block_rows, loaded
 from cgkn.errors import CGKNError
 from cgkn.io.grids.cf import bounds_name
 from cgkn.io.writing.atomic import writing
 
 FORMAT_VERSION = 1
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+ZARR_MARKS = ("zarr.json", ".zgroup")
 CONVENTIONS = "CF-1.11"
+LARGEST_CHUNK_BLOCKS = 4
 _log = logging.getLogger("cgkn")
 
 
@@ -52,22 +56,38 @@ def write_netcdf(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
         store_netcdf(data, partial)
 
 
-def read_groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
+def holds_grids(path: str | os.PathLike[str]) -> bool:
+    """Whether it is NetCDF or Zarr, and not a table."""
+    if any(Path(path, mark).is_file() for mark in ZARR_MARKS):
+        return True
+    with open(path, "rb") as file:
+        return file.read(4) in SIGNATURES
+
+
+def _open_groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
     """By its path, every group of the file, with fill values as NaN and times left as numbers."""
+    kind = "Zarr" if os.path.isdir(path) else "NetCDF"
+    engines: dict[str, dict[str, Any]] = {
+        "NetCDF": {"engine": "netcdf4"},
+        "Zarr": {"engine": "zarr", "consolidated": False},
+    }
     try:
-        groups = xr.open_groups(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
-        with ExitStack() as stack:
-            groups = {name: stack.enter_context(group).load() for name, group in groups.items()}
-    except (OSError, RuntimeError, ValueError) as error:
-        raise CGKNError(f"{path} cannot be read as NetCDF ({error}). Fetch it again.") from None
+        groups = xr.open_groups(path, decode_times=False, decode_timedelta=False, **engines[kind])
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
+        raise CGKNError(f"{path} cannot be read as {kind} ({error}). Fetch it again.") from None
+    for group in groups.values():
+        group.close()  # xarray opens it again when it needs the values.
     if groups["/"].attrs.get("cgkn_format_version", 0) > FORMAT_VERSION:
         raise CGKNError(f"{path} was written by a newer cgkn. Upgrade cgkn to read it.")
     return groups
 
 
-def read_netcdf(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The whole file as one data set. A name that several groups use gets its group's before it."""
-    groups = read_groups(path)
+def open_grids(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The whole file as one data set, whose values are still on disk.
+
+    A name that several groups use gets its group's before it.
+    """
+    groups = _open_groups(path)
     whole = groups.pop("/")
     counts = Counter(name for group in (whole, *groups.values()) for name in group.data_vars)
     for label, group in groups.items():
@@ -84,3 +104,25 @@ def read_netcdf(path: str | os.PathLike[str]) -> xr.Dataset:
                 path, label,
             )  # fmt: skip
     return whole
+
+
+def read_netcdf(path: str | os.PathLike[str]) -> xr.Dataset:
+    return loaded(open_grids(path))
+
+
+def on_disk(variable: xr.Variable) -> bool:
+    """Whether its values are still to be read or computed. xarray has no public word for that."""
+    return not getattr(variable, "_in_memory", variable.chunks is None)
+
+
+def in_blocks(variable: xr.Variable, time: str) -> xr.Variable:
+    """A field that is on disk becomes lazy, in blocks of whole rows. Anything else is in memory."""
+    if not on_disk(variable) or variable.ndim == 1:
+        return loaded(variable)
+    rows = block_rows(variable.size // variable.sizes[time])
+    stored = variable.encoding.get("preferred_chunks", {}).get(time, 1)
+    stored = max(variable.chunksizes.get(time, [stored]))
+    # A stored chunk that lies in two blocks would be read twice.
+    if stored <= LARGEST_CHUNK_BLOCKS * rows:
+        rows = max(1, rows // stored) * stored
+    return variable.chunk(dict.fromkeys(variable.dims, -1) | {time: rows})

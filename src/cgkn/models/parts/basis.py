@@ -1,29 +1,23 @@
 """A few patterns that stand for many hidden columns, so the model's cost ignores the grid."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-BLOCK_VALUES = 2**22
+from cgkn.blocks import column_blocks, loaded, row_by_row
+
 # A row with fewer of its cells than this, and fewer than two for each mode, counts as missing.
 LEAST_SHARE = 0.5
-# Keeps the modes that a row's cells say nothing about near zero.
-DAMPING = 1e-3
-
-
-def column_blocks(rows: int, columns: int) -> list[slice]:
-    """Ranges of columns small enough to copy freely."""
-    width = max(1, BLOCK_VALUES // max(rows, 1))
-    return [slice(first, first + width) for first in range(0, columns, width)]
 
 
 @dataclass(frozen=True)
 class Basis:
     """cell = centre + scale × (modes @ patterns) / weight, for orthonormal patterns.
 
-    `patterns` is (modes, cells), and the other arrays are (cells,). A constant cell has no scale,
-    and one that never had a value, such as land, has a NaN centre. `floor` is any variance of a
-    standardised cell that the patterns are known to leave out.
+    `patterns` is (modes, cells), `damping` (modes,), and the other arrays (cells,). A constant cell
+    has no scale, and one that never had a value, such as land, has a NaN centre. `floor` is any
+    variance of a standardised cell that the patterns are known to leave out. `damping` is the
+    variance that they leave out of a weighted cell, over each mode's own.
     """
 
     centre: np.ndarray
@@ -31,35 +25,46 @@ class Basis:
     weight: np.ndarray
     patterns: np.ndarray
     floor: np.ndarray
+    damping: np.ndarray
 
     def at(self, cells: slice | np.ndarray) -> "Basis":
         """The part that gives some of the cells."""
-        return replace(self, **{f.name: getattr(self, f.name)[..., cells] for f in fields(self)})
+        by_cell = {name: own[..., cells] for name, own in vars(self).items() if name != "damping"}
+        return replace(self, **by_cell)
 
     def anomalies(self, values: np.ndarray) -> np.ndarray:
         """What the patterns approximate: (T, cells), with zero for a cell that never varies."""
         varies = self.scale > 0
-        anomalies = (values - self.centre) * (self.weight / np.where(varies, self.scale, 1))
+        anomalies = values - self.centre
+        anomalies *= self.weight / np.where(varies, self.scale, 1)
         anomalies[:, ~varies] = 0
         return anomalies
 
+    def completed(self, values: np.ndarray) -> np.ndarray:
+        """The anomalies, with each gap's expected value given the rest of its row.
+
+        With P the patterns at the cells present and a their anomalies, the expected modes solve
+        (P Pᵀ + diag(damping)) z = P a.
+        """
+        anomalies = self.anomalies(values)
+        missing = np.isnan(anomalies)
+        anomalies[missing] = 0
+        for row in np.flatnonzero(missing.any(1) & anomalies.any(1)):
+            absent = self.patterns[:, missing[row]]
+            gram = np.diag(1 + self.damping) - absent @ absent.T
+            expected = np.linalg.solve(gram, self.patterns @ anomalies[row])
+            anomalies[row, missing[row]] = expected @ absent
+        return anomalies
+
     def modes(self, values: np.ndarray) -> np.ndarray:
-        """The least-squares modes (T, modes) of `values` (T, cells), from the cells present."""
-        count = len(self.patterns)
-        cells = np.count_nonzero(self.scale)
-        modes, lacking = np.zeros((len(values), count)), np.zeros(len(values), int)
-        for block in column_blocks(*values.shape):
-            anomalies = self.at(block).anomalies(values[:, block])
-            missing = np.isnan(anomalies)
-            anomalies[missing] = 0
-            modes += anomalies @ self.patterns[:, block].T
-            lacking += missing.sum(1)
-        enough = cells - lacking >= min(LEAST_SHARE * cells, 2 * count)
-        for row in np.flatnonzero(enough & (lacking > 0)):
-            absent = self.patterns[:, np.isnan(values[row])]
-            gram = (1 + DAMPING) * np.eye(count) - absent @ absent.T
-            modes[row] = np.linalg.solve(gram, modes[row])
-        modes[~enough] = np.nan
+        """The modes (T, modes) of `values` (T, cells). A row with too few cells has none."""
+        return row_by_row(self._modes_of_block, values)
+
+    def _modes_of_block(self, values: np.ndarray) -> np.ndarray:
+        varies = self.scale > 0
+        present = np.count_nonzero(~np.isnan(values) & varies, 1)
+        modes = self.completed(values) @ self.patterns.T
+        modes[present < min(LEAST_SHARE * varies.sum(), 2 * len(self.patterns))] = np.nan
         return modes
 
     def mean(self, modes: np.ndarray) -> np.ndarray:
@@ -76,12 +81,16 @@ class Basis:
         loadings = self.patterns / self.weight
         if std.ndim == 2:
             return std**2 @ loadings**2
-        spread = np.empty((len(std), loadings.shape[1]))
-        for block in column_blocks(len(loadings) ** 2, loadings.shape[1]):
-            products = (loadings[:, None, block] * loadings[:, block]).astype(std.dtype)
-            spread[:, block] = std.reshape(len(std), len(loadings) ** 2) @ products.reshape(
-                len(loadings) ** 2, -1
-            )
+        count, cells = loadings.shape
+        spread = np.empty((len(std), cells))
+        # Only many rows repay the cost of forming the product of each two patterns.
+        for block in column_blocks(count**2, cells):
+            own = loadings[:, block]
+            if len(std) < count:
+                spread[:, block] = np.einsum("tkc,kc->tc", std @ own, own)
+            else:
+                products = (own[:, None] * own).astype(std.dtype).reshape(count**2, -1)
+                spread[:, block] = std.reshape(len(std), count**2) @ products
         return spread.clip(min=0)
 
     def variance(self, std: np.ndarray) -> np.ndarray:
@@ -92,6 +101,6 @@ class Basis:
 def reduced(values: np.ndarray, basis: Basis | None) -> np.ndarray:
     """`values` (T, ·), with the hidden columns at their end replaced by any basis's modes."""
     if basis is None:
-        return values
-    given, hidden = np.split(values, [values.shape[1] - len(basis.centre)], 1)
-    return np.hstack([given, basis.modes(hidden)])
+        return loaded(values)
+    given = values.shape[1] - len(basis.centre)
+    return np.hstack([loaded(values[:, :given]), basis.modes(values[:, given:])])

@@ -281,8 +281,9 @@ def _check_agreement(fitted: Fitted) -> None:
     if basis is None:
         _require(cells == hidden, "the hidden variables")
     else:
-        shapes = {array.shape for array in vars(basis).values()}
-        _require(shapes == {(cells,), (hidden, cells)} and basis.patterns.ndim == 2, "the basis")
+        by_mode = {"patterns": (hidden, cells), "damping": (hidden,)}
+        fitting = (own.shape == by_mode.get(name, (cells,)) for name, own in vars(basis).items())
+        _require(all(fitting), "the basis")
     if ridge is not None:
         rows, columns = ridge.weights.shape
         given = ridge.centre.shape == ridge.scale.shape == (spec.given,)

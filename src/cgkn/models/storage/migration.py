@@ -12,6 +12,7 @@ Arrays = dict[str, np.ndarray]
 # Format 1 did not keep the range of the training data. This many deviations stand in for it.
 RANGE_DEVIATIONS = 4
 # The arrays of the calibration of formats 1 and 2, in their order, and where each now lies.
+FORMAT_2_DAMPING = 1e-3
 _CALIBRATION = {
     "gain": "_band/gain",
     "floor": "_band/floor",
@@ -121,6 +122,7 @@ def from_format_2(header: dict[str, Any], arrays: Arrays) -> None:
     if "basis/centre" in arrays:
         cells = np.stack([arrays.pop(f"basis/{name}") for name in ("gain", "usual", "floor")])
         arrays["basis/floor"] = np.zeros(cells.shape[1])
+        arrays["basis/damping"] = np.full(len(arrays["basis/patterns"]), FORMAT_2_DAMPING)
     for role in header["models"]:
         if f"{role}/calibration.gain" in arrays:
             _split_calibration(role, arrays)

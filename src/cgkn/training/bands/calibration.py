@@ -1,15 +1,16 @@
 """Fitting the calibration (`cgkn.models.parts.calibration`) to the errors of the rehearsals."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
+from cgkn.blocks import columns_at, rows_at, summed
 from cgkn.inference.assimilation import assimilate
 from cgkn.inference.estimate import Estimate
 from cgkn.inference.outputs import Outputs
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.closed_loop import ClosedLoop
-from cgkn.models.parts.basis import column_blocks
 from cgkn.models.parts.calibration import TERMS, USES, Calibration, Sizes, ceiling, terms
 from cgkn.training.bands.held_out import Stretch
 from cgkn.training.bands.rehearsals import Rehearsal, evidence_in, rehearse
@@ -27,7 +28,7 @@ MOST_KINDS, MOST_COLUMNS, MOST_ERRORS = 32, 200, 20_000
 def column_kinds(problem: Problem) -> np.ndarray:
     """The columns that share weights: a field's cells, a ring's sites, or very many series."""
     spec = problem.spec
-    observed, hidden = [1] * len(spec.observed), problem.sizes or [1] * len(spec.hidden)
+    observed, hidden = [1] * len(spec.observed), problem.sizes
     pooled = (
         [sum(sizes)] if spec.layout.ring or len(sizes) > MOST_KINDS else sizes
         for sizes in (observed, hidden)
@@ -81,6 +82,29 @@ def _usual_variance(estimate: Estimate, outputs: Outputs) -> np.ndarray:
     return outputs.own_variance(Estimate(ordinary.mean[:1], std, None, covariance))[0]
 
 
+def _errors(outputs: Outputs, truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """(rows, the outputs' columns), with NaN for what was measured or has no truth."""
+    errors, observed = outputs.of_values(mean) - truth, outputs.columns < outputs.observed
+    errors[:, observed] = np.where(
+        std[:, outputs.columns[observed]] > 0, errors[:, observed], np.nan
+    )
+    return errors
+
+
+def _absolute_sums(
+    outputs: Outputs,
+    columns: np.ndarray,
+    whole: np.ndarray,
+    mean: np.ndarray,
+    std: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For `weights` (rows, periods), each period's sum of the absolute errors, and their count."""
+    errors = np.abs(_errors(outputs, whole.take(columns, 1), mean, std))
+    present = ~np.isnan(errors)
+    return weights.T @ np.where(present, errors, 0), weights.T @ present
+
+
 class _Errors:
     """The errors of the rehearsals, in any of the user's columns."""
 
@@ -102,18 +126,10 @@ class _Errors:
     def share(self, one: Rehearsal) -> float:
         return RECENCY ** self.stretches[one.stretch].age
 
-    def of(self, one: Rehearsal, outputs: Outputs) -> np.ndarray:
-        """(rows, columns), with NaN for what was measured or has no truth."""
-        columns, m = outputs.columns, outputs.observed
-        whole = self.stretches[one.stretch].whole
-        truth = whole[
-            np.ix_(one.rows, np.where(columns < m, columns, columns + self.model.given - m))
-        ]
-        errors = outputs.of_values(one.estimate.mean) - truth
-        errors[:, columns < m] = np.where(
-            one.estimate.std[:, columns[columns < m]] > 0, errors[:, columns < m], np.nan
-        )
-        return errors
+    def in_record(self, columns: np.ndarray) -> np.ndarray:
+        """Where those of the outputs' columns lie in a stretch, which has the inputs too."""
+        m = self.outputs.observed
+        return np.where(columns < m, columns, columns + self.model.given - m)
 
     def typical_squares(self, sound: Sequence[Rehearsal]) -> np.ndarray:
         """Of each column in ordinary rows: in all the periods but each one, and then in them all.
@@ -122,13 +138,12 @@ class _Errors:
         absolute error, which one bad spell sways less.
         """
         sums = np.zeros((2, PERIODS, len(self.kinds)))
+        add_up = partial(_absolute_sums, self.outputs, self.in_record(self.outputs.columns))
         for one in sound:
             one = _some_rows(one, _ordinary(one.estimate, self.outputs.observed))
-            weights = self.share(one) * (self.period(one) == np.arange(PERIODS)[:, None])
-            for block in column_blocks(len(one.rows), len(self.kinds)):
-                errors = self.of(one, self.outputs.at(block))
-                sums[0, :, block] += weights @ np.abs(np.nan_to_num(errors))
-                sums[1, :, block] += weights @ ~np.isnan(errors)
+            weights = self.share(one) * (self.period(one)[:, None] == np.arange(PERIODS))
+            whole = rows_at(self.stretches[one.stretch].whole, one.rows)
+            sums += summed(add_up, [whole], [one.estimate.mean], [one.estimate.std], [weights])
         totals = sums.sum(1, keepdims=True)
         sizes, counts = _pooled(self.model, np.concatenate([totals - sums, totals], 1))
         # A column with few values borrows from its kind, as if from one more value.
@@ -148,9 +163,10 @@ def _sample(
     errors: _Errors,
     rehearsals: Sequence[Rehearsal],
     columns: np.ndarray,
+    truths: Sequence[np.ndarray],
     sizes: Mapping[int, Sizes],
 ) -> Sample:
-    """Of those `columns`. `sizes` are those of each stretch, with an error for each period."""
+    """Of those `columns`. Each stretch has their `truths`, and `sizes` with an error by period."""
     rng, outputs, parts = np.random.default_rng(0), errors.outputs.at(columns), []
     totals = np.bincount([one.failing for one in rehearsals], [len(one.rows) for one in rehearsals])
     for one in rehearsals:
@@ -164,14 +180,39 @@ def _sample(
         assert one.estimate.signs is not None
         stacked = np.stack(np.broadcast_arrays(*terms(own, one.estimate.signs, own_sizes)), -1)
         shares = np.full(own.size, errors.share(one) / (kept * total))
+        truth = truths[one.stretch][one.rows]
         found = (
-            errors.of(one, outputs).ravel(),
+            _errors(outputs, truth, one.estimate.mean, one.estimate.std).ravel(),
             stacked.reshape(-1, TERMS),
             ceiling(own, own_sizes).ravel(),
         )
         parts.append((*found, shares, np.full(own.size, one.failing)))
     whole = Sample(*map(np.concatenate, zip(*parts, strict=True)))
     return whole.at(rng.permutation(len(whole.errors))[: 2 * MOST_ERRORS])
+
+
+def _weights_by_kind(
+    errors: _Errors, rehearsals: Sequence[Rehearsal], sizes: Mapping[int, Sizes]
+) -> np.ndarray:
+    """(uses, terms, kinds), each kind's from an even sample of its columns."""
+    by_kind = []
+    for kind in range(errors.kinds.max() + 1):
+        columns = np.flatnonzero((errors.kinds == kind) & (errors.climate > 0))
+        by_kind.append(columns[:: 1 + len(columns) // MOST_COLUMNS])
+    sampled = np.concatenate(by_kind)
+    truths = [columns_at(one.whole, errors.in_record(sampled)) for one in errors.stretches]
+
+    weights = np.empty((len(USES), TERMS, len(by_kind)))
+    for kind, columns in enumerate(by_kind):
+        own_truths = [truth[:, errors.kinds[sampled] == kind] for truth in truths]
+        for i, use in enumerate(USES):
+            own = [one for one in rehearsals if one.estimate.use == use]
+            if not own or not len(columns):
+                weights[i, :, kind] = FIRST_GUESS
+                continue
+            sample = _sample(errors, own, columns, own_truths, sizes)
+            weights[i, :, kind] = fit_weights(sample, errors.rows / errors.model.recipe.horizon)
+    return weights
 
 
 def fit_calibration(
@@ -195,17 +236,7 @@ def fit_calibration(
         i: Sizes(np.array(by_period), own, errors.climate, reliance) for i, own in usual.items()
     }
 
-    weights = np.empty((len(USES), TERMS, errors.kinds.max() + 1))
-    for kind in range(weights.shape[-1]):
-        columns = np.flatnonzero((errors.kinds == kind) & (errors.climate > 0))
-        columns = columns[:: 1 + len(columns) // MOST_COLUMNS]
-        for i, use in enumerate(USES):
-            own = [one for one in rehearsals if one.estimate.use == use]
-            if not own or not len(columns):
-                weights[i, :, kind] = FIRST_GUESS
-                continue
-            sample = _sample(errors, own, columns, sizes)
-            weights[i, :, kind] = fit_weights(sample, errors.rows / model.recipe.horizon)
+    weights = _weights_by_kind(errors, rehearsals, sizes)
     final = final.at(slice(stretches[0].lead_in, None))
     usual_now = _pooled(model, _usual_variance(final, outputs))
     sizes_now = np.vstack([overall, usual_now, errors.climate, reliance])

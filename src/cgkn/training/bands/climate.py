@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn.blocks import Runs
 from cgkn.filters.steps import Gaussian
 from cgkn.inference.exact import DIVERGED
 from cgkn.inference.linearisation import Linearisation
 from cgkn.inference.posterior import Filter
 from cgkn.models.base import ConditionalGaussianModel
-from cgkn.training.runs import Runs
 
 SAMPLED_STATES, SAMPLED_BYTES = 64, 2**27
 MOST_ROWS, PIECES = 20_000, 4

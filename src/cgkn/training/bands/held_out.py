@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cgkn.blocks import Runs
 from cgkn.errors import CGKNError
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.progress import progress_bar
 from cgkn.training.limits import check_feasible
 from cgkn.training.method import Stage, Training
-from cgkn.training.runs import LEAD_IN_DELAYS, Runs, with_mirror_images
+from cgkn.training.runs import LEAD_IN_DELAYS, with_mirror_images
 
 FOLD_SHARE = 0.2
 # So many rows with truth are enough, if a twin needs training, and if it needs only least squares.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from cgkn.blocks import loaded
 from cgkn.filters.steps import Gaussian
 from cgkn.inference.assimilation import Assimilation, Evidence
 from cgkn.inference.estimate import Estimate
@@ -55,7 +56,7 @@ def evidence_in(
         noise = errors * np.random.default_rng(0).standard_normal(len(errors))
         values, variances = measured.values + noise, measured.variances + errors**2
         measured = measured._replace(values=values, variances=variances)
-    return Evidence.of(model, whole[:, : model.given].astype(float), measured)
+    return Evidence.of(model, loaded(whole[:, : model.given]).astype(float), measured)
 
 
 def affordable_gaps(model: ConditionalGaussianModel) -> int:

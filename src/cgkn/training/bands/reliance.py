@@ -8,13 +8,13 @@ there is no truth, c² is all that can be told.
 
 import numpy as np
 
+from cgkn.blocks import Runs
 from cgkn.inference.assimilation import assimilate
 from cgkn.inference.estimate import Estimate
 from cgkn.inference.outputs import Outputs
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.training.bands.rehearsals import affordable_gaps
 from cgkn.training.bands.weights import MISSED
-from cgkn.training.runs import Runs
 
 PIECES = 8
 # If this last share of the record relies on a sensor more, as under a drift, that holds.

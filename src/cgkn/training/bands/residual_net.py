@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
+from cgkn.blocks import Runs
 from cgkn.inference.assimilation import assimilate
 from cgkn.inference.exact import DIVERGED
 from cgkn.models.koopman import CGKN
 from cgkn.training.descent.loop import Descent
 from cgkn.training.descent.windows import Windows
-from cgkn.training.runs import Runs
 
 RESIDUAL_CASES = 512
 RESIDUAL_ROWS = 200_000

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cgkn.blocks import columns_at, extremes
 from cgkn.inference import quality
 from cgkn.inference.assimilation import assimilate
 from cgkn.inference.signs import ORDINARY, SLOW_SURPRISE
@@ -80,10 +81,10 @@ def sensor_limits(model: ConditionalGaussianModel, problem: Problem) -> SensorLi
     for count, stop in zip(counts, np.cumsum(counts), strict=True):
         own = sizes[(sensors >= stop - count) & (sensors < stop)]
         columns = [run[:, first + stop - count : first + stop] for run in runs]
-        low = float(np.fmin.reduce([np.fmin.reduce(part, None) for part in columns]))
-        high = float(np.fmax.reduce([np.fmax.reduce(part, None) for part in columns]))
-        present = np.flatnonzero(~np.isnan(np.fmax.reduce(columns[0])))
-        chosen = present[:: 1 + len(present) // MOST_CELLS] if len(present) else slice(MOST_CELLS)
-        values = joined([part[:, chosen] for part in columns]).astype(float)
+        lowest, highest = extremes(columns)
+        low, high = float(np.fmin.reduce(lowest)), float(np.fmax.reduce(highest))
+        present = np.flatnonzero(~np.isnan(lowest))
+        chosen = present[:: 1 + len(present) // MOST_CELLS] if len(present) else np.arange(1)
+        values = joined([columns_at(part, chosen) for part in columns]).astype(float)
         found.append([_gate(own), *_of_changes(values, low, high), low, high])
     return SensorLimits(*np.repeat(found, counts, 0).T)

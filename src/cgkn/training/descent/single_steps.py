@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn.blocks import Runs
 from cgkn.models.closed_loop import ClosedLoop
 from cgkn.recipe import Recipe
 from cgkn.training.descent.loop import Descent
@@ -21,7 +22,7 @@ from cgkn.training.linear.steps import (
 )
 from cgkn.training.method import Training
 from cgkn.training.noise import set_noise
-from cgkn.training.runs import Runs, joined
+from cgkn.training.runs import joined
 
 # The network's inputs are held within their range in training, and this much beyond it.
 MARGIN = 0.3

@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from cgkn.blocks import varying_sample
 from cgkn.io.record import Record
 from cgkn.io.times.cycles import cycle_columns, rows_in_cycle
 from cgkn.models.parts.memory import Memory, carried_forward
@@ -19,24 +20,26 @@ WORTH_HAVING = 0.02
 MEMORY, MOST_COLUMNS, MOST_ROWS = (1, 1, 3, 9), 32, 50_000
 
 
+def _given_and_hidden(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    return record.values[:, : record.schema.given], record.values[:, record.schema.given :]
+
+
 def with_cycles(record: Record, cycles: Sequence[str]) -> Record:
     """A record that had none, with their columns."""
-    given, hidden = np.split(record.values, [record.schema.given], 1)
+    given, hidden = _given_and_hidden(record)
     clock = cycle_columns(record.times, cycles).astype(given.dtype)
     schema = replace(record.schema, cycles=tuple(cycles), cycles_found=True)
     return replace(record, schema=schema, values=np.hstack([given, clock, hidden]))
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:
-    """An even sample of the columns that vary."""
-    varying = np.flatnonzero(np.fmax.reduce(values) > np.fmin.reduce(values))
-    sample = values[:, varying[:: 1 + len(varying) // MOST_COLUMNS]].astype(float)
+    sample = varying_sample([values], MOST_COLUMNS)[0].astype(float)
     return (sample - np.nanmean(sample, 0)) / np.nanstd(sample, 0)
 
 
 def _regression(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """The hidden values, and the recent observations or, with none, the last hidden values."""
-    given, hidden = map(_standardised, np.split(record.values, [record.schema.given], 1))
+    given, hidden = map(_standardised, _given_and_hidden(record))
     if not record.schema.observed:
         return np.hstack([carried_forward(given), np.roll(carried_forward(hidden), 1, 0)]), hidden
     held, memory = carried_forward(given), Memory(given.shape[1], given.shape[1], MEMORY)

@@ -9,6 +9,7 @@ linear model, which has far fewer numbers to learn. Cross-validation sets ω, fr
 import numpy as np
 import torch
 
+from cgkn.blocks import Runs
 from cgkn.filters.run import run_filter
 from cgkn.inference.assimilation import assimilate
 from cgkn.inference.exact import DIVERGED
@@ -16,7 +17,7 @@ from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.ridge import with_lags
 from cgkn.training.linear.polynomials import can_fit_linear, fit_linear, least_squares
 from cgkn.training.linear.ridge import FOLDS, MemoryRegression, fold_of
-from cgkn.training.runs import Examples, Runs
+from cgkn.training.runs import Examples
 
 FILTERED_ROWS = 5000
 

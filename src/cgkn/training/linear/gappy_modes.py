@@ -4,26 +4,32 @@ Each round smooths the record with a linear model of the modes, and then fits th
 and each cell's loadings, to the smoothed states.
 """
 
-from collections.abc import Sequence
+import math
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from cgkn.blocks import LARGE, Runs, column_blocks, columns_at, loaded_columns
 from cgkn.filters.tracking import Dynamics, Tracker, smoothed_tracks
 from cgkn.inference.measurements import of_cells, sample_cells
 from cgkn.io.readings import Readings
 from cgkn.kernels.joint import System
-from cgkn.models.parts.basis import Basis, column_blocks
+from cgkn.models.parts.basis import Basis
 from cgkn.models.parts.climate import VARIANCE_CEILING
 from cgkn.models.parts.networks import linear_drift
 from cgkn.progress import progress_bar
-from cgkn.training.linear.modes import cells_of, fit_basis, modes_needed
+from cgkn.training.linear.cells import Cells
+from cgkn.training.linear.modes import damping_of, fit_basis, modes_needed
 from cgkn.training.linear.ridge import solve_ridge
 from cgkn.training.linear.steps import consecutive, fit_linear_step, noise_covariance
-from cgkn.training.runs import Runs, joined
+from cgkn.training.runs import joined
 
+# With more gaps than this, a row's own cells no longer fix its modes.
+FEW_GAPS = 0.1
 ROUNDS = 10
+# The rounds work on a sample of a large field, of no fewer cells than this.
+FEWEST_CELLS = 2000
 # The weight of the loadings' prior. At full weight, round after round, it wears away real modes.
 PRIOR = 0.3
 # More readings in a row than this, for each mode, tell the smoother little more.
@@ -84,22 +90,27 @@ def _smooth(
     return moments, path
 
 
-def _refit(
-    basis: Basis, runs: Runs, moments: np.ndarray, left_out: float
-) -> tuple[Basis, np.ndarray]:
-    """The basis with each cell regressed on the states, and the map from its old modes to the new.
+def _penalties(basis: Basis) -> np.ndarray:
+    """The prior of a loading has the mean square that its mode's loadings have so far."""
+    varies = basis.scale > 0
+    prior = np.mean((basis.patterns / basis.weight)[:, varies] ** 2, 1)
+    return np.append(0, PRIOR * basis.floor[varies].mean() / prior)
 
-    The prior of a loading has the mean square that its mode's loadings had before. Modes that were
-    only noise fade under it, and go once they fit into the share that may be `left_out`.
+
+def _refit(
+    basis: Basis, runs: Runs, moments: np.ndarray, penalties: np.ndarray, left_out: float
+) -> tuple[Basis, np.ndarray]:
+    """The basis with each cell regressed on the states, and the map from those to its new modes.
+
+    Modes that were only noise fade under the `penalties`, and go once they fit into the share that
+    may be `left_out`.
     """
     size, cells = moments.shape[1], len(basis.centre)
     varies = basis.scale > 0
     unit = np.where(varies, basis.scale, 1)
-    prior = np.mean((basis.patterns / basis.weight)[:, varies] ** 2, 1)
-    penalties = np.append(0, PRIOR * basis.floor[varies].mean() / prior)
     loadings, (squares, counts) = np.zeros((size, cells)), np.zeros((2, cells))
-    for block in column_blocks(max(len(moments), size**2), cells):
-        values = (cells_of(runs, block) - basis.centre[block]) / unit[block]
+    for block, columns in loaded_columns(runs, max(len(moments), size**2)):
+        values = (columns - basis.centre[block]) / unit[block]
         present = ~np.isnan(values)
         values[~present] = 0
         grams = (present.T.astype(np.float32) @ moments.reshape(len(moments), -1)).astype(float)
@@ -114,35 +125,59 @@ def _refit(
     root = np.linalg.cholesky(moments[:, 1:, 1:].mean(0, float))
     _, sizes, patterns = np.linalg.svd(root.T @ loadings[1:] * basis.weight, full_matrices=False)
     patterns = patterns[: modes_needed(sizes, left_out)]
-    centre = basis.centre + basis.scale * loadings[0]
-    refitted = replace(basis, centre=centre, patterns=patterns * varies, floor=floor.clip(min=1e-6))
+    refitted = replace(
+        basis,
+        centre=basis.centre + basis.scale * loadings[0],
+        patterns=patterns * varies,
+        floor=floor.clip(min=1e-6),
+        damping=damping_of(sizes[: len(patterns)] ** 2, np.mean((floor * basis.weight**2)[varies])),
+    )
     return refitted, (loadings[1:] * basis.weight) @ patterns.T
 
 
-def modes_through_gaps(
-    runs: Runs, sizes: Sequence[int], most: int, left_out: float
-) -> tuple[Basis, Runs]:
-    """A basis for runs (T, cells), as `fit_basis` would give it, and a path of its modes in each.
+def _working_cells(cells: Cells, sensors: Runs) -> Cells:
+    """The sensors as a further variable, and then the cells or, if they are many, a sample."""
+    share = max(FEWEST_CELLS, LARGE / cells.rows / 4) / np.count_nonzero(cells.blank.scale)
+    rng = np.random.default_rng(0)
+    chosen = [np.sort(rng.permutation(len(a))[: math.ceil(share * len(a))]) for a in cells.areas]
+    columns = np.concatenate(
+        [span.start + own for span, own in zip(cells.spans, chosen, strict=True)]
+    )
+    runs = [
+        np.hstack([own, columns_at(run, columns)])
+        for own, run in zip(sensors, cells.runs, strict=True)
+    ]
+    areas = [own[at] for own, at in zip(cells.areas, chosen, strict=True)]
+    return Cells(runs, [np.ones(sensors[0].shape[1]), *areas])
 
-    A path is a draw from the smoother, not its mean, so that it is as rough as the truth.
+
+def modes_through_gaps(
+    cells: Cells, sensors: Runs, most: int, left_out: float
+) -> tuple[Basis, Runs]:
+    """A basis for the cells, as `fit_basis` would give it, and a path of its modes in each run.
+
+    A path is a draw from the smoother, not its mean, so that it is as rough as the truth. The
+    smoother reads any `sensors` (T, m) too, or the path would not follow them through a gap.
     """
-    filled = [_filled_in_time(run) for run in runs]
-    basis = fit_basis(filled, sizes, most, left_out)
-    paths: Runs = [basis.modes(run) for run in filled]
+    working = _working_cells(cells, sensors)
+    filled = Cells([_filled_in_time(run) for run in working.runs], working.areas)
+    basis = fit_basis(filled, most, left_out)
+    paths: Runs = [basis.modes(run) for run in filled.runs]
     del filled
     basis = replace(basis, floor=np.full(len(basis.centre), FIRST_NOISE))
+    final = replace(cells.blank, weight=cells.blank.weight * len(basis.patterns) ** 0.5)
     rng = np.random.default_rng(0)
-    readings = [sample_cells(run, READINGS_A_MODE * len(basis.patterns)) for run in runs]
+    readings = [sample_cells(run, READINGS_A_MODE * len(basis.patterns)) for run in working.runs]
     with progress_bar("modes", ROUNDS, True, unit="round") as bar:
-        for _ in range(ROUNDS):
+        for left in reversed(range(ROUNDS)):
             dynamics = _dynamics(paths)
             smoothed = [
                 _smooth(basis, dynamics, own, len(run), rng)
-                for own, run in zip(readings, runs, strict=True)
+                for own, run in zip(readings, working.runs, strict=True)
             ]
-            basis, turn = _refit(
-                basis, runs, np.concatenate([moments for moments, _ in smoothed]), left_out
-            )
+            moments = np.concatenate([own for own, _ in smoothed])
+            to_fit = (basis, working.runs) if left else (final, cells.runs)
+            basis, turn = _refit(*to_fit, moments, _penalties(basis), left_out)
             paths = [path @ turn for _, path in smoothed]
             bar.update()
     return basis, paths

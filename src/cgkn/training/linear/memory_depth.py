@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from cgkn.blocks import Runs
 from cgkn.models.anchored import LEVELS_SEEN
 from cgkn.models.base import Spec
 from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.training.linear.ridge import errors_by_depth
-from cgkn.training.runs import Runs, joined
+from cgkn.training.runs import joined
 
 MOST_LEVELS, MOST_REMEMBERED, LONGEST_DELAY = 8, 72, 64
 # The memory is the shallowest whose regression errs by no more than this factor over the best.

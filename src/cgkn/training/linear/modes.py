@@ -1,31 +1,20 @@
-"""Finding the patterns of many hidden columns."""
+"""Finding the patterns of many hidden columns, in a few passes over their rows."""
 
-import warnings
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from cgkn.errors import CGKNError
-from cgkn.models.parts.basis import Basis, column_blocks
-from cgkn.training.runs import Runs
+from cgkn.blocks import Runs, summed
+from cgkn.models.parts.basis import Basis
+from cgkn.training.linear.cells import Cells
 
 # Modes are added until they leave out no more than this share of the variance.
 UNEXPLAINED = 1e-6
-EXTRA_DIRECTIONS, PASSES, PASSES_WITH_GAPS = 12, 4, 12
-
-
-def cells_of(runs: Runs, block: slice) -> np.ndarray:
-    return np.concatenate([run[:, block] for run in runs], dtype=float)
-
-
-def _climate(runs: Runs, blocks: list[slice]) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's mean and standard deviation. A spread at the level of rounding counts as none."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # Land has no values.
-        moments = [(np.nanmean(c, 0), np.nanstd(c, 0)) for c in (cells_of(runs, b) for b in blocks)]
-    centre, scale = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-    return centre, np.where(scale > 1e-7 * np.abs(centre), scale, 0)
+EXTRA_DIRECTIONS, PASSES, PASSES_WITH_GAPS = 12, 3, 7
+# A direction with less than this share of the leading one's variance is only rounding.
+ROUNDING = 1e-13
+LEAST_DAMPING = 1e-9
 
 
 def modes_needed(singular_values: np.ndarray, unexplained: float) -> int:
@@ -34,67 +23,74 @@ def modes_needed(singular_values: np.ndarray, unexplained: float) -> int:
     return int((left_out > unexplained).sum())
 
 
-def fit_basis(
-    runs: Runs, sizes: Sequence[int], most: int, unexplained: float = UNEXPLAINED
-) -> Basis:
-    """At most `most` principal components of runs (T, cells) of variables of those `sizes`.
+def damping_of(variances: np.ndarray, noise: float) -> np.ndarray:
+    """For modes of those `variances`, if they leave that `noise` out of a weighted cell."""
+    return np.maximum(noise / variances, LEAST_DAMPING)
 
-    Cells are standardised, and every variable weighs the same however many cells it has. The
-    components come from subspace iteration, a block of cells at a time, so the data are never
-    copied whole. Each pass fills any gaps from the pass before.
+
+def _random_directions(cells: Cells, count: int) -> np.ndarray:
+    """(count, cells): orthonormal, and made of random sums of the rows."""
+    blank = cells.blank
+    weights = np.random.default_rng(0).standard_normal((cells.rows, count))
+    by_run = np.split(weights, np.cumsum([*map(len, cells.runs)])[:-1])
+    (sums,) = summed(lambda block, own: (own.T @ blank.completed(block),), cells.runs, by_run)
+    return np.linalg.qr(sums.T)[0].T
+
+
+def _products(basis: Basis, directions: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For completed anomalies A and the directions Q: Q Aᵀ A, the sum of A, and that of A²."""
+    anomalies = basis.completed(block)
+    series = anomalies @ directions.T
+    return series.T @ anomalies, anomalies.sum(0), np.vdot(anomalies, anomalies)
+
+
+def _components(directions: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variances and the patterns of a covariance C, from directions Q and their image Q C.
+
+    They are those of Nyström's approximation, C ≈ (Q C)ᵀ (Q C Qᵀ)⁻¹ Q C.
     """
-    rows, cells = sum(map(len, runs)), sum(sizes)
-    blocks = column_blocks(rows, cells)
-    centre, scale = _climate(runs, blocks)
-    if not scale.any():
-        raise CGKNError("Every hidden value is constant or missing, so nothing can be learned.")
-    varying = np.array([np.count_nonzero(part) for part in np.split(scale, np.cumsum(sizes)[:-1])])
-    weight = np.repeat(1 / np.sqrt(np.maximum(varying, 1) * np.count_nonzero(varying)), sizes)
-    basis = Basis(centre, scale, weight, np.empty((0, cells)), np.zeros(cells))
+    sizes, axes = np.linalg.eigh(image @ directions.T)
+    real = sizes > ROUNDING * sizes[-1]
+    root = (axes[:, real] / np.sqrt(sizes[real])).T @ image
+    patterns, deviations, _ = np.linalg.svd(root.T, full_matrices=False)
+    return deviations**2, np.ascontiguousarray(patterns.T)
 
-    count = min(most + EXTRA_DIRECTIONS, rows, cells)
-    series = np.linalg.qr(np.random.default_rng(0).standard_normal((rows, count)))[0]
-    loadings = np.zeros((count, cells))
-    filling = None
-    done = 0
-    passes = PASSES
-    while done < passes:
-        image = np.zeros_like(series)
-        for block in blocks:
-            anomalies = basis.at(block).anomalies(cells_of(runs, block))
-            if (missing := np.isnan(anomalies)).any():
-                guess = 0 if filling is None else filling @ loadings[:, block]
-                anomalies = np.where(missing, guess, anomalies)
-                passes = PASSES_WITH_GAPS
-                shift = anomalies.mean(0)  # A mean over only the rows present is a little off.
-                anomalies -= shift
-                centre[block] += shift * scale[block] / weight[block]
-            loadings[:, block] = series.T @ anomalies
-            image += anomalies @ loadings[:, block].T
-        leading = np.linalg.eigh(loadings @ loadings.T)[1][:, -most:]
-        filling = series @ leading @ leading.T
-        series = np.linalg.qr(image)[0]
-        done = done + 1
 
-    _, values, patterns = np.linalg.svd(loadings, full_matrices=False)
-    modes = min(most, modes_needed(values, unexplained))
+def fit_basis(cells: Cells, most: int, unexplained: float = UNEXPLAINED) -> Basis:
+    """At most `most` principal components of the standardised and weighted cells.
+
+    They come from subspace iteration, so the data are never in memory whole. Each pass completes
+    any gaps by the patterns of the pass before.
+    """
+    basis, rows = cells.blank, cells.survey.used_rows
+    varies = basis.scale > 0
+    directions = _random_directions(cells, min(most + EXTRA_DIRECTIONS, cells.rows, cells.count))
+    for _ in range(PASSES_WITH_GAPS if cells.survey.missing_in_used_rows else PASSES):
+        sums = summed(partial(_products, basis, directions), cells.runs)
+        # A cell's mean over only the rows in which it is present is a little off.
+        image, shift, square = (one / rows for one in sums)
+        variances, directions = _components(directions, image - np.outer(directions @ shift, shift))
+        modes = min(most, modes_needed(np.sqrt(variances), unexplained))
+        noise = (square - shift @ shift - variances[:modes].sum()) / max(1, varies.sum() - modes)
+        basis = replace(
+            basis,
+            centre=basis.centre + shift * basis.scale / basis.weight,
+            patterns=directions[:modes] * varies,
+            damping=damping_of(variances[:modes], noise),
+        )
     # The modes then have a mean square of about one, like standardised variables.
-    return replace(basis, weight=weight * modes**0.5, patterns=patterns[:modes] * (scale > 0))
-
-
-def share_missing(runs: Runs) -> float:
-    """Of the values of those cells that have any."""
-    rows = sum(map(len, runs))
-    blocks = column_blocks(rows, runs[0].shape[1])
-    gaps = np.concatenate([sum(np.isnan(run[:, block]).sum(0) for run in runs) for block in blocks])
-    return float(gaps[gaps < rows].mean() / rows) if (gaps < rows).any() else 0.0
+    return replace(basis, weight=basis.weight * modes**0.5)
 
 
 def left_out_variance(basis: Basis, runs: Runs, modes: Runs) -> np.ndarray:
     """Of each standardised cell, what its `modes` (T, ·) in those runs do not give."""
-    states, variances = np.concatenate(modes), []
-    for block in column_blocks(len(states), len(basis.centre)):
-        part = basis.at(block)
-        errors = (cells_of(runs, block) - part.mean(states)) / np.where(part.scale, part.scale, 1)
-        variances.append(np.nansum(errors**2, 0) / (~np.isnan(errors)).sum(0).clip(min=1))
-    return np.concatenate(variances)
+
+    def squares(block: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        errors = basis.mean(own)
+        errors -= block
+        missing = np.isnan(errors)
+        errors[missing] = 0
+        return np.einsum("tc,tc->c", errors, errors), len(errors) - missing.sum(0)
+
+    sums, counts = summed(squares, runs, modes)
+    return sums / counts.clip(min=1) / np.where(basis.scale, basis.scale, 1) ** 2

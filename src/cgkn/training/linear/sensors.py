@@ -2,38 +2,44 @@
 
 import numpy as np
 
+from cgkn.blocks import LARGE, loaded, row_by_row, rows_at
 from cgkn.errors import CGKNError
-from cgkn.models.parts.basis import column_blocks
+from cgkn.training.linear.cells import Cells
 from cgkn.training.linear.modes import fit_basis
 
 # The error assumed of a sensor, as a share of its cell's variance. It keeps two neighbours from
 # looking valuable for their tiny difference.
 NOISE_SHARE = 0.01
 MODES = 32
+# A large field's covariance comes from a random sample of no fewer rows than this.
+FEWEST_ROWS = 500
 
 
-def choose_sensors(values: np.ndarray, count: int, allowed: np.ndarray) -> np.ndarray:
+def choose_sensors(
+    values: np.ndarray, areas: np.ndarray, count: int, allowed: np.ndarray
+) -> np.ndarray:
     """Some of the `allowed` columns of `values` (T, cells), best first.
 
     With C the covariance of the field's modes and pⱼ the pattern at cell j, a sensor there
     removes ‖C pⱼ‖² / (pⱼᵀ C pⱼ + noise) of the field's variance. Each round takes the best cell,
     and conditions C on it. Cells with gaps lose in proportion.
     """
-    basis = fit_basis([values], [values.shape[1]], max(MODES, 2 * count))
+    rows = np.random.default_rng(0).permutation(len(values))
+    rows = np.sort(rows[: max(FEWEST_ROWS, LARGE // values.shape[1])])
+    cells = Cells([loaded(rows_at(values, rows))], [areas])
+    basis = fit_basis(cells, max(MODES, 2 * count))
     allowed = allowed & (basis.scale > 0)
     available = np.count_nonzero(allowed)
     if not available:
         raise CGKNError("No cell in the region has values that vary. Widen it.")
     if not 1 <= count <= available:
         raise CGKNError(f"The number of sensors must be from 1 to {available}, not {count}.")
-    modes = basis.modes(values)
-    modes = modes[~np.isnan(modes).any(1)]
-    C = modes.T @ modes / len(modes)
     patterns = basis.patterns
+    modes = row_by_row(lambda block: basis.completed(block) @ patterns.T, cells.runs[0])
+    C = modes.T @ modes / cells.survey.used_rows
     beyond_modes = basis.weight**2 - (patterns * (C @ patterns)).sum(0)
     noise = np.maximum(beyond_modes, 0) + NOISE_SHARE * basis.weight**2
-    blocks = column_blocks(*values.shape)
-    uptime = np.concatenate([1 - np.isnan(values[:, block]).mean(0) for block in blocks])
+    uptime = cells.survey.counts / cells.rows
 
     chosen: list[int] = []
     for _ in range(count):

@@ -1,12 +1,13 @@
 """The closed-loop method, which goes beyond the paper: the state's dynamics are learned alone
 (`cgkn.models.closed_loop`), and an extended Kalman filter takes any readings of that state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from cgkn.blocks import Runs
 from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.parts.basis import Basis
 from cgkn.recipe import GROUPS, ROW_BY_ROW, settings_of
@@ -21,14 +22,12 @@ from cgkn.training.descent.single_steps import (
     try_it_undamped,
     try_the_network,
 )
-from cgkn.training.linear.gappy_modes import modes_through_gaps
-from cgkn.training.linear.modes import fit_basis, left_out_variance, share_missing
+from cgkn.training.linear.cells import Cells
+from cgkn.training.linear.gappy_modes import FEW_GAPS, modes_through_gaps
+from cgkn.training.linear.modes import fit_basis, left_out_variance
 from cgkn.training.method import Method
-from cgkn.training.runs import Runs
 
 MOST_MODES, VALUES_A_MODE = 64, 10
-# With more gaps than this, a row's own cells no longer fix its modes.
-FEW_GAPS = 0.1
 USED = (
     *("modes", "dnn", "activation", "horizon", "warm_up", "unscored", "steps", "trial_steps"),
     *("forecast_windows", "optimiser", "learning_rate", "weight_decay", "schedule", "ramp_steps"),
@@ -37,19 +36,19 @@ USED = (
 
 
 def find_modes(
-    cells: Runs, sizes: Sequence[int], observed: int, gridded: bool, settings: Mapping[str, Any]
+    cells: Cells, sensors: Runs, gridded: bool, settings: Mapping[str, Any]
 ) -> tuple[Basis, Runs]:
     """The state is always some modes. The basis's floor is the variance that they leave out."""
-    missing = share_missing(cells)
-    values_a_cell = sum(map(len, cells)) * (1 - missing)
+    missing = cells.survey.missing
+    values_a_cell = cells.rows * (1 - missing)
     stated = settings.get("modes")
     most = stated or int(np.clip(values_a_cell / VALUES_A_MODE, 1, MOST_MODES))
     left_out = 1e-8 if stated else ClosedLoop.LEFT_OUT
     if missing > FEW_GAPS:
-        return modes_through_gaps(cells, sizes, most, left_out)
-    basis = fit_basis(cells, sizes, most, left_out)
-    modes = [basis.modes(run) for run in cells]
-    return replace(basis, floor=left_out_variance(basis, cells, modes)), modes
+        return modes_through_gaps(cells, sensors, most, left_out)
+    basis = fit_basis(cells, most, left_out)
+    modes = [basis.modes(run) for run in cells.runs]
+    return replace(basis, floor=left_out_variance(basis, cells.runs, modes)), modes
 
 
 def defaults(traits: Traits, settings: Settings) -> Settings:
