@@ -47,6 +47,7 @@ rule benchmark:
     input:
         rules.benchmark_filters.output,
         rules.benchmark_scaling.output,
+        rules.benchmark_fields.output,
 
 
 rule comparisons:

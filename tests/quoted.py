@@ -156,6 +156,16 @@ def _scaling():
     )
 
 
+def _large_fields():
+    rows = [
+        [f"`{r.command}`", r.files, f"{r.gb:.1f}", f"{r.seconds:.0f}", f"{r.peak_mb:.0f}"]
+        for r in pd.read_csv(SNAPSHOT / "large_fields.csv")
+        .sort_values(["command", "gb"])
+        .itertuples()
+    ]
+    return _plain(["Command", "Files", "Field, GB", "Seconds", "Peak memory, MB"], rows)
+
+
 def blocks():
     scores, run = (
         read_scores(SNAPSHOT / "scores.csv"),
@@ -182,6 +192,7 @@ def blocks():
         "stages": _plain(["Rule", "Jobs", "Total, s", "Longest, s", "Peak memory, MB"], stages),
         "benchmark": _benchmark(),
         "scaling": _scaling(),
+        "large_fields": _large_fields(),
         "settings": _settings(),
         "comparisons": _with_notes(comparison_table(comparisons)),
         "peers": _peers(comparisons),

@@ -10,6 +10,7 @@ from cgkn.io.reading import read_series
 from cgkn.io.record import select
 from cgkn.models.storage.file import load_model, save_model
 from cgkn.replication.benchmarks import meters
+from cgkn.replication.benchmarks.large_fields import time_large_fields
 from cgkn.replication.benchmarks.readings import time_readings
 from cgkn.replication.benchmarks.scaling import Experiment, measure, race
 from cgkn.systems.datasets import simulate
@@ -17,6 +18,13 @@ from cgkn.systems.lorenz96 import lorenz96
 from cgkn.training.fit import fit_records
 from cgkn.training.method import Options
 from cgkn.training.methods.choice import experiment_method
+
+
+def test_the_large_field_benchmark_measures_both_commands():
+    table = time_large_fields([2], 100, (6, 8), ["--set", "steps=0", "--method", "anchored"])
+    assert [*table["command"]] == ["sensors", "fit"]
+    assert table["gb"].between(200 * 48 * 4e-9, 1e-3).all()
+    assert (table["peak_mb"] > 100).all()
 
 
 def test_the_race_runs_each_filter_and_the_learned_ensemble_tracks_the_truth(tmp_path, monkeypatch):

@@ -45,6 +45,24 @@ rule benchmark_scaling:
         "../scripts/benchmark_scaling.py"
 
 
+rule benchmark_fields:
+    """It writes 2.4 GB to the temporary folder, and lets dask use its threads."""
+    localrule: True
+    output:
+        f"{OUT}/large_fields.csv",
+    params:
+        code=script_hash("benchmark_fields"),
+    log:
+        f"{OUT}/logs/benchmark_fields.log",
+    threads: os.cpu_count()
+    resources:
+        local_jobs=1,
+    conda:
+        CONDA
+    script:
+        "../scripts/benchmark_fields.py"
+
+
 rule project_cost:
     localrule: True
     input:

@@ -9,6 +9,7 @@ OPTIONAL: tuple[str, ...] = (
     "authors.csv",
     "benchmark.*",
     "scaling.csv",
+    "large_fields.csv",
     "comparisons.csv",
     "demonstrations.csv",
     "guards.csv",
