@@ -67,3 +67,16 @@ def test_a_ships_track_with_one_repeated_time_is_no_network():
     track.loc[9, "time"] = track.loc[8, "time"]
     with pytest.raises(cgkn.CGKNError, match="Keep one row for each time"):
         cgkn.read(track)
+
+
+def test_slips_in_a_stations_name_or_place_split_it_only_with_a_note(long, caplog):
+    tidy = long.replace({"station": {"A12": "Köln"}}).reset_index(drop=True)
+    expected = cgkn.read(tidy, fields="flow")
+    slipped, (first, second, *_) = tidy.copy(), tidy.index[tidy["station"] == "Köln"]
+    slipped.loc[first, "lat"] = np.nan
+    slipped.loc[second, "station"] = "Ko\N{COMBINING DIAERESIS}ln"
+    xr.testing.assert_identical(cgkn.read(slipped, fields="flow"), expected)
+    assert cgkn.read(tidy.assign(station=""), fields="flow").sizes["cell"] == 3
+    slipped.loc[second, "station"] = "KÖLN."
+    assert cgkn.read(slipped, fields="flow").sizes["station"] == 4
+    assert "'KÖLN.' and 'Köln' are taken to be different" in caplog.text

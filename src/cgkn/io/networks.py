@@ -22,6 +22,9 @@ def key_columns(table: pd.DataFrame) -> list[str]:
     stations = [name for name in names if is_station_name(name) or name.lower() == "name"]
     # An id that never repeats numbers the lines themselves.
     stations = [name for name in stations if name.lower() != "id" or table[name].duplicated().any()]
+    stations = [
+        name for name in stations if (_labels(table[name].dropna()).astype(str) != "").any()
+    ]
     globe = [name for name in names if role_of_name(name) in (LATITUDE, LONGITUDE)]
     return stations[:1] or (globe if len(globe) == 2 else [])
 
@@ -29,8 +32,17 @@ def key_columns(table: pd.DataFrame) -> list[str]:
 def _labels(column: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(column, errors="coerce")
     if numbers.isna().sum() > column.isna().sum():
-        return column.fillna("").astype(str).str.strip().to_numpy(str)
+        return column.fillna("").astype(str).str.strip().str.normalize("NFC").to_numpy(str)
     return numbers.to_numpy(np.int64 if (numbers % 1 == 0).all() else float)
+
+
+def _note_lookalikes(key: str, labels: np.ndarray) -> None:
+    """Names that differ only in case, spacing or punctuation may be one, mistyped."""
+    names = pd.Series(np.unique(labels))
+    bare = names.str.normalize("NFKC").str.casefold().str.replace(r"\W(?!\d)", "", regex=True)
+    for _, alike in names[bare.duplicated(keep=False)].groupby(bare):
+        spelt = " and ".join(map(repr, alike))
+        _log.warning("%s are taken to be different in %r. If not, spell them alike.", spelt, key)
 
 
 def _cells(keys: Mapping[str, np.ndarray], lines: int) -> tuple[np.ndarray, np.ndarray]:
@@ -52,6 +64,8 @@ def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
         line = labels.index[labels[keys].isna().any(axis=1)][0]
         raise CGKNError(f"Line {line} has no {listed(keys)}. Fill it in or remove it.")
     named = {name: numbers[name] if len(keys) > 1 else _labels(labels[name]) for name in keys}
+    for name in (name for name in keys if named[name].dtype.kind == "U"):
+        _note_lookalikes(name, named[name])
     stacked = VARIABLE in labels and VALUE in numbers
     kinds = _labels(labels[VARIABLE]).astype(str) if stacked else np.zeros(len(labels), int)
     rows, times = pd.factorize(lines.times, sort=True)
@@ -70,8 +84,11 @@ def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
     placing = [
         n for n in numbers if role_of_name(n) in (LATITUDE, LONGITUDE) or n.lower() in _LEVELS
     ]
-    fixed = [n for n in placing if np.array_equal(numbers[n], numbers[n][firsts][cells], True)]
-    coordinates = {name: numbers[name] for name in fixed} | named
+    by_cell = pd.DataFrame({name: numbers[name] for name in placing}, range(len(cells))).groupby(
+        cells
+    )
+    fixed = [name for name in placing if by_cell[name].nunique().max() <= 1]
+    coordinates = {name: by_cell[name].first().to_numpy()[cells] for name in fixed} | named
     dimension = next(iter(named)) if len(named) == 1 else "cell"
     along = {name: (dimension, values[firsts]) for name, values in coordinates.items()}
     grid = xr.DataArray(np.arange(len(firsts)), along, [dimension], attrs={"time_axis": 0})
