@@ -84,7 +84,9 @@ def _usual_variance(estimate: Estimate, outputs: Outputs) -> np.ndarray:
 
 def _errors(outputs: Outputs, truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
     """(rows, the outputs' columns), with NaN for what was measured or has no truth."""
-    errors, observed = outputs.of_values(mean) - truth, outputs.columns < outputs.observed
+    errors = outputs.of_values(mean)
+    errors -= truth
+    observed = outputs.columns < outputs.observed
     errors[:, observed] = np.where(
         std[:, outputs.columns[observed]] > 0, errors[:, observed], np.nan
     )
@@ -100,9 +102,10 @@ def _absolute_sums(
     weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For `weights` (rows, periods), each period's sum of the absolute errors, and their count."""
-    errors = np.abs(_errors(outputs, whole.take(columns, 1), mean, std))
-    present = ~np.isnan(errors)
-    return weights.T @ np.where(present, errors, 0), weights.T @ present
+    errors = _errors(outputs, whole.take(columns, 1), mean, std)
+    missing = np.isnan(errors)
+    errors[missing] = 0
+    return weights.T @ np.abs(errors, out=errors), weights.sum(0)[:, None] - weights.T @ missing
 
 
 class _Errors:
