@@ -56,8 +56,9 @@ def contest(
     """Train the `first` method and the `other`. The one that validates better is to be finished."""
     if not first.validation_runs:
         return _unopposed(first, other, "there are no validation rows")
-    if Survey.of([run[:, first.spec.given :] for run in first.problem.cells]).missing > FEW_GAPS:
-        return _unopposed(first, other, "the hidden variables have many gaps")
+    hidden = Survey.of([run[:, first.spec.given :] for run in first.problem.cells])
+    if hidden.used_rows < (1 - FEW_GAPS) * hidden.rows:
+        return _unopposed(first, other, "many rows have no hidden value")
     alike = {name: getattr(first.recipe, name) for name in ("horizon", "warm_up", "validation")}
     path = first.options.checkpoint
     own_path = path and path.with_name(f"{path.name}.{other.method.name}")
