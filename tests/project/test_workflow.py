@@ -277,6 +277,17 @@ def test_the_scheduler_wakes_only_when_a_job_ends(checkout, tmp_path):
     assert printed.count("Resources before job selection") == 2
 
 
+@pytest.mark.parametrize(("flags", "together"), [([], 1), (["--resources", "gpu=2"], 2)])
+def test_local_trainings_take_turns_on_the_gpu(checkout, tmp_path, flags, together):
+    models = [f"results/quick/models/psbse_x/{model}_seed0.cgkn" for model in ("cgkn", "dnn")]
+    for name in (*models, "results/quick/data/psbse/train.nc"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    only_pretend = "--touch", "--force", "--allowed-rules", "train", "--directory", tmp_path
+    printed = checkout.run(*models, *only_pretend, *flags, config=["device=cuda"])
+    assert re.findall(r"Execute (\d+) jobs", printed) == [str(together)] * (2 // together)
+
+
 def test_lint_passes_and_the_other_presets_resolve(checkout):
     checkout.run("--lint")
     assert len(checkout.planned("ablations", "all", config=["preset=full"])["train"]) == 25

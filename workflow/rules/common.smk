@@ -44,6 +44,10 @@ CONDA = str(CHECKOUT / "envs" / "environment.yaml")
 if workflow.non_local_exec and "local_jobs" not in workflow.global_resources:
     workflow.register_resource("local_jobs", workflow.resource_settings.local_cores or 1)
 
+# The scheduler notes the resources that there are when it starts, before any job asks for one.
+if not (workflow.non_local_exec or workflow.remote_exec) and "gpu" not in workflow.global_resources:
+    workflow.register_resource("gpu", 1)
+
 
 def any_of(names):
     return "|".join(names) or "(?!)"
@@ -122,11 +126,7 @@ def gpus(wildcards):
         return 0
     if workflow.non_local_exec or workflow.remote_exec:
         return 1
-    if config["device"] == "auto" and not shutil.which("nvidia-smi"):
-        return 0
-    if "gpu" not in workflow.global_resources:
-        workflow.register_resource("gpu", 1)
-    return 1
+    return int(config["device"] != "auto" or bool(shutil.which("nvidia-smi")))
 
 
 def longest_first(wildcards):
