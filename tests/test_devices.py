@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import cgkn
-from cgkn.devices import cpu_threads, resolve_device
+from cgkn.devices import control_group_headrooms, cpu_threads, resolve_device
 from cgkn.filters.steps import Gaussian
 from cgkn.inference.assimilation import assimilate
 from cgkn.models.build import build_model
@@ -114,6 +114,32 @@ def test_an_old_driver_is_not_called_a_missing_gpu(monkeypatch, caplog):
     assert resolve_device("auto").type == "cpu"
     assert "driver on your system is too old" in caplog.text
     assert "No GPU" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "proc/self/cgroup": "0::/slurm/job_7/step_0\n",
+            "sys/fs/cgroup/slurm/job_7/step_0/memory.max": "max\n",
+            "sys/fs/cgroup/slurm/job_7/memory.max": "1000\n",
+            "sys/fs/cgroup/slurm/job_7/memory.current": "700\n",
+            "sys/fs/cgroup/slurm/job_7/memory.stat": "active_file 100\ninactive_file 200\n",
+        },
+        {
+            "proc/self/cgroup": "5:memory:/job_7/step_0\n4:cpu,cpuacct:/other\n0::/\n",
+            "sys/fs/cgroup/memory/job_7/memory.limit_in_bytes": "1000\n",
+            "sys/fs/cgroup/memory/job_7/memory.usage_in_bytes": "700\n",
+            "sys/fs/cgroup/memory/job_7/memory.stat": "inactive_file 1\ntotal_inactive_file 300\n",
+        },
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_the_memory_guard_finds_the_limit_of_a_parent_group(files, tmp_path):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert [*control_group_headrooms(tmp_path)] == [600]
 
 
 def test_the_memory_guard_allows_for_the_scan():

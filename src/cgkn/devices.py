@@ -14,6 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from cgkn.errors import CGKNError
 
+# By the version of control groups: the files of the limit and the usage, and the counts' prefix.
+_CGROUP_FILES = {
+    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    2: ("memory.max", "memory.current", ""),
+}
 _OTHER_BUILD = "docs/cluster.md says how to install another build of PyTorch."
 
 
@@ -67,6 +72,26 @@ def resolve_device(name: str) -> torch.device:
     return torch.device("cpu")
 
 
+def _group_headroom(folder: Path, limit: str, usage: str, prefix: str) -> int:
+    """What is left under a control group's limit. The kernel gives up cached files on demand."""
+    left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+    counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+    return left + sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+
+
+def control_group_headrooms(root: Path = Path("/")) -> Iterator[int]:
+    """For this process's group and all above it. SLURM limits the job, and not its steps."""
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, files = root / "sys/fs/cgroup" / controllers, _CGROUP_FILES[1 if controllers else 2]
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # It is not mounted here, or its limit is "max".
+                yield _group_headroom(mount / folder, *files)
+
+
 def free_memory() -> float:
     """The bytes that this process may still take, under the machine's limit and any of its own."""
     limits = [float("inf")]
@@ -77,8 +102,7 @@ def free_memory() -> float:
             1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
         )
     with suppress(OSError, ValueError):
-        group = Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2]
-        limits.append(int(Path(f"/sys/fs/cgroup{group}/memory.max").read_text()))
+        limits.extend(control_group_headrooms())
     with suppress(ImportError, OSError):
         import resource
 
@@ -86,7 +110,7 @@ def free_memory() -> float:
         if address_space != resource.RLIM_INFINITY:
             pages = int(Path("/proc/self/statm").read_text().split()[0])
             limits.append(address_space - pages * resource.getpagesize())
-    return min(limits)
+    return max(0, min(limits))
 
 
 @contextmanager
