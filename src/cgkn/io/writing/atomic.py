@@ -1,5 +1,6 @@
 """Writing a file so that it appears whole or not at all."""
 
+import errno
 import os
 import stat
 import uuid
@@ -18,6 +19,21 @@ def _take_over_permissions(path: Path, before: os.stat_result) -> None:
         path.chmod(stat.S_IMODE(before.st_mode))
 
 
+def _sync_folder(folder: Path) -> None:
+    """Until this is done, a power cut can lose the name of a file that is itself on the disk."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folders, and a drop box may not be read.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot.
+            raise
+    finally:
+        os.close(descriptor)
+
+
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a hidden name beside `path` to write to, and move it into place on success.
@@ -27,6 +43,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
+        new_folders = [folder for folder in target.parents if not folder.exists()]
         target.parent.mkdir(parents=True, exist_ok=True)
         before = target.stat() if target.is_file() else None
         if before is not None:
@@ -37,6 +54,8 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if before is not None:
             _take_over_permissions(partial, before)
         partial.replace(target)
+        for entry in (target, *new_folders):
+            _sync_folder(entry.parent)
     except (OSError, RuntimeError) as error:  # NetCDF and PyTorch report a full disk as the latter.
         reason = getattr(error, "strerror", None) or error
         raise CGKNError(
