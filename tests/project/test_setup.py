@@ -65,6 +65,16 @@ def first(x):
     return step(x[0])
 """
 CALLEE = "from cgkn.kernels.jit import jit\n\n\n@jit()\ndef step(x):\n    return x + 1\n"
+# Permissions do not bind root, so this refuses the writes itself.
+READ_ONLY = """
+import os, sys
+def refuse(event, arguments):
+    writes = event == "os.mkdir" or event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    path = os.path.abspath(str(arguments[0])) if writes else ""
+    if path.startswith(os.getcwd()) and not path.startswith(os.environ["WRITABLE"]):
+        raise PermissionError(13, "Read-only", path)
+sys.addaudithook(refuse)
+"""
 RUN = """
 import sys, numpy
 from cgkn.kernels.caller import first
@@ -72,14 +82,32 @@ print(*(int(first(numpy.ones(1, kind))) for kind in sys.argv[1:]), len(first.sta
 """
 
 
-def test_the_cache_survives_races_and_damage_and_sees_every_edit(tmp_path):
+@pytest.fixture
+def kernels(tmp_path):
+    """A small copy of the package, with two kernels."""
     kernels = tmp_path / "cgkn/kernels"
     kernels.mkdir(parents=True)
     for name in ("jit.py", "cache.py", "__init__.py", "../__init__.py", "../errors.py"):
         shutil.copy(ROOT / "src/cgkn/kernels" / name, kernels / name)
     (kernels / "caller.py").write_text(CALLER)
     (kernels / "callee.py").write_text(CALLEE)
+    return kernels
 
+
+def test_a_read_only_cache_is_read_and_new_kernels_go_elsewhere(kernels, tmp_path):
+    def hits(*kinds, writable):
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "own"), "WRITABLE": writable}
+        command = [sys.executable, "-B", "-c", READ_ONLY + RUN, *kinds]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment).split()[-1]
+
+    assert hits("f4", writable=str(tmp_path)) == b"0"
+    assert hits("f4", "i8", writable="nowhere") == b"1"
+    assert hits("f4", "i8", writable=str(tmp_path / "own")) == b"1"
+    assert hits("f4", "i8", writable="nowhere") == b"2"
+    assert len(list(kernels.rglob("caller.*.nbc"))) == 1
+
+
+def test_the_cache_survives_races_and_damage_and_sees_every_edit(kernels, tmp_path):
     def start(*kinds):
         command = [sys.executable, "-c", RUN, *kinds]
         return subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True)

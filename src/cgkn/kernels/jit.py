@@ -1,4 +1,4 @@
-"""Numba compilation, cached on disk wherever a cache can be written."""
+"""Numba compilation, cached on disk."""
 
 import logging
 from collections.abc import Callable
@@ -32,7 +32,7 @@ event.register("numba:compile", _Announcer())
 
 
 def jit(signature: Any = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` with a disk cache, or without one when no folder is writable."""
+    """`numba.njit` with a disk cache, or without one if the function has no source file."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         compiled: Any = numba.njit(error_model="numpy", **options)(function)
