@@ -280,12 +280,15 @@ def test_the_scheduler_wakes_only_when_a_job_ends(checkout, tmp_path):
 @pytest.mark.parametrize(("flags", "together"), [([], 1), (["--resources", "gpu=2"], 2)])
 def test_local_trainings_take_turns_on_the_gpu(checkout, tmp_path, flags, together):
     models = [f"results/quick/models/psbse_x/{model}_seed0.cgkn" for model in ("cgkn", "dnn")]
-    for name in (*models, "results/quick/data/psbse/train.nc"):
+    data = [f"results/quick/data/psbse/{part}.nc" for part in ("train", "test")]
+    for name in ("results/quick/simulations/psbse.nc", *data, *models):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
-    only_pretend = "--touch", "--force", "--allowed-rules", "train", "--directory", tmp_path
+    only_pretend = "--touch", "--forceall", "--verbose", "--directory", tmp_path
     printed = checkout.run(*models, *only_pretend, *flags, config=["device=cuda"])
-    assert re.findall(r"Execute (\d+) jobs", printed) == [str(together)] * (2 // together)
+    left = re.findall(r"after job selection: .*'gpu': (\d)", printed)
+    assert left[-1] == "0"
+    assert re.findall(r"Execute (\d+) jobs", printed)[2:] == [str(together)] * (2 // together)
 
 
 def test_lint_passes_and_the_other_presets_resolve(checkout):
