@@ -14,9 +14,10 @@ class DNN(DynamicalModel):
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
-        size = len(spec.names)
-        stencils = self.layout.stencils() if self.layout.ring else self.layout.stencils()[:1]
-        outputs = torch.arange(size).reshape(len(stencils), -1)
+        size = self.given + self.hidden
+        stencils = self.layout.stencils(self.given - self.observed)
+        stencils = stencils if self.layout.ring else stencils[:1]
+        outputs = self.variables(torch.arange(size)).reshape(len(stencils), -1)
         smooth = self.recipe.activation == "silu"
         self.network = Network(self.recipe.dnn, stencils, outputs, size, smooth=smooth)
         self.drift_path = LinearPath(size, size) if self.recipe.linear_start else None

@@ -52,9 +52,9 @@ class Layout:
             self.neighbours(self.hidden, 1)[:, :2] if self.ring else self.neighbours(self.hidden, 0)
         )
 
-    def stencils(self) -> Tensor:
-        """For each variable of the physical state, those that its drift depends on."""
-        size = self.observed + self.hidden
+    def stencils(self, inputs: int = 0) -> Tensor:
+        """For each entry of the physical state, those that its drift may depend on."""
+        size = self.observed + inputs + self.hidden
         if not self.ring:
             return torch.arange(size).expand(size, size)
         in_ring_order = torch.arange(size).reshape(2, -1).T.flatten()

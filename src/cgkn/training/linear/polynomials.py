@@ -43,12 +43,12 @@ def increments(u: Tensor, dt: float) -> tuple[Tensor, Tensor]:
     return u[:-1][complete], rates[complete]
 
 
-def _terms(stencils: Tensor, observed: int) -> tuple[Tensor, Tensor]:
+def _terms(stencils: Tensor, given: int) -> tuple[Tensor, Tensor]:
     """The CG library as pairs of positions in [1, u], each (sites, terms).
 
-    It has every linear term, and every quadratic term whose first factor is observed.
+    It has every linear term, and every quadratic term whose first factor is observed or an input.
     """
-    hidden = (stencils[0] >= observed).tolist()
+    hidden = (stencils[0] >= given).tolist()
     order = sorted(range(len(hidden)), key=hidden.__getitem__)
     pairs = [(a, b) for a, b in combinations_with_replacement(order, 2) if not hidden[a]]
     first, second = (1 + stencils[:, list(side)] for side in zip(*pairs, strict=True))
@@ -65,11 +65,13 @@ def fit_polynomial(model: Polynomial, u: Tensor) -> None:
         model.xi[0] = least_squares(states, rates, MODES_RIDGE * bool(recipe.modes)).T
         model.xi[0, model.observed : model.given] = 0
     else:
-        for rows in torch.arange(u.shape[1]).reshape(-1, layout.sites):
-            first, second = _terms(layout.stencils()[rows], model.observed)
+        stencils = layout.stencils(model.given - model.observed)
+        by_kind = model.variables(torch.arange(u.shape[1])).reshape(-1, layout.sites)
+        for name, rows in zip(model.spec.names[:: layout.sites], by_kind, strict=True):
+            first, second = _terms(stencils[rows], model.given)
             library = (states[:, first] * states[:, second]).flatten(0, 1)
             target = rates[:, rows].flatten()
-            threshold = recipe.thresholds.get(model.spec.names[rows[0]], recipe.threshold)
+            threshold = recipe.thresholds.get(name, recipe.threshold)
             kept = causation_entropy(library, target) > threshold
             library = with_one(library[:, kept]) if recipe.intercept else library[:, kept]
             weights = least_squares(library, target)
