@@ -48,6 +48,10 @@ properties:
         observed: {$ref: "#/$defs/words"}
         hidden: {$ref: "#/$defs/words"}
         fields: {$ref: "#/$defs/words"}
+        inputs: {$ref: "#/$defs/words"}
+        cycles: {type: [string, number, array], items: {type: [string, number]}}
+        runs: {type: [boolean, string]}
+        method: {enum: [auto, paper, anchored, closed_loop]}
         test_fraction: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
         read: {type: object, additionalProperties: {type: [string, number]}}
         recipes: {$ref: "#/$defs/recipes"}

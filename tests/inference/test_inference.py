@@ -86,7 +86,7 @@ def test_a_diverging_filter_is_a_result(linear):
     model, _, _ = linear
     model.xi.data[0, :, 3] = torch.tensor([0, 0, 1.0])
     table = linear_series(100).set_axis(np.arange(100) / 2)
-    evaluation = evaluate_model(model, None, select(read_series(table), ["a", "b"]), None)
+    evaluation = evaluate_model(model, None, [select(read_series(table), ["a", "b"])], None)
     assert np.isnan(evaluation.scores["da"].value)
     assert 2 < float(evaluation.extras["da"]["note"].removeprefix("diverged at t = ")) < 15
 

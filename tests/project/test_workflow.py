@@ -212,6 +212,7 @@ def test_own_data_in_another_directory_survives_a_kill(checkout, tmp_path):
     field.assign_coords(time=series.index).to_netcdf(tmp_path / "field.nc")
     series.drop(series.index[318:323]).to_csv(tmp_path / "my data.csv")
     experiment = {"data": ["my data.csv", "field.nc"], "observed": ["a", "b"], "fields": ["temp"]}
+    experiment |= {"inputs": "c", "cycles": "year", "method": "closed_loop"}
     (tmp_path / "mine.yaml").write_text(yaml.safe_dump({"experiments": {"mine": experiment}}))
     arguments = [
         "experiment_mine",

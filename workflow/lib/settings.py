@@ -16,6 +16,7 @@ from cgkn.recipe import Recipe, check_settings
 Config = dict[str, Any]
 LEARNED = ("cgkn", "koopnet", "cgreg", "dnn")
 PROTOCOL = ("horizon", "warm_up", "unscored")
+SPLITTING = ("hidden", "fields", "inputs", "cycles", "runs", "test_fraction", "read")
 FOLDER = Path(__file__).parents[2] / "config"
 
 
@@ -37,6 +38,7 @@ def _typed(value: Any, key: str = "") -> Any:
     if key in (
         "observed",
         "hidden",
+        "inputs",
         "data",
         "read",
         "unscored",
@@ -90,6 +92,8 @@ def _check_experiment(config: Config, name: str) -> None:
         raise CGKNError("give either a system or data, not both.")
     if "system" in experiment and experiment["system"] not in config["systems"]:
         raise CGKNError(f"its system must be one of {', '.join(config['systems'])}.")
+    if "system" in experiment and (own := {"inputs", "cycles", "runs", "method"} & {*experiment}):
+        raise CGKNError(f"{min(own)} is only for experiments on your own data.")
     if "data" in experiment and name in config["systems"]:
         raise CGKNError("that is a system's name. Choose another.")
     options = list(MEANINGS)
@@ -158,11 +162,7 @@ def protocol(config: Config, experiment: str) -> Config:
 def splitting(config: Config, experiment: str) -> Config:
     """How a user's files become a train and a test set."""
     entry = config["experiments"][experiment]
-    return {
-        key: entry[key]
-        for key in ("observed", "hidden", "fields", "test_fraction", "read")
-        if key in entry
-    }
+    return {key: entry[key] for key in ("observed", *SPLITTING) if key in entry}
 
 
 def leads(config: Config, experiment: str) -> Config | None:

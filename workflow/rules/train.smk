@@ -8,6 +8,7 @@ rule train:
         observed=observed,
         recipe=lambda wildcards: settings.recipe(config, wildcards.experiment, wildcards.model),
         own_data=lambda wildcards: wildcards.experiment in OWN_DATA,
+        method=lambda wildcards: EXPERIMENTS[wildcards.experiment].get("method"),
         code=script_hash("train"),
     log:
         f"{OUT}/logs/train/{{experiment}}/{{model}}_seed{{seed}}.log",

@@ -1,15 +1,15 @@
 from job import begin
 
 from cgkn.models.storage.file import load_model
-from cgkn.replication.evaluation.datasets import load_record
+from cgkn.replication.evaluation.datasets import load_records
 from cgkn.replication.evaluation.models import evaluate_model
 from cgkn.replication.evaluation.results import write_evaluations
 
 begin(snakemake)
 fitted = load_model(snakemake.input.model)
 params = snakemake.params
-test = load_record(snakemake.input.test, params.observed)
-evaluation = evaluate_model(fitted.model, fitted.basis, test, params.leads)
+tests = load_records(snakemake.input.test, params.observed)
+evaluation = evaluate_model(fitted.model, fitted.basis, tests, params.leads)
 evaluations = {snakemake.wildcards.model: evaluation}
 write_evaluations(
     evaluations, snakemake.wildcards.experiment, snakemake.config["preset"], **snakemake.output

@@ -3,7 +3,8 @@ from pathlib import Path
 from job import begin
 
 from cgkn.models.storage.file import save_model
-from cgkn.replication.evaluation.datasets import load_record
+from cgkn.replication.evaluation.baselines import scored_alike
+from cgkn.replication.evaluation.datasets import load_records
 from cgkn.replication.reporting.machine import arithmetic
 from cgkn.training.fit import fit_records
 from cgkn.training.method import Options
@@ -15,10 +16,12 @@ kind = snakemake.wildcards.model.partition("-")[0]
 # The device is read here, not as a parameter, so that moving to another one retrains nothing.
 device = "cpu" if kind == "cgreg" else snakemake.config["device"]
 options = Options(int(snakemake.wildcards.seed), device, checkpoint, params.code, progress=True)
+records = load_records(snakemake.input.train, params.observed)
+choice = experiment_method(kind, params.recipe, params.own_data, params.method)
 fitted = fit_records(
-    [load_record(snakemake.input.train, params.observed)],
-    experiment_method(kind, params.recipe, params.own_data),
-    params.recipe,
+    records,
+    choice,
+    scored_alike(records, choice, params.recipe),
     options,
     derive=params.own_data,
     threads=snakemake.threads,

@@ -10,8 +10,7 @@ import numpy as np
 from cgkn.api.model import Model
 from cgkn.blocks import loaded
 from cgkn.devices import resolve_device
-from cgkn.errors import CGKNError
-from cgkn.io.reading import Data, RunsOption, read_runs
+from cgkn.io.reading import Data, RunsOption, longest_run, read_runs
 from cgkn.io.record import Names, Record, choose_schema, to_record
 from cgkn.models.base import DynamicalModel
 from cgkn.models.build import check_model_class
@@ -23,15 +22,9 @@ from cgkn.training.methods.choice import choose_method
 
 
 def _records(data: Data, runs: RunsOption, *roles: Any) -> list[Record]:
-    """The runs that have any observation. The longest one sets the variables and the step."""
+    """The runs that have any observation."""
     each = list(read_runs(data, runs).values())
-    longest = max(each, key=lambda series: len(series.times))
-    for series in each:
-        if series.step and longest.step and not series.step.matches(longest.step):
-            raise CGKNError(
-                f"The runs differ in time step ({longest.step}; {series.step}). Resample them."
-            )
-    schema = choose_schema(longest, *roles)
+    schema = choose_schema(longest_run(each), *roles)
     records = [to_record(series, schema) for series in each]
     telling = slice(1 if schema.observed else None)
     return [r for r in records if not loaded(np.isnan(r.values[:, telling]).all())] or records

@@ -294,5 +294,16 @@ def read_runs(
     return {label: as_series(tables, step, for_model) for label, tables in each.items()}
 
 
+def longest_run(runs: Sequence[Series]) -> Series:
+    """It sets the variables and the step, which the others must share."""
+    longest = max(runs, key=lambda series: len(series.times))
+    for series in runs:
+        if series.step and longest.step and not series.step.matches(longest.step):
+            raise CGKNError(
+                f"The runs differ in time step ({longest.step}; {series.step}). Resample them."
+            )
+    return longest
+
+
 def read_series(data: Data, step: TimeStep | None = None, for_model: bool = False) -> Series:
     return read_runs(data, None, step, for_model)[0]

@@ -1,6 +1,6 @@
 """Evaluating a trained model on a test set."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from cgkn.inference.forecasts import forecast_paths
 from cgkn.io.record import Record
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.parts.basis import Basis
-from cgkn.replication.evaluation.results import Evaluation, Shown
+from cgkn.replication.evaluation.results import Evaluation, Shown, longest_first
 from cgkn.scoring.metrics import band_scores
 from cgkn.scoring.protocol import ScoringSet
 from cgkn.scoring.scorecard import score_model
@@ -28,25 +28,32 @@ def _paper_std(model: ConditionalGaussianModel, run: np.ndarray, estimate: Estim
 
 
 def evaluate_model(
-    model: DynamicalModel, basis: Basis | None, test: Record, leads: Mapping[str, Any] | None
+    model: DynamicalModel,
+    basis: Basis | None,
+    tests: Sequence[Record],
+    leads: Mapping[str, Any] | None,
 ) -> Evaluation:
-    scoring = ScoringSet(model.spec, [test.values], basis)
-    shown = Shown.of(test, model.spec, basis)
+    tests = longest_first(tests)
+    scoring = ScoringSet(model.spec, [test.values for test in tests], basis)
+    shown = Shown.of(tests[0], model.spec, basis)
     scores, estimates = score_model(model, scoring, progress=True)
     evaluation = Evaluation(scores)
     run = scoring.runs[0]
     m = model.observed
     if isinstance(model, ConditionalGaussianModel):
-        mean = estimates[0].mean
-        paper = Estimate(mean, _paper_std(model, run, estimates[0]))
-        series = scoring.truths[0], scoring.means(mean), scoring.outputs.std(paper)
-        truth, centre, spread = (scoring.da_part([one]) for one in series)
+        papers = [
+            Estimate(estimate.mean, _paper_std(model, own, estimate))
+            for own, estimate in zip(scoring.runs, estimates, strict=True)
+        ]
+        truth = scoring.da_part(scoring.truths)
+        centre = scoring.da_part([scoring.means(paper.mean) for paper in papers])
+        spread = scoring.da_part([scoring.outputs.std(paper) for paper in papers])
         scores |= band_scores(truth, centre, spread, "_paper_band")
         evaluation.add_assimilation(
             shown,
-            mean=shown.scoring.means(mean)[:, m:],
+            mean=shown.scoring.means(estimates[0].mean)[:, m:],
             std=shown.scoring.outputs.std(estimates[0])[:, m:],
-            paper_std=shown.scoring.outputs.std(paper)[:, m:],
+            paper_std=shown.scoring.outputs.std(papers[0])[:, m:],
         )
     evaluation.add_leads(
         shown, leads, lambda *plan: shown.scoring.means(forecast_paths(model, run, *plan))

@@ -1,7 +1,7 @@
 """What evaluating one model on one experiment leaves behind: its scores, and series to draw."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +19,11 @@ from cgkn.scoring.metrics import Score, correlation, correlation_score, nrmse
 from cgkn.scoring.protocol import ScoringSet
 
 CELLS_SHOWN = 16
+
+
+def longest_first(records: Sequence[Record]) -> list[Record]:
+    """All the runs of a test set are scored, and the first of these is shown."""
+    return sorted(records, key=lambda record: -len(record.times))
 
 
 class Shown(NamedTuple):

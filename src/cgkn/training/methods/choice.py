@@ -72,11 +72,20 @@ def choose_method(asked: Asked, settings: Mapping[str, Any], observed: bool = Tr
     return choice
 
 
-def experiment_method(kind: str, settings: Mapping[str, Any], own_data: bool = False) -> Choice:
+def experiment_method(
+    kind: str, settings: Mapping[str, Any], own_data: bool = False, asked: str | None = None
+) -> Choice:
     """The workflow's, for CGKN or a rival of that `kind`: the paper's method on the paper's
-    systems, and the anchored one on a user's data."""
+    systems, and the anchored one on a user's data, unless another is `asked` for.
+
+    The rivals have only those two methods, and take the paper's if CGKN does.
+    """
+    if asked and kind == "cgkn":
+        return choose_method(asked, settings)
     name, reason = "paper", "the workflow uses it on the paper's systems"
-    if own_data or settings.get("linear_start"):
+    if asked == "paper":
+        reason = "it was asked for"
+    elif own_data or settings.get("linear_start"):
         name, reason = _paper_or_anchored(settings)
     return Choice(BY_KIND[kind][name], kind, reason)
 

@@ -3,13 +3,12 @@
 from matplotlib.figure import Figure
 
 from cgkn.api.model import Model
-from cgkn.io.grids.netcdf import read_netcdf
 from cgkn.plotting.estimates import plot
-from cgkn.replication.evaluation.datasets import as_read
+from cgkn.replication.evaluation.datasets import as_read, shown_run
 
 ROWS = 1000
 
 
 def field_figure(model: Model, test_file: str) -> Figure:
-    test = as_read(read_netcdf(test_file).isel(time=slice(-ROWS, None)))
+    test = as_read(shown_run(test_file).isel(time=slice(-ROWS, None)))
     return plot(model.assimilate(test), test)

@@ -14,7 +14,7 @@ from cgkn.io.grids.netcdf import read_netcdf
 from cgkn.io.reading import read_series
 from cgkn.plotting.panels import draw_band, time_axis
 from cgkn.plotting.style import add_legend, new_figure, styled, symbol, title_panels
-from cgkn.replication.evaluation.datasets import as_read
+from cgkn.replication.evaluation.datasets import as_read, shown_run
 from cgkn.replication.paper.figures.panels import draw_autocorrelation, draw_density, draw_model
 from cgkn.replication.paper.labels import MODEL_LABELS
 
@@ -25,7 +25,7 @@ ROWS_SHOWN = 1000
 
 def load(data: str, runs: Mapping[str, str] | None = None) -> tuple[pd.DataFrame, Runs]:
     """A train or test file, and the evaluations of some models."""
-    table = read_series(as_read(read_netcdf(data))).to_frame()
+    table = read_series(as_read(shown_run(data))).to_frame()
     return table, {model: read_netcdf(path) for model, path in (runs or {}).items()}
 
 
