@@ -112,7 +112,7 @@ experiments:
         <<: *long_window
         learning_rate: 0.01
         weight_decay: 0.1
-        validate_every: 1500  # The last weights cross-validate better than the best of fifteen.
+        keep: last  # The last weights cross-validate better than the best of fifteen.
       koopnet: *long_window
 
 resources:

@@ -131,6 +131,9 @@ class Validation:
 
     validation: float = _setting(0.1, "last fraction of the rows, kept for validation", high=0.5)
     validate_every: int = _setting(250, "steps between validations", low=1)
+    keep: str = _setting(
+        "best", "end with the weights that validate best, or the last", of=("best", "last")
+    )
     patience: int = _setting(0, "stop after this many validations without a gain; 0 for never")
     twins: int = _setting(4, "most further fits, each without other rows, to calibrate the band")
 

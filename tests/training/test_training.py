@@ -188,8 +188,9 @@ def test_the_ridge_baseline_gains_by_a_cycle_from_the_first_row_on():
     assert nrmse(run[3100:, 5:], estimate) < 0.3
 
 
-def test_the_best_validated_weights_are_kept(psbse_values):
-    model = build_model(paper_spec("psbse", "dnn", steps=4, validate_every=1, **SHORT))
+@pytest.mark.parametrize(("keep", "kept"), [("best", 1), ("last", 3)])
+def test_the_best_validated_weights_are_kept_or_the_last(psbse_values, keep, kept):
+    model = build_model(paper_spec("psbse", "dnn", steps=4, validate_every=1, keep=keep, **SHORT))
     loss = Objective(model, model.recipe, Examples.of(model, [psbse_values[:200]]), [0])
     seen = []
 
@@ -200,7 +201,7 @@ def test_the_best_validated_weights_are_kept(psbse_values):
     loop.descend(
         model, loop.Descent("training", model.recipe, loss, validate), checkpoints.Checkpoints()
     )
-    assert [weights(model).equal(weights(other)) for other in seen] == [False, True, False, False]
+    assert [i for i, other in enumerate(seen) if weights(model).equal(weights(other))] == [kept]
 
 
 def test_gradients_that_stay_non_finite_are_an_error(psbse_values):

@@ -26,7 +26,7 @@ _log = logging.getLogger("cgkn")
 
 @dataclass
 class Descent:
-    """`recipe.steps` steps on `loss`. With `validate`, the weights that score lowest are kept.
+    """`recipe.steps` steps on `loss`. The best weights are those with the lowest `validate`.
 
     With `may_keep_first`, those may be the weights that it begins with.
     """
@@ -169,7 +169,7 @@ def descend(
                 checkpoints.write(state | {"random": torch.get_rng_state()})
     if run.skipped:
         _log.warning("Skipped %d steps of %s: non-finite gradients.", run.skipped, descent.name)
-    if run.best is not None:
+    if run.best is not None and recipe.keep == "best":
         model.load_state_dict(run.best)
     stalled = run.step < recipe.steps
     stopped = f"stopped after {run.stale} validations without a gain" if stalled else "done"

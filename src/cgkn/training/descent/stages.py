@@ -89,7 +89,7 @@ def trial(training: Training) -> None:
 
 
 def train(training: Training, descend: Callable[[Training, str, Recipe], None] = _descend) -> None:
-    """The long stage, by default on all the losses. It keeps the weights that validate best."""
+    """The long stage, by default on all the losses."""
     steps = max(0, training.recipe.steps - training.recipe.trial_steps)
     if training.enough:
         training.note_steps(StepsTaken("training", 0, steps, training.enough))

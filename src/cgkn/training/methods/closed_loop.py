@@ -31,7 +31,7 @@ MOST_MODES, VALUES_A_MODE = 64, 10
 USED = (
     *("modes", "dnn", "activation", "horizon", "warm_up", "unscored", "steps", "trial_steps"),
     *("forecast_windows", "optimiser", "learning_rate", "weight_decay", "schedule", "ramp_steps"),
-    *("clip", "validation", "validate_every", "patience", "twins", "layout"),
+    *("clip", "validation", "validate_every", "keep", "patience", "twins", "layout"),
 )
 
 
