@@ -41,13 +41,13 @@ def demonstrate(
     """Fit to `rows` rows with the truth in one of `truth_every`. `extras` are inputs or cycles."""
     make, observed, hidden = SYSTEMS[system]
     data = make(rows + TEST_ROWS)
-    train = data[:rows].copy()
+    train = data.iloc[:rows].copy()
     train.loc[np.arange(rows) % truth_every > 0, hidden.split(",")] = np.nan
     seconds, model = core_seconds(lambda: fit(train, observed, hidden, **extras, **settings))
     given = [f"{name}={value}" for name, value in extras.items()]
     given += [f"truth in one row of {truth_every}"] * (truth_every > 1)
     labels = {"system": system, "rows": rows, "given": ", ".join(given)}
-    return labels | _summary(model.score(data[rows:])) | {"seconds": seconds}
+    return labels | _summary(model.score(data.iloc[rows:])) | {"seconds": seconds}
 
 
 def _summary(scores: pd.DataFrame) -> dict[str, Any]:
