@@ -204,7 +204,8 @@ def test_seeds_fan_out_and_tables_show_the_spread(built):
     )
     assert errors.std() > 0
     assert [*row["value"], *row["spread"]] == pytest.approx([errors.mean(), errors.std()])
-    assert "±" in (built.results / "tables/table3_1.md").read_text()
+    shown = f"{errors.median():#.3g} \\[{errors.min():#.3g}–{errors.max():#.3g}]"
+    assert shown in (built.results / "tables/table3_1.md").read_text()
 
 
 def test_own_data_in_another_directory_survives_a_kill(checkout, tmp_path):

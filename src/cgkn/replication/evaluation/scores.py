@@ -13,16 +13,17 @@ from cgkn.scoring.metrics import interval
 
 KEY = ["experiment", "model", "metric"]
 COLUMNS = [*KEY, "value", "paper", "low", "high", "seeds", "spread", "minimum", "maximum", "note"]
-COLUMNS += ["preset", "format_version"]
+COLUMNS += ["preset", "format_version", "median"]
 
 
 def read_scores(path: str | os.PathLike[str]) -> pd.DataFrame:
     # The model called "true" must stay a name.
-    return pd.read_csv(path, dtype=dict.fromkeys([*KEY, "note"], str)).reindex(columns=COLUMNS)
+    scores = pd.read_csv(path, dtype=dict.fromkeys([*KEY, "note"], str)).reindex(columns=COLUMNS)
+    return scores.fillna({"median": scores["value"]})  # Older files, and single runs, have none.
 
 
 def gather_scores(paths: Iterable[str | os.PathLike[str]]) -> pd.DataFrame:
-    """Over training seeds, the value is the mean and `spread` the standard deviation.
+    """Over training seeds, the `value` is the mean and `spread` the standard deviation.
 
     The interval then resamples the seeds too, from the draws in the NetCDF file beside each path.
     """
@@ -37,15 +38,22 @@ def gather_scores(paths: Iterable[str | os.PathLike[str]]) -> pd.DataFrame:
         row.update(
             value=values.mean(skipna=False), paper=PUBLISHED.get(key, np.nan), seeds=len(runs)
         )
+        row["median"] = values.median(skipna=False)
         row["note"] = "; ".join(runs["note"].dropna().unique())
         if len(runs) > 1:
             finite = values.notna().all()
             row["low"], row["high"] = interval(draws[key]) if finite else (np.nan, np.nan)
             row.update(spread=values.std(skipna=False), minimum=values.min(), maximum=values.max())
         rows.append(row)
-    experiments = list(dict.fromkeys(row["experiment"] for row in rows))
-    rank = {model: i for i, model in enumerate(MODELS)}
-    rows.sort(
-        key=lambda row: (experiments.index(row["experiment"]), rank.get(row["model"], len(rank)))
-    )
-    return pd.DataFrame(rows, columns=COLUMNS)
+    return in_order(pd.DataFrame(rows, columns=COLUMNS), [row["experiment"] for row in rows])
+
+
+def in_order(scores: pd.DataFrame, experiments: Iterable[str]) -> pd.DataFrame:
+    """By experiment, and then with the models as the paper has them."""
+    orders = {"experiment": [*dict.fromkeys(experiments)], "model": [*MODELS]}
+
+    def rank(column: pd.Series) -> pd.Series:
+        order = orders[str(column.name)]
+        return column.map(lambda name: order.index(name) if name in order else len(order))
+
+    return scores.sort_values([*orders], key=rank, ignore_index=True)

@@ -70,7 +70,9 @@ def _split_note(score: Any) -> tuple[str, str]:
 def _cell(score: Any, intervals: bool) -> str:
     if not math.isfinite(score.value):
         return _split_note(score)[0]
-    text = digits(score.value) + (f" ± {score.spread:.2g}" if score.seeds > 1 else "")
+    text = digits(score.median)
+    if score.seeds > 1:
+        text += f" [{digits(score.minimum)}–{digits(score.maximum)}]"
     return f"{text} ({digits(score.low)}–{digits(score.high)})" if intervals else text
 
 
@@ -100,7 +102,7 @@ def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: boo
                 )
         rows.append(row)
     if (seeds := scores["seeds"].max()) > 1:
-        notes.append(f"± is the standard deviation over {seeds} training seeds, about their mean.")
+        notes.append(f"Of {seeds} training seeds: the median, and in square brackets the range.")
     return Table(header, rows, notes)
 
 

@@ -37,7 +37,7 @@ def snapshot_distance(scores: pd.DataFrame, snapshot: pd.DataFrame) -> pd.DataFr
 def band_table(scores: pd.DataFrame) -> Table:
     metrics = ["coverage", "coverage_paper_band", "crps", "crps_paper_band"]
     values = scores[scores["model"] == "cgkn"].pivot(
-        index="experiment", columns="metric", values="value"
+        index="experiment", columns="metric", values="median"
     )
     rows = [
         [

@@ -65,7 +65,7 @@ def _jobs(logs: Path) -> pd.DataFrame:
         for path in sorted(logs.rglob("*.json"))
         if not any(fnmatch(path.relative_to(logs).as_posix(), pattern) for pattern in APART)
     ]
-    return pd.DataFrame(json.loads(path.read_text()) for path in paths)
+    return pd.DataFrame(json.loads(path.read_text()) | {"name": path.stem} for path in paths)
 
 
 def _distinct(items: Iterable[dict[str, str]]) -> list[dict[str, str]]:
@@ -83,6 +83,8 @@ def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[st
         peak_mb=("peak_mb", "max"),
         began=("began", "min"),
     )
+    further = [f"_seed{seed}" for seed in config["seeds"][1:]]
+    repeats = jobs["name"].str.endswith(tuple(further)) & ~jobs["name"].str.startswith("cgreg")
     return {
         "commit": _commit(checkout),
         "versions": {"cgkn": cgkn.__version__, "python": platform.python_version()}
@@ -93,6 +95,7 @@ def provenance(checkout: Path, logs: Path, config: Mapping[str, Any]) -> dict[st
         "first_start_to_last_end_seconds": round(
             (jobs["began"] + jobs["seconds"]).max() - jobs["began"].min()
         ),
+        "first_seed_job_seconds": round(jobs["seconds"][~repeats].sum()),
         "stages": stages.sort_values("began")
         .drop(columns="began")
         .round()
