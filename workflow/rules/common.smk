@@ -181,13 +181,18 @@ def draw_files(experiments):
     return [path for name in experiments for model in models for path in evaluations(name, model, "nc")]
 
 
-def finished_experiments():
-    """Those of table 3.1, and of any other table that is built or asked for."""
-    found = list(config["tables"]["table3_1"]["experiments"])
-    for name, table in config["tables"].items():
-        if optional_result(name, f"{OUT}/tables/{name}.md")["path"]:
-            found += table["experiments"]
-    return list(dict.fromkeys(found))
+def finished_evaluations():
+    """The scores of any table that is asked for, and of finished experiments; or else table 3.1's.
+
+    The DNN does not depend on what is observed, so an experiment counts as finished without it.
+    """
+    tables = config["tables"]
+    asked = [e for name in tables if when_asked(name, name) for e in tables[name]["experiments"]]
+    found = score_files(asked)
+    for name in (name for name in EXPERIMENTS if name not in OWN_DATA):
+        if all(map(os.path.exists, score_files([name], ("true", "cgkn", "koopnet", "cgreg", "persistence")))):
+            found += filter(os.path.exists, score_files([name]))
+    return list(dict.fromkeys(found)) or score_files(tables["table3_1"]["experiments"])
 
 
 def published_recipe(wildcards):

@@ -106,11 +106,11 @@ rule report:
 
 
 rule record_rerun:
-    """The scores, verdicts and provenance of the tables that the paper preset has finished."""
+    """The scores, verdicts and provenance of what the paper preset has finished, here or before."""
     localrule: True
     input:
-        scores=lambda wildcards: score_files(finished_experiments()),
-        runs=lambda wildcards: draw_files(finished_experiments()),
+        scores=lambda wildcards: finished_evaluations(),
+        runs=lambda wildcards: [path.removesuffix("csv") + "nc" for path in finished_evaluations()],
     output:
         scores=f"{OUT}/rerun/scores.csv",
         claims=f"{OUT}/rerun/claims.csv",

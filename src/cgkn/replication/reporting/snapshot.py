@@ -1,5 +1,6 @@
 """Copying a finished run's results to the folder that is committed."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -14,8 +15,17 @@ OPTIONAL: tuple[str, ...] = (
     "demonstrations.csv",
     "guards.csv",
     "paper/*.*",
+    "provenance_*.json",
 )
 OPTIONAL += ("tables/ablations.*", "figures/thermocline.png", "paper_cost/*.csv")
+
+
+def _keep_provenance(snapshot: Path, staged: Path) -> None:
+    """The published recipe's scores outlive their run, so the record of that run stays too."""
+    if (path := snapshot / "provenance.json").exists():
+        facts = json.loads(path.read_text())
+        if facts["config"]["preset"] == "paper":
+            shutil.copyfile(path, staged / f"provenance_{facts['commit']}.json")
 
 
 def take_snapshot(run: Path, snapshot: Path) -> None:
@@ -29,5 +39,6 @@ def take_snapshot(run: Path, snapshot: Path) -> None:
             copy = staged / path.relative_to(folder)
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, copy)
+    _keep_provenance(snapshot, staged)
     shutil.rmtree(snapshot, ignore_errors=True)
     staged.rename(snapshot)
