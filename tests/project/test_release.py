@@ -1,4 +1,4 @@
-"""What the releases promised. Version 1.0.0 wrote the models of format 1, and 1.1.0 the rest."""
+"""What the releases promised. Versions 1.0, 1.1 and 1.2 wrote the models of format 1, 2 and 3."""
 
 import json
 
@@ -73,6 +73,18 @@ def test_a_stored_field_model_and_its_stream_go_on_as_they_did():
     stream = model.stream(STORED / "field_format1.state")
     assert_same(stream.forecast(5, members=20, inputs=data["sensor_3"]), parts["forecast"])
     assert_same(stream.update(data.isel(later)), parts["filtered"].isel(later))
+
+
+@pytest.mark.parametrize("sensors", ["fixed", "moving"])
+def test_models_of_format_3_go_on_as_they_did_and_their_streams_take_a_late_row(sensors):
+    model, parts = cgkn.load(STORED / f"{sensors}_format3.cgkn"), stored_results(sensors)
+    data, later = parts["data"], {"time": slice(12, None)}
+    assert_same(model.assimilate(data), parts["filtered"])
+    assert_same(model.assimilate(data, smooth=True), parts["smoothed"])
+    assert_same(model.forecast(data, 5, members=20), parts["forecast"])
+    stream = model.stream(STORED / f"{sensors}_format2.state")
+    found = stream.update(data.isel(time=[12, *range(15, 30)]))
+    assert_same(found[["temp", "temp_std"]], parts["filtered"][["temp", "temp_std"]].isel(later))
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("interface_*.json")), ids=lambda p: p.stem)
