@@ -10,7 +10,7 @@ from typing import Any
 import cgkn
 from cgkn.errors import CGKNError
 from cgkn.io.options import MEANINGS, ReadOptions
-from cgkn.io.reading import matching_paths
+from cgkn.io.patterns import matching_paths
 from cgkn.recipe import METHOD_NAMES, check_settings
 
 RESULT_SUFFIXES, PLOT_SUFFIXES = (".nc", ".csv"), (".png", ".pdf", ".svg")

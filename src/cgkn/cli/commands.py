@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import cgkn
 from cgkn.cli import arguments
 from cgkn.io.description import describe
-from cgkn.io.reading import WithOptions, matching_paths, read_runs
+from cgkn.io.patterns import matching_paths
+from cgkn.io.reading import WithOptions, read_runs
 from cgkn.io.series import LABEL, listed
 from cgkn.io.writing.results import write_result
 from cgkn.models.storage.header import describe_model, is_archive

@@ -1,6 +1,5 @@
 """Any input, from files to arrays, as series on a regular time axis."""
 
-import glob
 import logging
 import os
 from collections.abc import Iterator, Sequence
@@ -20,6 +19,7 @@ from cgkn.io.grids.netcdf import holds_grids, on_disk, open_grids
 from cgkn.io.joining import join_on_time
 from cgkn.io.missing_codes import mask_codes, named_codes
 from cgkn.io.options import Expected, ReadOptions
+from cgkn.io.patterns import matching_paths
 from cgkn.io.series import Series, listed
 from cgkn.io.tables.parsing import read_table
 from cgkn.io.times.axis import TimeStep, check_order
@@ -196,13 +196,6 @@ def _split(table: Table, name: str) -> dict[Any, Table] | None:
     along = table[name].dims[0]
     rest = table.drop_vars(name)
     return {label: rest.isel({along: labels == label}) for label in pd.unique(labels).tolist()}
-
-
-def matching_paths(source: Any) -> list[Any]:
-    """The files that match a pattern such as "sst_*.nc". Any other source stands for itself."""
-    if not isinstance(source, str | os.PathLike) or os.path.lexists(source):
-        return [source]
-    return [*map(Path, sorted(glob.glob(os.fspath(source), recursive=True)))] or [source]
 
 
 def _unwrapped(data: Data) -> tuple[list[Source], ReadOptions]:
