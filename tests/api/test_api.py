@@ -79,7 +79,7 @@ def test_a_forecast_continues_the_time_axis(model, series):
 @pytest.mark.parametrize("system", [linear_series, lorenz63])
 def test_with_400_rows_the_defaults_keep_up_with_the_linear_model(system):
     data = system(2400)
-    scores = cgkn.fit(data[:400], data.columns[0], twins=0).score(data[400:])
+    scores = cgkn.fit(data.iloc[:400], data.columns[0], twins=0).score(data.iloc[400:])
     assert list(scores.index) == ["cgkn", "linear", "persistence", "climatology", "ridge"]
     assert scores.loc["cgkn", "da"] <= 1.05 * scores.loc["linear", "da"]
 
@@ -87,7 +87,11 @@ def test_with_400_rows_the_defaults_keep_up_with_the_linear_model(system):
 @pytest.mark.parametrize("system", [lorenz63, predator_prey])
 def test_the_defaults_clearly_beat_the_linear_model_on_nonlinear_systems(system):
     data = system(5000)
-    model, test, hidden = cgkn.fit(data[:2500], data.columns[0]), data[2500:], data.columns[1]
+    model, test, hidden = (
+        cgkn.fit(data.iloc[:2500], data.columns[0]),
+        data.iloc[2500:],
+        data.columns[1],
+    )
     scores = model.score(test)
     assert scores.loc["cgkn", "da"] < 0.7 * scores.loc["linear", "da"]
 
