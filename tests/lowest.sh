@@ -24,4 +24,4 @@ python -m pip install --quiet --no-deps --editable .
 python tests/compile_kernels.py ring &
 python tests/compile_kernels.py dense
 wait $!
-exec pytest --numprocesses 2 --dist loadgroup -k "not on_a_cluster" "$@"
+exec pytest --numprocesses 2 --dist loadgroup -m "" -k "not on_a_cluster" "$@"

@@ -77,6 +77,7 @@ def test_a_forecast_continues_the_time_axis(model, series):
 
 
 @pytest.mark.parametrize("system", [linear_series, lorenz63])
+@pytest.mark.slow
 def test_with_400_rows_the_defaults_keep_up_with_the_linear_model(system):
     data = system(2400)
     scores = cgkn.fit(data.iloc[:400], data.columns[0], twins=0).score(data.iloc[400:])
@@ -85,6 +86,7 @@ def test_with_400_rows_the_defaults_keep_up_with_the_linear_model(system):
 
 
 @pytest.mark.parametrize("system", [lorenz63, predator_prey])
+@pytest.mark.slow
 def test_the_defaults_clearly_beat_the_linear_model_on_nonlinear_systems(system):
     data = system(5000)
     model, test, hidden = (

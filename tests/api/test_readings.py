@@ -278,6 +278,7 @@ def test_fixed_sensors_are_regressed_on_the_state(noisy_sensors, caplog):
     assert "does not use error" in caplog.text
 
 
+@pytest.mark.slow
 def test_auto_takes_the_method_that_validates_better(series):
     waves = cgkn.simulate("ks", 2500)
     noise = 0.1 * np.random.default_rng(0).standard_normal(2500)

@@ -37,6 +37,7 @@ def test_the_kernel_and_its_adjoint_equal_plain_autograd(size, reach):
     assert_all_close(gradients(banded_filter, *in_single(*problem)), expected, 2e-4)
 
 
+@pytest.mark.slow
 def test_a_longer_reach_comes_ever_closer_to_the_dense_filter():
     steps, start = random_problem(30, 1, 2, 150, growth=-3.0)
     dense = compiled_filter(steps, start).means

@@ -158,6 +158,7 @@ def test_the_compiled_bridge_equals_its_plain_twin_on_a_network(monkeypatch):
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_a_banded_ring_nears_the_dense_one_through_gaps_and_smoothing(smooth):
     """Untrained networks link far sites much more than trained ones do."""
     settings = {"latent": 2, "dt": 0.05, "activation": "silu", "filter_bits": 32}

@@ -142,6 +142,7 @@ def test_from_a_wrong_and_confident_start_it_notices_widens_and_recovers(waves):
         assert errors[60:].mean() < 0.15
 
 
+@pytest.mark.slow
 def test_it_keeps_the_track_and_an_honest_band_over_a_hundred_thousand_rows(waves):
     """The same stretch again and again, so the truth jumps thirty-three times."""
     fitted, field = waves

@@ -166,6 +166,7 @@ def test_a_deleted_figure_comes_back_alone(built):
 
 
 @after_the_run
+@pytest.mark.slow
 def test_the_comparisons_leave_out_absent_cases_and_reach_the_report(built):
     cases = ["ks_8", "ks_4_noisy", "ks_moving", "lorenz63_dapper"]
     settings = [
@@ -195,6 +196,7 @@ def test_a_figure_needs_only_its_own_experiment(checkout, tmp_path):
 
 
 @after_the_run
+@pytest.mark.slow
 def test_seeds_fan_out_and_tables_show_the_spread(built):
     built.run("table3_1", config=["seeds=[0,1]"])
     runs = [built.results / f"evaluations/psbse_x/cgkn_seed{seed}.csv" for seed in (0, 1)]
@@ -208,6 +210,7 @@ def test_seeds_fan_out_and_tables_show_the_spread(built):
     assert shown in (built.results / "tables/table3_1.md").read_text()
 
 
+@pytest.mark.slow
 def test_own_data_in_another_directory_survives_a_kill(checkout, tmp_path):
     series, field = linear_series(400), ocean(400)
     field.assign_coords(time=series.index).to_netcdf(tmp_path / "field.nc")

@@ -20,6 +20,7 @@ from cgkn.training.method import Options
 from cgkn.training.methods.choice import experiment_method
 
 
+@pytest.mark.slow
 def test_the_large_field_benchmark_measures_both_commands():
     table = time_large_fields([2], 100, (6, 8), ["--set", "steps=0", "--method", "anchored"])
     assert [*table["command"]] == ["sensors", "fit"]
@@ -27,6 +28,7 @@ def test_the_large_field_benchmark_measures_both_commands():
     assert (table["peak_mb"] > 100).all()
 
 
+@pytest.mark.slow
 def test_the_race_runs_each_filter_and_the_learned_ensemble_tracks_the_truth(tmp_path, monkeypatch):
     monkeypatch.setattr(meters, "ROUNDS", 1)
     data = simulate("lorenz96", 2600)

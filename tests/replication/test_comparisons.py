@@ -91,6 +91,7 @@ def test_the_gap_fillers_restore_a_field_of_two_patterns(method, limit):
     ("name", "limit"),
     [("pacific_sst", 0.90), ("air_quality", 0.61), ("buoy", 0.282), ("irish_wind", 0.52)],
 )
+@pytest.mark.slow
 def test_the_defaults_keep_their_limits_on_the_short_real_records(external, name, limit):
     entry = resolved()["comparisons"]["cases"][name]
     parts = make_case(name, [external(entry["file"])], entry["train"], entry["test"])

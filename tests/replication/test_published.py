@@ -57,6 +57,7 @@ def test_another_file_is_not_taken_for_their_weights(tmp_path):
         authors_model(record("psbse", 100, "psbse_x"), Recipe(), [tmp_path / "other.pt"])
 
 
+@pytest.mark.slow
 def test_the_full_recipe_beats_the_paper_where_the_sign_cannot_be_observed(psbse_values):
     recipe = Recipe(**resolved_recipe("psbse_y", "cgkn") | {"residual_steps": 0})
     values = psbse_values[:, [1, 0, 2]]

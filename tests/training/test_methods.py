@@ -223,6 +223,7 @@ def test_beyond_the_training_range_only_clamped_networks_stop_growing():
         assert near.equal(far) == clamped
 
 
+@pytest.mark.slow
 def test_the_ablation_scores_every_variant_on_training_rows_alone():
     train = linear_series(200).to_xarray().assign_attrs(observed="a,b", hidden="c")
     results = ablate("toy", train, 5, 200, 0, steps=2, horizon=3, twins=0, **QUIET)
