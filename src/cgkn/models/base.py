@@ -170,6 +170,11 @@ class ConditionalGaussianModel(DynamicalModel):
         self.scheme = "banded" if banded else self.recipe.scheme
 
     @property
+    def site_size(self) -> int:
+        """How many entries of the whole state [x, v] each of the `blocks` has."""
+        return (self.known + self.latent) // self.blocks.sites
+
+    @property
     def training_dtype(self) -> torch.dtype:
         """The precision of the filter in training."""
         return torch.float64 if self.recipe.filter_bits == 64 else torch.float32

@@ -40,6 +40,8 @@ def column_kinds(problem: Problem) -> np.ndarray:
 def _smoother_share(stretches: Sequence[Stretch], rehearsals: Sequence[Rehearsal]) -> np.ndarray:
     """A decoder is trained on filtered means, so the smoother's correction may lead it astray."""
     model = stretches[0].model
+    if isinstance(model, ClosedLoop):
+        return np.ones(model.hidden)
     along, length = np.zeros((2, model.hidden))
     for one in rehearsals:
         if one.filtered is not None and not one.failing:
@@ -48,8 +50,6 @@ def _smoother_share(stretches: Sequence[Stretch], rehearsals: Sequence[Rehearsal
             change = (one.estimate.mean[:, model.observed :] - filtered) * ~np.isnan(error)
             along += np.nansum(change * error, 0)
             length += (change**2).sum(0)
-    if isinstance(model, ClosedLoop):
-        return np.ones(model.hidden)
     return (_pooled(model, along) / (_pooled(model, length) + 1e-300)).clip(0, 1)
 
 

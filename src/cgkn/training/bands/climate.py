@@ -32,7 +32,7 @@ def _filtered(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The means (T, ·), and some evenly spaced rows before the last with their covariances."""
     blocks, length = model.blocks, len(run)
-    q = (model.known + model.latent) // blocks.sites
+    q = model.site_size
     first = min(model.recipe.warm_up, length - 2)
     rows = torch.linspace(first, length - 2, count).long().unique().to(model.centre.device)
     means, covariances = [], []
@@ -57,7 +57,7 @@ def _innovations(model: ConditionalGaussianModel, run: np.ndarray, z: Tensor) ->
 def measure(model: ConditionalGaussianModel, runs: Runs) -> None:
     """Fill `model.climate`, unless the filter diverges."""
     blocks, layout, climate, m = model.blocks, model.layout, model.climate, model.observed
-    q = (model.known + model.latent) // blocks.sites
+    q = model.site_size
     affordable = SAMPLED_BYTES // (8 * blocks.sites * (2 * blocks.reach + 1) * q * q)
     sample = [run for run in spread_sample(runs, layout.sites) if len(run) > 2]
     count = max(1, min(SAMPLED_STATES, affordable) // len(sample))

@@ -104,7 +104,7 @@ def _forecasts(
 ) -> Iterator[Rehearsal]:
     """From each start's row, state and signs."""
     model, (rows, states, signs) = stretch.model, zip(*starts, strict=True)
-    q = (model.known + model.latent) // model.blocks.sites
+    q = model.site_size
     covariances = [model.blocks.resized(state.covariance, q).double() for state in states]
     batch = Gaussian(torch.stack([state.mean for state in states]), torch.stack(covariances))
     later = np.array(rows) + np.arange(1, 1 + leads)[:, None]
