@@ -35,7 +35,7 @@ def linear_series(rows, seed=0):
     rng, states = np.random.default_rng(seed), np.zeros((rows, 3))
     for t in range(1, rows):
         states[t] = TRANSITION @ states[t - 1] + NOISE @ rng.standard_normal(3)
-    months = pd.date_range("1880-01-01", periods=rows, freq="MS", name="time")
+    months = pd.date_range("1880-01-01", periods=rows, freq="MS", name="time", unit="us")
     return pd.DataFrame(states * [1, 10, 100] + [0, 5, -300], months, ["a", "b", "c"])
 
 
@@ -105,7 +105,7 @@ def ocean(rows):
     values = 20 + amounts @ rng.standard_normal((3, 55)) + 0.03 * rng.standard_normal((rows, 55))
     values[:, :2], values[:, -1] = np.nan, -1.5
     coordinates = {
-        "time": pd.date_range("2000-01-01", periods=rows),
+        "time": pd.date_range("2000-01-01", periods=rows, unit="us"),
         "lat": ("lat", lat, {"units": "degrees_north"}),
         "lon": lon,
     }

@@ -235,8 +235,8 @@ def test_bad_readings_are_refused_with_the_cause(model, table, change, error, ca
 
 def test_plain_columns_with_inputs_and_runs_need_no_grid():
     data = driven_pendulum(900)
-    model = cgkn.fit(data[:800], inputs="torque", steps=100, **QUIET)
-    test = data[800:]
+    model = cgkn.fit(data.iloc[:800], inputs="torque", steps=100, **QUIET)
+    test = data.iloc[800:]
     wide = model.assimilate(test[["angle", "torque"]], error=0.01)
     assert rms(wide["speed"] - test["speed"].values) < 0.3 * test["speed"].std()
     long = test[["angle"]].reset_index().melt("time")

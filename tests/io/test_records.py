@@ -54,13 +54,13 @@ def test_runs_on_the_command_line(runs, tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def pendulum():
     data = driven_pendulum(1600)
-    return data, cgkn.fit(data[:1000], "angle", inputs="torque", **TOY)
+    return data, cgkn.fit(data.iloc[:1000], "angle", inputs="torque", **TOY)
 
 
 def test_a_known_control_sharpens_the_estimate_and_is_not_forecast(pendulum):
     data, model = pendulum
-    blind = cgkn.fit(data[:1000], "angle", "speed", **TOY)
-    ours, theirs = (one.score(data[1000:]).loc["cgkn"] for one in (model, blind))
+    blind = cgkn.fit(data.iloc[:1000], "angle", "speed", **TOY)
+    ours, theirs = (one.score(data.iloc[1000:]).loc["cgkn"] for one in (model, blind))
     assert (ours[["da", "forecast"]] < 0.6 * theirs[["da", "forecast"]]).all()
     assert list(model.assimilate(data)) == [
         "angle",
@@ -74,7 +74,7 @@ def test_a_known_control_sharpens_the_estimate_and_is_not_forecast(pendulum):
 
 def test_a_forecast_follows_the_inputs_to_come(pendulum, tmp_path, monkeypatch):
     data, model = pendulum
-    past, future = data[:1200], data[1200:1206]
+    past, future = data.iloc[:1200], data.iloc[1200:1206]
     forecast = model.forecast(past, 6, inputs=data)
     assert np.abs(forecast["speed"] - future["speed"].to_numpy()).max() < 0.4 * data["speed"].std()
     xr.testing.assert_identical(
@@ -82,7 +82,7 @@ def test_a_forecast_follows_the_inputs_to_come(pendulum, tmp_path, monkeypatch):
     )
     pushed = model.forecast(past, 6, inputs=future[["torque"]] + 3)
     assert pushed["angle"][-1] > forecast["angle"][-1] + 0.2
-    for inputs, cause in ((None, "needs the future values"), (future[:3], "do not cover")):
+    for inputs, cause in ((None, "needs the future values"), (future.iloc[:3], "do not cover")):
         with pytest.raises(cgkn.CGKNError, match=cause):
             model.forecast(past, 6, inputs=inputs)
 

@@ -52,7 +52,7 @@ def test_the_true_ensemble_filters_track_the_truth(case, low, high):
 
 
 def test_the_learned_ensemble_filter_is_far_better_than_a_regression():
-    parts = make_case("ks_4_noisy", [], 4000, 300)
+    parts = make_case("ks_4_noisy", [], 4000, 1200)
     learned = run("learned_enkf", "ks_4_noisy", parts, 100, members=100, steps=800)
     assert learned["da"] < run("ridge", "ks_4_noisy", parts, 100)["da"] / 3
     assert learned["coverage"] > 0.85

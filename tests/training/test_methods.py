@@ -85,7 +85,9 @@ def test_each_method_makes_its_own_model(series, keywords, name, kind):
 
 def test_the_papers_method_learns_a_nonlinear_system_with_its_defaults():
     data = lorenz63(3500)
-    errors = cgkn.fit(data[:2000], "x", method="paper", twins=0, **QUIET).score(data[2000:])["da"]
+    errors = cgkn.fit(data.iloc[:2000], "x", method="paper", twins=0, **QUIET).score(
+        data.iloc[2000:]
+    )["da"]
     assert errors["cgkn"] < errors["linear"] / 2
 
 
