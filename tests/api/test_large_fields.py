@@ -11,6 +11,7 @@ from examples import TOY, ocean
 import cgkn
 from cgkn import blocks
 from cgkn.cli import main
+from cgkn.training.linear import gappy_modes
 
 # dask warns thus when NumPy is about to load a whole array.
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning")
@@ -80,7 +81,9 @@ def test_a_fit_from_disk_equals_that_from_memory(method, field, sensors, tmp_pat
     pd.testing.assert_frame_equal(*scores, atol=1e-5)
 
 
-def test_a_cloudy_field_on_disk_trains_a_model_and_gives_it_readings(field, tmp_path):
+def test_a_cloudy_field_on_disk_trains_a_model_and_gives_it_readings(field, tmp_path, monkeypatch):
+    monkeypatch.setattr(gappy_modes, "LARGE", 0)
+    monkeypatch.setattr(gappy_modes, "FEWEST_CELLS", 30)  # The rounds see only a sample.
     cloudy = field.where(np.random.default_rng(0).random(field["temp"].shape) > 0.6)
     pattern = in_files(cloudy, tmp_path)
     estimate = cgkn.fit(pattern, fields="temp", **TOY).assimilate(pattern, progress=False)
