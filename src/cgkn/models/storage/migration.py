@@ -11,8 +11,8 @@ from cgkn.models.report import Report
 Arrays = dict[str, np.ndarray]
 # Format 1 did not keep the range of the training data. This many deviations stand in for it.
 RANGE_DEVIATIONS = 4
-# The arrays of the calibration of formats 1 and 2, in their order, and where each now lies.
 FORMAT_2_DAMPING = 1e-3
+# The arrays of the calibration of formats 1 and 2, in their order, and where each now lies.
 _CALIBRATION = {
     "gain": "_band/gain",
     "floor": "_band/floor",
