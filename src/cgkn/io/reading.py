@@ -229,6 +229,12 @@ def as_series(tables: Sequence[Opened], step: TimeStep | None, for_model: bool) 
         return join_on_time(parts, step if all(part.clock for part in parts) else None)
 
 
+def _values_on_disk(table: Table) -> int:
+    if not isinstance(table, xr.Dataset):
+        return 0
+    return sum(variable.size for variable in table.variables.values() if on_disk(variable))
+
+
 def _opened(data: Data) -> list[Opened]:
     """Values that are on disk stay there if, all together, they are many."""
     sources, options = _unwrapped(data)
@@ -236,13 +242,12 @@ def _opened(data: Data) -> list[Opened]:
     for source in sources:
         with naming(source):
             tables.append(Opened(source, *_open(source, options)))
-    grids = [table for _, table, _ in tables if isinstance(table, xr.Dataset)]
-    if is_large(sum(v.size for one in grids for v in one.variables.values() if on_disk(v))):
+    unread = [_values_on_disk(one.table) for one in tables]
+    if is_large(sum(unread)):
         return tables
-    for i, one in enumerate(tables):
-        if isinstance(one.table, xr.Dataset):
-            with naming(one.source):
-                tables[i] = one._replace(table=loaded(one.table))
+    for i in np.flatnonzero(unread):
+        with naming(tables[i].source):
+            tables[i] = tables[i]._replace(table=loaded(tables[i].table))
     return tables
 
 

@@ -117,7 +117,9 @@ def on_disk(variable: xr.Variable) -> bool:
 
 def in_blocks(variable: xr.Variable, time: str) -> xr.Variable:
     """A field that is on disk becomes lazy, in blocks of whole rows. Anything else is in memory."""
-    if not on_disk(variable) or variable.ndim == 1:
+    if not on_disk(variable):
+        return variable
+    if variable.ndim == 1:
         return loaded(variable)
     rows = block_rows(variable.size // variable.sizes[time])
     stored = variable.encoding.get("preferred_chunks", {}).get(time, 1)
