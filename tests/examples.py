@@ -11,6 +11,8 @@ import xarray as xr
 import yaml
 from scipy.signal import lfilter
 
+from cgkn.io.reading import read_series
+from cgkn.io.record import choose_schema, to_record
 from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
 from cgkn.training.assessment import fit_baselines, score_on_validation
@@ -45,6 +47,11 @@ def hourly_sensors(rows, seed=0):
     a, b, rest = lfilter([1], [1, -0.9], kicks)
     hours = pd.date_range("2001", periods=rows, freq="h", name="time")
     return pd.DataFrame({"a": a, "b": b, "h": a + b / 2 + 0.2 * rest}, hours)
+
+
+def record_of(data, observed):
+    series = read_series(data)
+    return to_record(series, choose_schema(series, observed))
 
 
 def paper_spec(system, kind="cgkn", **changes):

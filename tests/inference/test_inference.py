@@ -6,6 +6,7 @@ from examples import (
     joint_gaussian,
     linear_series,
     paper_spec,
+    record_of,
     train_model,
     with_defaults,
 )
@@ -14,8 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from cgkn.inference import posterior
 from cgkn.inference.assimilation import assimilate
 from cgkn.inference.forecasts import forecast_from_state
-from cgkn.io.reading import read_series
-from cgkn.io.record import select
 from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.recipe import Recipe
@@ -86,7 +85,7 @@ def test_a_diverging_filter_is_a_result(linear):
     model, _, _ = linear
     model.xi.data[0, :, 3] = torch.tensor([0, 0, 1.0])
     table = linear_series(100).set_axis(np.arange(100) / 2)
-    evaluation = evaluate_model(model, None, [select(read_series(table), ["a", "b"])], None)
+    evaluation = evaluate_model(model, None, [record_of(table, ["a", "b"])], None)
     assert np.isnan(evaluation.scores["da"].value)
     assert 2 < float(evaluation.extras["da"]["note"].removeprefix("diverged at t = ")) < 15
 

@@ -3,11 +3,9 @@
 from functools import partial
 
 import pytest
-from examples import resolved_recipe
+from examples import record_of, resolved_recipe
 
 import cgkn
-from cgkn.io.reading import read_series
-from cgkn.io.record import select
 from cgkn.models.storage.file import load_model, save_model
 from cgkn.replication.benchmarks import meters
 from cgkn.replication.benchmarks.large_fields import time_large_fields
@@ -33,7 +31,7 @@ def test_the_race_runs_each_filter_and_the_learned_ensemble_tracks_the_truth(tmp
     monkeypatch.setattr(meters, "ROUNDS", 1)
     data = simulate("lorenz96", 2600)
     parts = data.isel(time=slice(500, 2200)), data.isel(time=slice(2200, None))
-    train, test = (select(read_series(part), "x_*[13579]") for part in parts)
+    train, test = (record_of(part, "x_*[13579]") for part in parts)
     short = {"pretrain_steps": 0, "residual_steps": 0, "validation": 0.2, "learning_rate": 0.02}
     for kind, steps in (("cgkn", 2), ("dnn", 400)):
         recipe = resolved_recipe("lorenz96", kind) | short | {"steps": steps}

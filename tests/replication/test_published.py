@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from examples import paper_spec, resolved, resolved_recipe, train_model
+from examples import paper_spec, record_of, resolved, resolved_recipe, train_model
 
 import cgkn
-from cgkn.io.reading import read_series
-from cgkn.io.record import select
 from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
 from cgkn.replication.paper.authors import authors_model, evaluate_authors
@@ -25,7 +23,7 @@ def published_model(external, experiment, train):
 
 def record(system, samples, experiment, start=0):
     data = cgkn.simulate(system, samples).isel(time=slice(start, None))
-    return select(read_series(data), resolved()["experiments"][experiment]["observed"])
+    return record_of(data, resolved()["experiments"][experiment]["observed"])
 
 
 def test_the_authors_weights_give_their_scores(external, psbse_values):

@@ -267,9 +267,3 @@ def trimmed(record: Record) -> Record:
 def to_record(series: Series, schema: Schema) -> Record:
     columns = match_columns(series, schema, schema.observed + schema.inputs + schema.hidden)
     return trimmed(Record(schema, series.times, series.step, stack(schema, columns, series.times)))
-
-
-def select(
-    series: Series, observed: Names, hidden: Names | None = None, fields: Names | None = None
-) -> Record:
-    return to_record(series, choose_schema(series, observed, hidden, fields))
