@@ -166,6 +166,14 @@ def _large_fields():
     return _plain(["Command", "Files", "Field, GB", "Seconds", "Peak memory, MB"], rows)
 
 
+def _minutes(run):
+    minutes = run["first_seed_job_seconds"] / 60
+    return (
+        f"The jobs of a first `./replicate` add up to {minutes:.0f} minutes of one core, "
+        f"compiling included, on: {run['hardware']}."
+    )
+
+
 def blocks():
     scores, run = (
         read_scores(SNAPSHOT / "scores.csv"),
@@ -173,7 +181,6 @@ def blocks():
     )
     stages = [[f"`{rule}`", *stage.values()] for rule, stage in run["stages"].items()]
     comparisons = read_comparisons(SNAPSHOT / "comparisons.csv")
-    minutes = run["first_start_to_last_end_seconds"] / 60
     return {
         "headline": score_table(scores[scores["model"] == "cgkn"], EXPERIMENTS).markdown(),
         "scores": _with_notes(score_table(scores, EXPERIMENTS, intervals=True)),
@@ -188,7 +195,7 @@ def blocks():
         "ablations": score_table(
             read_scores(SNAPSHOT / "tables/ablations.csv"), ["psbse_x"], True
         ).markdown(),
-        "minutes": f"The full preset took {minutes:.0f} minutes on: {run['hardware']}.",
+        "minutes": _minutes(run),
         "stages": _plain(["Rule", "Jobs", "Total, s", "Longest, s", "Peak memory, MB"], stages),
         "benchmark": _benchmark(),
         "scaling": _scaling(),
