@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy  # It loads scipy.spatial on first use, which most jobs never make.
 import xarray as xr
-from scipy.spatial import KDTree
 
 from cgkn.errors import CGKNError
 from cgkn.io.grids.places import LONGITUDE, coordinates_of, is_label, own_name, positions, roles
@@ -79,7 +79,8 @@ def _among_cells(grid: xr.DataArray, wanted: Mapping[str, np.ndarray]) -> Stenci
     coordinates = coordinates_of(grid)
     cells = _positions(grid, {name: coordinates[name] for name in wanted})
     placed = np.flatnonzero(np.isfinite(cells).all(1))
-    tree, nearest = KDTree(cells[placed]), [*range(1, min(NEIGHBOURS, len(placed)) + 1)]
+    tree = scipy.spatial.KDTree(cells[placed])
+    nearest = [*range(1, min(NEIGHBOURS, len(placed)) + 1)]
     places = _positions(grid, wanted)
     distances, found = tree.query(np.nan_to_num(places), nearest)
     spacing = tree.query(tree.data[found[:, 0]], nearest)[0][:, -1]

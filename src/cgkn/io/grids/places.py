@@ -11,8 +11,8 @@ from collections.abc import Mapping
 import cf_xarray  # noqa: F401  (It gives xarray objects their `cf`.)
 import numpy as np
 import pandas as pd
+import scipy  # It loads scipy.spatial on first use, which most jobs never make.
 import xarray as xr
-from scipy.spatial import KDTree
 
 LATITUDE, LONGITUDE = "latitude", "longitude"
 _NAMES = {
@@ -101,7 +101,7 @@ def _lookup(have: np.ndarray, need: np.ndarray) -> np.ndarray:
         return pd.Index(np.unique(have.astype(str))).get_indexer(need.astype(str))
     distinct = np.unique(have.astype(float))
     points = [np.nan_to_num(values.astype(float), nan=1e30)[:, None] for values in (distinct, need)]
-    distances, found = KDTree(points[0]).query(points[1])
+    distances, found = scipy.spatial.KDTree(points[0]).query(points[1])
     # Single precision rounds a value in its seventh digit.
     rounding = 2e-7 * np.abs(points[1][:, 0]) * ("f" in (have.dtype.kind, need.dtype.kind))
     tolerance = np.maximum(SAME * np.diff(points[0][:, 0]).min(initial=1.0), rounding)
@@ -112,7 +112,7 @@ def _same_places(have: Mapping[str, np.ndarray], need: Mapping[str, np.ndarray])
     """A number for each cell that we `have` and then `need`, which is equal for equal places."""
     points = [np.nan_to_num(positions(own), nan=1e6) for own in (have, need)]
     distinct, numbers = np.unique(points[0].round(6), axis=0, return_inverse=True)
-    tree = KDTree(distinct)
+    tree = scipy.spatial.KDTree(distinct)
     distances, found = tree.query(points[1])
     spacing = tree.query(distinct[found], [2])[0][:, 0].clip(max=1)
     return np.append(numbers, np.where(distances <= np.maximum(SAME * spacing, 1e-4), found, -1))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # It loads scipy.optimize on first use, which only a fit makes.
 from scipy.special import expit
 
 from cgkn.models.parts.calibration import ORDINARY_TERMS
@@ -72,6 +72,7 @@ def _regression(sample: Sample, start: np.ndarray, free: np.ndarray, belief: flo
 
     limits = [(-20, 20) if own else (log, log) for own, log in zip(free, guess, strict=True)]
     options = {"gtol": 1e-4, "maxiter": 100}
-    return np.exp(
-        minimize(loss, guess, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
+    best = scipy.optimize.minimize(
+        loss, guess, jac=True, method="L-BFGS-B", bounds=limits, options=options
     )
+    return np.exp(best.x)
