@@ -11,8 +11,16 @@ from pathlib import Path
 CHECKOUT = Path(workflow.basedir)
 SEARCHED = [str(CHECKOUT / "src"), str(CHECKOUT / "workflow" / "lib")]
 sys.path[:0] = SEARCHED
+# Jobs make and drop large arrays all the time. With these settings, Linux's allocator reuses their
+# memory and asks for it in huge pages, which saves most page faults. The user's own come last, and win.
+ALLOCATOR = [
+    f"glibc.malloc.mmap_threshold={32 * 2**20}",
+    f"glibc.malloc.trim_threshold={256 * 2**20}",
+    "glibc.malloc.hugetlb=1",
+]
 os.environ.update(
     PYTHONPATH=os.pathsep.join([*SEARCHED, *filter(None, [os.getenv("PYTHONPATH")])]),
+    GLIBC_TUNABLES=":".join([*ALLOCATOR, *filter(None, [os.getenv("GLIBC_TUNABLES")])]),
     # Each file has one writer, and HDF5's locks fail on shared file systems.
     HDF5_USE_FILE_LOCKING="FALSE",
 )
