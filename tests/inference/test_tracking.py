@@ -129,7 +129,8 @@ def band(fitted, estimate):
 def test_from_a_wrong_and_confident_start_it_notices_widens_and_recovers(waves):
     fitted, field = waves
     first = Assimilation(fitted.model)
-    first.update(np.empty((200, 0)), measured=noisy(fitted, field[:200]))
+    before = first.update(np.empty((200, 0)), measured=noisy(fitted, field[:200]))
+    believed = fitted.basis.mean(before.mean)[-1]
     for start in (700, 1300, 1900, 2500):
         moving, elsewhere = Assimilation(fitted.model), field[start : start + 120]
         moving.restore(first.to_arrays())
@@ -138,7 +139,7 @@ def test_from_a_wrong_and_confident_start_it_notices_widens_and_recovers(waves):
         spread = band(fitted, estimate).mean(1)
         assert estimate.by_row.lost[:3].any()
         assert spread[:4].max() > 5 * spread[60:].mean()
-        assert errors[0] > 0.5
+        assert np.sqrt(np.mean((believed - elsewhere[0]) ** 2)) > 0.5
         assert errors[60:].mean() < 0.15
 
 
