@@ -12,7 +12,7 @@ CHECKOUT = Path(workflow.basedir)
 SEARCHED = [str(CHECKOUT / "src"), str(CHECKOUT / "workflow" / "lib")]
 sys.path[:0] = SEARCHED
 # Jobs make and drop large arrays all the time. With these settings, Linux's allocator reuses their
-# memory and asks for it in huge pages, which saves most page faults. The user's own come last, and win.
+# memory and asks for it in huge pages, which saves time. The user's own come last, and win.
 ALLOCATOR = [
     f"glibc.malloc.mmap_threshold={32 * 2**20}",
     f"glibc.malloc.trim_threshold={256 * 2**20}",
