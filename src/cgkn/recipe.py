@@ -91,7 +91,9 @@ class Losses:
     filtered_windows: int = _setting(0, "further forecast windows, started from the filter's mean")
     integrator: str = _setting("rk4", "integrator in training", of=("euler", "midpoint", "rk4"))
     stride: int = _setting(1, "samples in an integrator step", low=1)
-    substeps: int = _setting(1, "integrator steps in a stride", low=1)
+    substeps: float = _setting(
+        1.0, "integrator steps in a stride; below 1, a spline gives the samples between", low=_TINY
+    )
     da_window: int = _setting(1000, "length of a DA window, N_l", low=2)
     da_windows: int = _setting(1, "DA windows in a step", low=1)
     da_warm_up: int = _setting(100, "samples left out of the DA loss")

@@ -1,7 +1,9 @@
 """Explicit Runge–Kutta roll-outs, shared by training and forecasting."""
 
+from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,6 +59,20 @@ def roll_out(
         z = z if forcing is None else z + forcing[:, done]
         path.append(z)
     return torch.stack(path, 1)
+
+
+@cache
+def _spline_weights(knots: int, samples: int) -> Tensor:
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(np.linspace(0, 1, knots), np.eye(knots))
+    return torch.tensor(spline(np.linspace(0, 1, samples)))
+
+
+def interpolated(path: Tensor, samples: int) -> Tensor:
+    """A cubic spline gives a path (batch, knots, d) at that many equally spaced `samples`."""
+    knots = path.shape[1]
+    return path if knots == samples else _spline_weights(knots, samples).to(path) @ path
 
 
 def input_forcing(model: DynamicalModel, u: Tensor, size: int) -> Tensor | None:

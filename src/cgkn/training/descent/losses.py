@@ -4,6 +4,7 @@ Each term is a mean square, or with `norm: roots` its root, over the values that
 Roots keep a term that has become small, as L_DA does on clean data, from being drowned out.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from cgkn.filters.run import run_filter
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
-from cgkn.models.integrators import input_forcing, roll_out
+from cgkn.models.integrators import input_forcing, interpolated, roll_out
 from cgkn.recipe import Recipe
 from cgkn.training.descent.windows import Windows
 from cgkn.training.runs import Examples, gapless_starts
@@ -73,6 +74,20 @@ class Objective:
         model, p = self.model, self.model.known
         return self.distance(model.decode(model.encode(u))[..., p:], u[..., p:])
 
+    def _path(self, start: Tensor, windows: Tensor) -> Tensor:
+        """The state at each sample of the windows or, if steps are longer, at the end of each step.
+
+        Inputs enter at every sample, so a model that has any takes no longer steps.
+        """
+        model, recipe = self.model, self.recipe
+        forcing = input_forcing(model, windows, start.shape[-1])
+        strides = count = windows.shape[1] - 1
+        if recipe.substeps < 1 and forcing is None:
+            count = math.ceil(strides * recipe.substeps)
+        interval = recipe.dt * recipe.stride * (strides / count)
+        substeps = math.ceil(recipe.substeps)
+        return roll_out(model.drift(), start, interval, count, recipe.integrator, substeps, forcing)
+
     def forecast_loss(
         self, windows: Tensor, latent_starts: Tensor | None = None, start_weight: float = 0.0
     ) -> Tensor:
@@ -88,11 +103,8 @@ class Objective:
         if latent_starts is not None:
             latent = torch.cat([start[: -len(latent_starts), p:], latent_starts])
             start = torch.cat([start[:, :p], latent], -1)
-        timing = recipe.dt * recipe.stride, windows.shape[1] - 1, recipe.integrator, recipe.substeps
-        forcing = input_forcing(model, windows, start.shape[-1])
-        path = roll_out(model.drift(), start, *timing, forcing)
-
-        decoded = model.decode(path)
+        path = self._path(start, windows)
+        decoded = interpolated(model.decode(path), windows.shape[1])
         scored = model.spec.scored if recipe.unscored else slice(None)
         forecast, truth = (model.variables(u)[..., scored] for u in (decoded, windows))
         loss = recipe.forecast_weight * self.distance(forecast, truth)
@@ -102,7 +114,9 @@ class Objective:
             target = encoded[..., p:]
             if self.sparse:
                 target = target.masked_fill(windows.isnan().any(-1, keepdim=True), torch.nan)
-            loss = loss + recipe.latent_weight * self.distance(path[..., p:], target)
+            loss = loss + recipe.latent_weight * self.distance(
+                interpolated(path[..., p:], windows.shape[1]), target
+            )
         return loss
 
     def _with_assimilation(
