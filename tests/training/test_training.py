@@ -79,7 +79,7 @@ def test_accumulating_gradients_changes_nothing(psbse_values):
         recipe = replace(model.recipe, accumulate=parts)
         model.zero_grad()
         for part in Objective(model, recipe, Examples.of(model, [psbse_values[:200]]), [0])(0):
-            part.backward()
+            sum(part.values()).backward()
         found.append([p.grad for p in model.parameters() if p.grad is not None])
     assert_close(*found)
 

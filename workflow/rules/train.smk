@@ -3,7 +3,8 @@ rule train:
     input:
         train=data_of("train"),
     output:
-        f"{OUT}/models/{{experiment}}/{{model}}_seed{{seed}}.cgkn",
+        model=f"{OUT}/models/{{experiment}}/{{model}}_seed{{seed}}.cgkn",
+        losses=f"{OUT}/models/{{experiment}}/{{model}}_seed{{seed}}_losses.csv",
     params:
         observed=observed,
         recipe=lambda wildcards: settings.recipe(config, wildcards.experiment, wildcards.model),

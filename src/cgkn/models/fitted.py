@@ -9,7 +9,7 @@ from cgkn.io.times.axis import TimeStep
 from cgkn.models.base import DynamicalModel
 from cgkn.models.parts.basis import Basis
 from cgkn.models.parts.limits import SensorLimits
-from cgkn.models.report import Report
+from cgkn.models.report import Loss, Report
 from cgkn.models.ridge import LaggedRidge
 
 
@@ -20,7 +20,7 @@ class Fitted:
     `climatology` has the training mean of each of the model's variables, and `ranges` the least
     and the greatest value of the schema's. `linear` and `ridge` are the baselines of `score`.
     For a model without fixed sensors, the `last_times` of training fix where its rows lie. A model
-    from before quality control has no `limits`.
+    from before quality control has no `limits`. The `losses` of its training are not stored.
     """
 
     model: DynamicalModel
@@ -35,3 +35,4 @@ class Fitted:
     ridge: LaggedRidge | None = None
     last_times: pd.Index | None = None
     limits: SensorLimits | None = None
+    losses: tuple[Loss, ...] = ()

@@ -28,6 +28,15 @@ class StepsTaken(NamedTuple):
     stopped: str
 
 
+class Loss(NamedTuple):
+    """A point of a loss curve: a weighted `term` of the loss, or the "validation" error."""
+
+    stage: str
+    step: int
+    term: str
+    value: float
+
+
 @dataclass(frozen=True, repr=False)
 class Report:
     """What `fit` did. Print it, or leave it as the last line of a notebook's cell.

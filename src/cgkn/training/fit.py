@@ -98,4 +98,5 @@ def fit_records(
         training.ridge,
         None if training.spec.observed else longest.times[-REMEMBERED_TIMES:],
         training.limits,
+        tuple(training.losses),
     )

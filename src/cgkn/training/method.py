@@ -17,7 +17,7 @@ from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import build_model
 from cgkn.models.parts.basis import Basis
 from cgkn.models.parts.limits import SensorLimits
-from cgkn.models.report import Report, StepsTaken
+from cgkn.models.report import Loss, Report, StepsTaken
 from cgkn.models.ridge import LaggedRidge
 from cgkn.scoring.protocol import ScoringSet
 from cgkn.training.defaults import Defaults, principal_modes
@@ -105,6 +105,7 @@ class Training:
             ScoringSet(self.spec, self.validation_runs) if self.validation_runs else None
         )
         self.report = Report(method.name, "")
+        self.losses: list[Loss] = []
         self.start: dict[str, Tensor] = {}
         self.enough = ""
         self.linear: DynamicalModel | None = None
@@ -139,9 +140,10 @@ class Training:
 
     def descend(self, descent: Descent) -> None:
         resumed, self._resumed = self._resumed, None
-        self.note_steps(
-            descend(self.model, descent, self._checkpoints, resumed, self.options.progress)
-        )
+        progress = self.options.progress
+        taken, losses = descend(self.model, descent, self._checkpoints, resumed, progress)
+        self.note_steps(taken)
+        self.losses += losses
 
     def note_steps(self, taken: StepsTaken) -> None:
         if taken.planned:
@@ -163,6 +165,7 @@ class Training:
         self.model.load_state_dict(saved["model"])
         self.start = saved["start"]
         self.report = replace(self.report, stages=tuple(StepsTaken(*s) for s in saved["stages"]))
+        self.losses = [Loss(*point) for point in saved["losses"]]
         return int(saved["place"])
 
     def run(self, until: Stage | None = None) -> "Training":
@@ -176,7 +179,11 @@ class Training:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.options.seed)
             for place in range(first, self._done):
-                taken = [tuple(steps) for steps in self.report.stages]
-                self._checkpoints.context = {"place": place, "start": self.start, "stages": taken}
+                self._checkpoints.context = {
+                    "place": place,
+                    "start": self.start,
+                    "stages": [*map(tuple, self.report.stages)],
+                    "losses": [*map(tuple, self.losses)],
+                }
                 stages[place](self)
         return self

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from cgkn.blocks import Runs
 from cgkn.inference.assimilation import assimilate
 from cgkn.inference.exact import DIVERGED
 from cgkn.models.koopman import CGKN
-from cgkn.training.descent.loop import Descent
+from cgkn.training.descent.loop import Descent, Terms
 from cgkn.training.descent.windows import Windows
 
 RESIDUAL_CASES = 512
@@ -34,9 +33,9 @@ def residual_descent(model: CGKN, runs: Runs, seed: int, progress: bool) -> Desc
         return None
     cases = Windows(pairs, usable, 1, 1, [seed, 2])
 
-    def loss(step: int) -> Iterator[Tensor]:
+    def loss(step: int) -> Iterator[Terms]:
         batch = cases.draw(step, max(1, RESIDUAL_CASES // model.layout.sites))[:, 0]
-        yield mse_loss(model.residual_net(batch[:, :m]) / model.copies, batch[:, m:])
+        yield {"residual": mse_loss(model.residual_net(batch[:, :m]) / model.copies, batch[:, m:])}
 
     settings = replace(recipe, steps=recipe.residual_steps, schedule="cosine", weight_decay=0.0)
     return Descent("residual net", settings, loss)

@@ -16,7 +16,7 @@ from cgkn import __version__
 from cgkn.io.writing.atomic import writing
 from cgkn.models.base import Spec
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SECONDS_BETWEEN = 10.0
 _log = logging.getLogger("cgkn")
 

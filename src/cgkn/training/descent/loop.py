@@ -5,7 +5,10 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -14,13 +17,17 @@ from torch import Tensor
 from cgkn.errors import CGKNError
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.parts.networks import Network, Shapes
-from cgkn.models.report import StepsTaken
+from cgkn.models.report import Loss, StepsTaken
 from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.training.descent.checkpoints import Checkpoints
 from cgkn.training.descent.optimiser import Optimiser
 
 MAX_BAD_STEPS = 25
+# The history of a descent has at most this many points, each the mean over the steps before it.
+HISTORY_POINTS = 200
+# The weighted terms of a loss, or of a part of it, by name.
+Terms = dict[str, Tensor]
 _log = logging.getLogger("cgkn")
 
 
@@ -33,7 +40,7 @@ class Descent:
 
     name: str
     recipe: Recipe
-    loss: Callable[[int], Iterable[Tensor]]
+    loss: Callable[[int], Iterable[Terms]]
     validate: Callable[[], float] | None = None
     may_keep_first: bool = False
 
@@ -43,7 +50,8 @@ class _Run:
     """How far a stage has come. `bad` counts non-finite steps in a row.
 
     `score` is that of the `best` weights, which may be the first. `stale` counts the validations
-    since the `lowest` score of the stage's own steps.
+    since the `lowest` score of the stage's own steps. `history` has a step, a term and its value,
+    and `recent` the terms of the steps that it does not have yet.
     """
 
     step: int = 0
@@ -53,8 +61,16 @@ class _Run:
     lowest: float = math.inf
     score: float = math.inf
     best: dict[str, Tensor] | None = None
+    history: list[tuple[int, str, float]] = field(default_factory=list)
+    recent: list[dict[str, float]] = field(default_factory=list)
+
+    def add_to_history(self) -> None:
+        for term in self.recent[0] if self.recent else ():
+            self.history.append((self.step, term, fmean(terms[term] for terms in self.recent)))
+        self.recent = []
 
     def note(self, score: float, model: DynamicalModel) -> None:
+        self.history.append((self.step, "validation", float(score)))
         self.stale += 1
         if score < self.lowest and self.step:
             self.lowest, self.stale = score, 0
@@ -91,25 +107,30 @@ def _rate_factor(recipe: Recipe, step: int) -> float:
     return ramp * (1 + math.cos(math.pi * step / recipe.steps)) / 2
 
 
-def _take_step(descent: Descent, optimisers: list[tuple[Optimiser, float]], step: int) -> bool:
-    """One update. If the gradient is not finite, change nothing and return False."""
+def _take_step(
+    descent: Descent, optimisers: list[tuple[Optimiser, float]], step: int
+) -> dict[str, float] | None:
+    """Take one step and give its loss by term. A gradient that is not finite changes nothing."""
     weights = [weight for optimiser, _ in optimisers for weight in optimiser.weights]
     for weight in weights:
         weight.grad = None
+    terms: dict[str, float] = {}
     for part in descent.loss(step):
-        if part.requires_grad:
-            part.backward()
+        total = reduce(add, part.values())
+        if total.requires_grad:
+            total.backward()
+        terms |= {name: terms.get(name, 0.0) + term.item() for name, term in part.items()}
     gradients = [weight.grad for weight in weights if weight.grad is not None]
     if not gradients:
-        return True
+        return terms
     norm = torch.stack(torch._foreach_norm(gradients)).norm().item()
     if not math.isfinite(norm):
-        return False
+        return None
     if 0 < descent.recipe.clip < norm:
         torch._foreach_mul_(gradients, descent.recipe.clip / norm)
     for optimiser, peak in optimisers:
         optimiser.step(peak * _rate_factor(descent.recipe, step))
-    return True
+    return terms
 
 
 @contextmanager
@@ -129,7 +150,7 @@ def descend(
     checkpoints: Checkpoints,
     saved: dict[str, Any] | None = None,
     progress: bool = False,
-) -> StepsTaken:
+) -> tuple[StepsTaken, list[Loss]]:
     """Train in place, going on from the checkpoint `saved` if the model has its weights."""
     recipe = descent.recipe
     run = _Run()
@@ -147,10 +168,16 @@ def descend(
     bar = progress_bar(descent.name, recipe.steps, progress, initial=run.step, unit="step")
     with bar, _mode(model, training=True):
         while run.step < recipe.steps and not 0 < recipe.patience <= run.stale:
-            finite = _take_step(descent, optimisers, run.step)
+            terms = _take_step(descent, optimisers, run.step)
             run.step += 1
-            run.skipped += not finite
-            run.bad = 0 if finite else run.bad + 1
+            if terms is None:
+                run.skipped += 1
+                run.bad += 1
+            else:
+                run.recent.append(terms)
+                run.bad = 0
+            if run.step % math.ceil(recipe.steps / HISTORY_POINTS) == 0:
+                run.add_to_history()
             if run.bad >= min(MAX_BAD_STEPS, recipe.steps):
                 raise CGKNError(
                     f"The gradients stayed non-finite for {run.bad} steps of {descent.name}, up to "
@@ -173,4 +200,6 @@ def descend(
         model.load_state_dict(run.best)
     stalled = run.step < recipe.steps
     stopped = f"stopped after {run.stale} validations without a gain" if stalled else "done"
-    return StepsTaken(descent.name, run.step, recipe.steps, stopped)
+    run.add_to_history()
+    losses = [Loss(descent.name, *point) for point in run.history]
+    return StepsTaken(descent.name, run.step, recipe.steps, stopped), losses

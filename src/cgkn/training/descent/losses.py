@@ -15,6 +15,7 @@ from cgkn.filters.run import run_filter
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.integrators import input_forcing, interpolated, roll_out
 from cgkn.recipe import Recipe
+from cgkn.training.descent.loop import Terms
 from cgkn.training.descent.windows import Windows
 from cgkn.training.runs import Examples, gapless_starts
 
@@ -27,6 +28,10 @@ def posterior_means(model: ConditionalGaussianModel, windows: Tensor) -> Tensor:
         start = start._replace(mean=model.encode(windows[:, 0])[:, p:].detach().to(dtype))
     means = run_filter(model.steps(windows[..., :p], dtype), start, model.scheme).means
     return torch.cat([start.mean[:, None], means], 1).to(windows.dtype)
+
+
+def _share(terms: Terms, share: float) -> Terms:
+    return {name: share * term for name, term in terms.items()}
 
 
 class Objective:
@@ -46,7 +51,7 @@ class Objective:
         starts = starts[labels[starts + window - 1] > labels[starts + recipe.da_warm_up]]
         self.assimilations = Windows(u, starts, window, 1, [*seed, 1])
 
-    def __call__(self, step: int) -> Iterator[Tensor]:
+    def __call__(self, step: int) -> Iterator[Terms]:
         """The loss in parts, so that each can be differentiated and freed before the next."""
         model, recipe = self.model, self.recipe
         windows = self.forecasts.draw(step, recipe.forecast_windows)
@@ -55,7 +60,7 @@ class Objective:
         assimilates = encodes and recipe.da_weight > 0
         start_weight = recipe.autoencoder_weight if encodes and not assimilates else 0.0
         for part in parts[:-1] if assimilates else parts:
-            yield len(part) / len(windows) * self.forecast_loss(part, start_weight=start_weight)
+            yield _share(self.forecast_loss(part, None, start_weight), len(part) / len(windows))
         if assimilates:
             assert isinstance(model, ConditionalGaussianModel)
             yield self._with_assimilation(model, step, parts[-1], len(parts[-1]) / len(windows))
@@ -90,7 +95,7 @@ class Objective:
 
     def forecast_loss(
         self, windows: Tensor, latent_starts: Tensor | None = None, start_weight: float = 0.0
-    ) -> Tensor:
+    ) -> Terms:
         """λ_u ‖u − û‖² + λ_v ‖φ(u₂) − v̂‖² along windows (batch, samples, ·).
 
         The last windows start from `latent_starts` (·, n), if given, in place of the encoded truth.
@@ -107,21 +112,21 @@ class Objective:
         decoded = interpolated(model.decode(path), windows.shape[1])
         scored = model.spec.scored if recipe.unscored else slice(None)
         forecast, truth = (model.variables(u)[..., scored] for u in (decoded, windows))
-        loss = recipe.forecast_weight * self.distance(forecast, truth)
+        terms = {"forecast": recipe.forecast_weight * self.distance(forecast, truth)}
         if start_weight:
-            loss = loss + start_weight * self.distance(decoded[:, 0, p:], windows[:, 0, p:])
+            error = self.distance(decoded[:, 0, p:], windows[:, 0, p:])
+            terms["autoencoder"] = start_weight * error
         if with_latent:
             target = encoded[..., p:]
             if self.sparse:
                 target = target.masked_fill(windows.isnan().any(-1, keepdim=True), torch.nan)
-            loss = loss + recipe.latent_weight * self.distance(
-                interpolated(path[..., p:], windows.shape[1]), target
-            )
-        return loss
+            latent = interpolated(path[..., p:], windows.shape[1])
+            terms["latent"] = recipe.latent_weight * self.distance(latent, target)
+        return terms
 
     def _with_assimilation(
         self, model: ConditionalGaussianModel, step: int, forecasts: Tensor, share: float
-    ) -> Tensor:
+    ) -> Terms:
         """All four terms, with L_DA = ‖u₂ − ψ(μ)‖² after the warm-up."""
         recipe, every, p = self.recipe, self.recipe.decode_every, model.known
         windows = self.assimilations.draw(step, recipe.da_windows)
@@ -129,11 +134,12 @@ class Objective:
         counted = slice(recipe.da_warm_up, None, every)
         x, truth = windows[:, counted].tensor_split([p], -1)
         estimate = model.read_out(torch.cat([x, means[:, counted]], -1))
-        loss = recipe.da_weight * self.distance(estimate, truth)
+        terms = {"DA": recipe.da_weight * self.distance(estimate, truth)}
         if recipe.autoencoder_weight:
-            loss = loss + recipe.autoencoder_weight * self.autoencoder_loss(windows[:, ::every])
+            error = self.autoencoder_loss(windows[:, ::every])
+            terms["autoencoder"] = recipe.autoencoder_weight * error
         if not recipe.filtered_windows:
-            return loss + share * self.forecast_loss(forecasts)
+            return terms | _share(self.forecast_loss(forecasts), share)
 
         rng = np.random.default_rng([*self.seed, 2, step])
         stop = recipe.da_window - recipe.forecast_span + 1
@@ -141,6 +147,5 @@ class Objective:
         draws = rng.integers([0, recipe.da_warm_up], [len(windows), stop], shape)
         which, when = torch.as_tensor(draws, device=windows.device).T
         further = windows[which[:, None], when[:, None] + self.forecasts.offsets]
-        return loss + share * self.forecast_loss(
-            torch.cat([forecasts, further]), means[which, when]
-        )
+        forecasts = torch.cat([forecasts, further])
+        return terms | _share(self.forecast_loss(forecasts, means[which, when]), share)

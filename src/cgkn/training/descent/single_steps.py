@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from cgkn.blocks import Runs
 from cgkn.models.closed_loop import ClosedLoop
 from cgkn.recipe import Recipe
-from cgkn.training.descent.loop import Descent
+from cgkn.training.descent.loop import Descent, Terms
 from cgkn.training.descent.stages import STREAMS, cautious, gate, train
 from cgkn.training.descent.windows import Windows
 from cgkn.training.linear.steps import (
@@ -111,10 +110,10 @@ def _descend(training: Training, name: str, recipe: Recipe) -> None:
     states = torch.tensor(w, device=model.centre.device)
     pairs = Windows(states, consecutive(w), 2, 1, [training.options.seed, STREAMS[name]])
 
-    def loss(step: int) -> Iterator[Tensor]:
+    def loss(step: int) -> Iterator[Terms]:
         before, after = pairs.draw(step, recipe.forecast_windows).unbind(1)
         errors = before + model.change()(before) - after
-        yield (errors[:, model.inputs :].square().mean() + 1e-20).sqrt()
+        yield {"forecast": (errors[:, model.inputs :].square().mean() + 1e-20).sqrt()}
 
     def validate() -> float:
         return _step_error(model, training.validation_runs)
