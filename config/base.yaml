@@ -5,6 +5,7 @@ seeds: [0]
 device: auto
 threads: 1
 watermark: ""
+start_from: ""
 
 systems:
   psbse:

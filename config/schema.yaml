@@ -10,6 +10,7 @@ properties:
   threads: {$ref: "#/$defs/count"}
   remark: {type: string}
   watermark: {type: string}
+  start_from: {type: string}
   departures: {type: object, additionalProperties: {type: string}}
   own_data: {$ref: "#/$defs/recipes"}
   ablations: {$ref: "#/$defs/named", additionalProperties: {type: object}}

@@ -1,4 +1,4 @@
-"""What every job does first: limit its threads, log to its file, and measure itself."""
+"""What every job does first: limit its threads, log to its file, and record what it is."""
 
 import atexit
 import gc
@@ -10,9 +10,12 @@ import time
 from pathlib import Path
 from typing import Any
 
+from code_hash import ROOT
+
 from cgkn.errors import CGKNError
-from cgkn.io.writing.atomic import write_text
 from cgkn.replication.benchmarks.meters import peak_mb
+from cgkn.replication.reporting.jobs import Job, commit, read_record, with_earlier, write_record
+from cgkn.replication.reporting.machine import hardware
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
@@ -21,8 +24,23 @@ gc.disable()
 atexit.register(gc.freeze)
 
 
-def begin(snakemake: Any) -> dict[str, Any]:
-    """Return the job's record, which is written beside its log if the job succeeds."""
+def _new_record(snakemake: Any) -> Job:
+    record = {
+        "rule": snakemake.rule,
+        "settings": json.loads(json.dumps(dict(snakemake.params.items()))),
+        "inputs": [*snakemake.input],
+        "commit": commit(ROOT),
+        "hardware": hardware(),
+        # Imports come before this call, and take processor time only.
+        "began": time.time() - time.process_time(),
+    }
+    before = read_record(snakemake.output[0]) if snakemake.output else {}
+    interrupted = "seconds" not in before and before.get("settings") == record["settings"]
+    return record | ({"earlier": with_earlier(before)} if interrupted else {})
+
+
+def begin(snakemake: Any) -> Job:
+    """Return the job's record, which is written beside its first result if the job succeeds."""
     gc.freeze()
     gc.enable()
     os.environ.update(dict.fromkeys(_THREADS, str(snakemake.threads)))
@@ -34,12 +52,12 @@ def begin(snakemake: Any) -> dict[str, Any]:
             os.dup2(file.fileno(), stream.fileno())
     logging.basicConfig(format="%(message)s")
     logging.getLogger("cgkn").setLevel(logging.INFO)
-    # Imports come before this call, and take processor time only.
-    record = {"rule": snakemake.rule, "began": time.time() - time.process_time()}
+    record = _new_record(snakemake)
 
     def finish() -> None:
         record.update(seconds=time.time() - record["began"], peak_mb=peak_mb(with_children=True))
-        write_text(log.with_suffix(".json"), json.dumps(record))
+        if snakemake.output:
+            write_record(record, snakemake.output[0])
 
     def fail(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
         atexit.unregister(finish)

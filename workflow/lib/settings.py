@@ -47,6 +47,7 @@ def _typed(value: Any, key: str = "") -> Any:
         "peers",
         "partition",
         "external_data",
+        "start_from",
     ):
         return value
     if isinstance(value, dict):
@@ -163,6 +164,15 @@ def splitting(config: Config, experiment: str) -> Config:
     """How a user's files become a train and a test set."""
     entry = config["experiments"][experiment]
     return {key: entry[key] for key in ("observed", *SPLITTING) if key in entry}
+
+
+def data(config: Config, experiment: str) -> Config:
+    """The settings that decide an experiment's training set."""
+    entry = config["experiments"][experiment]
+    if "system" not in entry:
+        return splitting(config, experiment)
+    system = config["systems"][entry["system"]]
+    return {"system": entry["system"], "seed": system["seed"], "train": system["train"]}
 
 
 def leads(config: Config, experiment: str) -> Config | None:

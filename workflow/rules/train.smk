@@ -7,9 +7,11 @@ rule train:
         losses=f"{OUT}/models/{{experiment}}/{{model}}_seed{{seed}}_losses.csv",
     params:
         observed=observed,
+        data=lambda wildcards: settings.data(config, wildcards.experiment),
         recipe=lambda wildcards: settings.recipe(config, wildcards.experiment, wildcards.model),
         own_data=lambda wildcards: wildcards.experiment in OWN_DATA,
         method=lambda wildcards: EXPERIMENTS[wildcards.experiment].get("method"),
+        start_from=config["start_from"],
         code=script_hash("train"),
     log:
         f"{OUT}/logs/train/{{experiment}}/{{model}}_seed{{seed}}.log",

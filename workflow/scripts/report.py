@@ -7,13 +7,16 @@ from job import begin
 from cgkn.io.writing.atomic import write_text
 from cgkn.replication.comparisons.table import read_comparisons
 from cgkn.replication.evaluation.scores import read_scores
+from cgkn.replication.reporting.jobs import lineage
 from cgkn.replication.reporting.page import render_report
 from cgkn.replication.reporting.provenance import provenance
 from cgkn.replication.result_files import write_facts
 
 begin(snakemake)
 config = snakemake.params.settings
-facts = provenance(ROOT, Path(snakemake.log[0]).parent, config)
+# The jobs of the optional targets are no part of a run's time.
+jobs = lineage([snakemake.input.scores, *snakemake.input.tables, *snakemake.input.figures])
+facts = provenance(ROOT, jobs, config)
 figures = {
     Path(png): config["figures"][Path(png).stem]["caption"] for png in snakemake.input.figures
 }

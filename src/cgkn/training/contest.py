@@ -63,7 +63,7 @@ def contest(
     path = first.options.checkpoint
     own_path = path and path.with_name(f"{path.name}.{other.method.name}")
     try:
-        options = first.options._replace(checkpoint=own_path)
+        options = first.options._replace(checkpoint=own_path, start_from=None)
         second = begin(records, other, alike | dict(settings), options, derive=True)
     except CGKNError:
         return _unopposed(first, other, "the record is too short or broken for it")

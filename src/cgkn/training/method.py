@@ -78,7 +78,7 @@ class Options(NamedTuple):
     """With a `checkpoint` path, an interrupted fit resumes to the same result.
 
     The checkpoint is used only for the same problem, method, seed and `code`, a digest of the
-    caller's source.
+    caller's source. `start_from` is another checkpoint, which the caller vouches for.
     """
 
     seed: int = 0
@@ -86,6 +86,7 @@ class Options(NamedTuple):
     checkpoint: Path | None = None
     code: str = ""
     progress: bool = False
+    start_from: Path | None = None
 
 
 class Training:
@@ -159,14 +160,14 @@ class Training:
         self._checkpoints = Checkpoints(
             options.checkpoint, fingerprint(self.spec, self.values, choices)
         )
-        self._resumed = saved = self._checkpoints.read()
+        self._resumed = saved = self._checkpoints.read(options.start_from)
         if saved is None:
             return 0
         self.model.load_state_dict(saved["model"])
         self.start = saved["start"]
         self.report = replace(self.report, stages=tuple(StepsTaken(*s) for s in saved["stages"]))
         self.losses = [Loss(*point) for point in saved["losses"]]
-        return int(saved["place"])
+        return stages.index(saved["stage"])
 
     def run(self, until: Stage | None = None) -> "Training":
         """Take the stages that are left, or only those up to and including one.
@@ -180,7 +181,7 @@ class Training:
             torch.default_generator.manual_seed(self.options.seed)
             for place in range(first, self._done):
                 self._checkpoints.context = {
-                    "place": place,
+                    "stage": stages[place].__name__,
                     "start": self.start,
                     "stages": [*map(tuple, self.report.stages)],
                     "losses": [*map(tuple, self.losses)],

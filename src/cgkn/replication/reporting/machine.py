@@ -3,8 +3,12 @@
 import os
 import platform
 import re
+from importlib.metadata import version
 from pathlib import Path
 
+import cgkn
+
+PACKAGES = "torch numba numpy scipy pandas xarray matplotlib snakemake papermill"
 # The vector and fused instructions of x86 and of ARM.
 _VECTOR_FLAGS = re.compile(r"(sse|ssse|avx|fma|f16c|amx|asimd|sve|neon|bf16|i8mm)")
 _OVERRIDES = ("OPENBLAS_CORETYPE", "MKL_CBWR", "MKL_ENABLE_INSTRUCTIONS", "NUMBA_CPU_NAME")
@@ -25,6 +29,11 @@ def processor() -> str:
 def hardware() -> str:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     return f"{processor()}, {os.cpu_count()} cores, {memory:.0f} GB, {platform.system()}"
+
+
+def versions() -> dict[str, str]:
+    own = {"cgkn": cgkn.__version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in PACKAGES.split()}
 
 
 def arithmetic() -> dict[str, str]:

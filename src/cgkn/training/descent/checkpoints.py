@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from cgkn import __version__
+from cgkn.errors import CGKNError
 from cgkn.io.writing.atomic import writing
 from cgkn.models.base import Spec
 
@@ -28,6 +29,21 @@ def fingerprint(spec: Spec, values: np.ndarray, choices: list[Any]) -> str:
     return digest.hexdigest()
 
 
+def _load(path: Path) -> dict[str, Any] | None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            intact = archive.testzip() is None
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        return saved if intact and saved["format_version"] == FORMAT_VERSION else None
+    except Exception as error:  # Whatever is wrong with the file, it is of no use.
+        _log.debug("Reading %s failed: %s", path, error)
+        return None
+
+
+def _steps_taken(state: dict[str, Any]) -> int:
+    return int(sum(steps for _, steps, *_ in state["stages"]) + state["run"]["step"])
+
+
 class Checkpoints:
     """One file, replaced whole every few seconds. Without a path, nothing is kept.
 
@@ -40,19 +56,23 @@ class Checkpoints:
         self.context: dict[str, Any] = {}
         self.written = time.monotonic()
 
-    def read(self) -> dict[str, Any] | None:
-        if self.path is None or not self.path.exists():
-            return None
-        try:
-            with zipfile.ZipFile(self.path) as archive:
-                intact = archive.testzip() is None
-            saved = torch.load(self.path, map_location="cpu", weights_only=True)
-            if intact and saved["run"] == self.run:
-                return dict(saved["state"])
-        except Exception as error:  # Whatever is wrong with the file, starting afresh mends it.
-            _log.debug("Reading %s failed: %s", self.path, error)
-        _log.info("The checkpoint %s is damaged or from another run: starting afresh.", self.path)
-        return None
+    def read(self, start_from: Path | None = None) -> dict[str, Any] | None:
+        """The state of this run's own checkpoint or, if that has come less far, of `start_from`."""
+        states = []
+        if self.path is not None and self.path.exists():
+            saved = _load(self.path)
+            if saved and saved["run"] == self.run:
+                states.append(saved["state"])
+            else:
+                _log.info("The checkpoint %s is damaged or from another run.", self.path)
+        if start_from is not None:
+            if not (saved := _load(start_from)):
+                raise CGKNError(
+                    f"The checkpoint {start_from} is absent, damaged or of another format. Restore "
+                    "it, or leave out start_from to train afresh."
+                )
+            states.append(saved["state"])
+        return max(states, key=_steps_taken, default=None)
 
     def due(self) -> bool:
         return self.path is not None and time.monotonic() - self.written >= SECONDS_BETWEEN
