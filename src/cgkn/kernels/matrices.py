@@ -9,6 +9,7 @@ matrix is a band of one site.
 import math
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 from numpy.typing import DTypeLike
 
 from cgkn.kernels.jit import kernel
@@ -16,6 +17,9 @@ from cgkn.kernels.tiles import TILE_BYTES, TRANSPOSE_TILE, lanes_of, product_til
 
 Array = np.ndarray
 _six_rows, _four_rows, _one_row = product_tile(6), product_tile(4), product_tile(1)
+_two_by_eight, _three_by_four = product_tile(8, 2), product_tile(4, 3)
+# Only AVX-512 has the registers for several tiles side by side. They round as single ones do.
+WIDE_TILES = bool(get_host_cpu_features().get("avx512f"))
 
 
 def padded(shape: tuple[int, ...], dtype: DTypeLike, *, zeroed: bool = True) -> Array:
@@ -38,7 +42,21 @@ def multiply(
 ) -> None:
     """out = base + scale * a @ b on the first `columns` columns, reading b from row `first`."""
     rows, depth = a.shape
-    for j in range(0, columns, lanes_of(out)):
+    lanes = lanes_of(out)
+    done = 0
+    while WIDE_TILES and rows % 4 == 0 and columns - done > lanes:
+        tiles_left = (columns - done + lanes - 1) // lanes
+        if tiles_left % 2 == 0 and rows % 8 == 0:
+            for i in range(0, rows, 8):
+                _two_by_eight(out, base, scale, a, b, first, depth, i, done)
+            done += 2 * lanes
+        elif tiles_left >= 3:
+            for i in range(0, rows, 4):
+                _three_by_four(out, base, scale, a, b, first, depth, i, done)
+            done += 3 * lanes
+        else:
+            break
+    for j in range(done, columns, lanes):
         i = 0
         while rows - i >= 6 and rows - i != 8:
             _six_rows(out, base, scale, a, b, first, depth, i, j)

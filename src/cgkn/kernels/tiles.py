@@ -102,8 +102,8 @@ class _Sums:
         return build.select(kept, vector, self.zero)
 
 
-def product_tile(height: int) -> Any:
-    """Make the intrinsic for a tile of `height` rows at (i, j).
+def product_tile(height: int, width: int = 1) -> Any:
+    """Make the intrinsic for `width` tiles side by side, of `height` rows, from (i, j).
 
     It sets out[i, j] = base[i, j] + scale * sum_k a[i, k] b[(first + k) mod len(b), j], for k
     below `depth`. `base` may be None, or a vector with one number for each row. `first` may be
@@ -114,24 +114,30 @@ def product_tile(height: int) -> Any:
         kinds = signature.args
         out, a, b = (_Matrix(context, builder, kinds[n], values[n]) for n in (0, 3, 4))
         first, depth, i, j = values[5:]
-        sums = _Sums(context, builder, kinds[0].dtype, height, i)
+        tiles = [_Sums(context, builder, kinds[0].dtype, height, i) for _ in range(width)]
+        columns = [builder.add(j, j.type(n * tile.vector.count)) for n, tile in enumerate(tiles)]
 
-        def base_of(row: Any) -> Any:
+        def base_of(sums: _Sums, row: Any, column: Any) -> Any:
             if kinds[1] == types.none:
                 return sums.zero
             base = _Matrix(context, builder, kinds[1], values[1])
             if kinds[1].ndim == 1:
                 return _broadcast(builder, base.load(row, j.type(0), sums.scalar), sums.vector)
-            return base.load(row, j, sums.vector)
+            return base.load(row, column, sums.vector)
 
         with cgutils.for_range(builder, depth) as loop:
             k = loop.index
             if kinds[5] != types.none:
                 k = _wrapped(builder, builder.add(first, k), b.shape[0])
-            sums.add(a, loop.index, b.load(k, j, sums.vector))
+            for sums, column in zip(tiles, columns, strict=True):
+                sums.add(a, loop.index, b.load(k, column, sums.vector))
         _keep_rolled(builder)
-        for row, total in zip(sums.rows, sums.totals, strict=True):
-            out.store(row, j, sums.multiply_add(values[2], builder.load(total), base_of(row)))
+        for sums, column in zip(tiles, columns, strict=True):
+            for row, total in zip(sums.rows, sums.totals, strict=True):
+                scaled = sums.multiply_add(
+                    values[2], builder.load(total), base_of(sums, row, column)
+                )
+                out.store(row, column, scaled)
 
     @intrinsic
     def tile(
