@@ -182,4 +182,5 @@ departures:
     The CG-Reg thresholds for psbse_y and psbse_z are those published for psbse_x.
   figures: >-
     Figure 3.7(a) shows the NRMSE itself, and a lead of N days takes N steps. Figures 2.1 and 2.2
-    are our own. The figures keep the paper's bands; the calibrated band is scored beside them.
+    are our own. Dashed lines in figures 3.2(d) and 3.7(a) show what the authors' scripts draw for
+    CG-Reg. The figures keep the paper's bands; the calibrated band is scored beside them.

@@ -34,6 +34,8 @@ figures:
     caption: >-
       Figure 3.2. PSBSE's y and z estimated from x. The bands are the paper's: the ensemble's spread
       for the EnKBF, the residual net for CGKN and KoopNet, and the filter's covariance for CG-Reg.
+      The dashed lines in (d) are the band of the paper's figure, whose script saves the variance as
+      the standard deviation.
   fig3_3:
     experiment: lorenz96
     data: train
@@ -51,8 +53,8 @@ figures:
     models: ["true", cgkn, koopnet, cgreg]
     window: [400, 450]
     caption: >-
-      Figure 3.5. The hidden x₂ of Lorenz 96, estimated from the odd sites, with a close-up on the
-      right. The bands are as in figure 3.2.
+      Figure 3.5. The hidden x₂ of Lorenz 96, estimated from the odd sites, with a close-up of the
+      dotted box under each panel. The bands are as in figure 3.2.
   fig3_6:
     experiment: enso
     data: train
@@ -65,7 +67,8 @@ figures:
     window: [1020, 1050]
     caption: >-
       Figure 3.7. Forecasts of the eastern Pacific SST anomaly. The dotted line marks a correlation
-      of 0.5.
+      of 0.5. The dashed line in (a) is the paper's curve for CG-Reg, whose script averages the error
+      over all six T and H.
   fig3_8:
     experiment: enso
     data: test
@@ -73,6 +76,7 @@ figures:
     window: [1020, 1050]
     caption: >-
       Figure 3.8. Thermocline depth estimated by CGKN from SST and wind, with the residual net's band.
+      Under each panel are the truth and the band, less the estimate.
   fig3_9:
     fields: true
     window: [1020, 1045]

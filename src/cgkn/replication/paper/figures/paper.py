@@ -1,23 +1,50 @@
-"""The figures whose layout belongs to Lorenz 96 or to ENSO."""
+"""The figures whose layout belongs to one of the paper's systems."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cgkn.plotting.panels import draw_field
-from cgkn.plotting.style import add_legend, new_figure, styled, symbol, title_panels
+from cgkn.plotting.panels import draw_band, draw_field
+from cgkn.plotting.style import COLOURS, add_legend, new_figure, styled, symbol, title_panels
+from cgkn.replication.paper.figures.panels import draw_model
 from cgkn.replication.paper.figures.results import (
     Runs,
     Window,
+    assimilation_grid,
+    draw_assimilation,
     draw_lead,
     draw_skill,
     draw_statistics,
     label,
+    model_titles,
     rows_in,
 )
 
 DAYS_PER_MONTH = 30
+# The look of a line that shows what the authors' script draws, where that is not what it says.
+AS_THE_AUTHORS: dict[str, Any] = {"color": COLOURS["cgreg"], "linestyle": "--", "linewidth": 0.7}
+
+
+@styled
+def psbse_assimilation_figure(
+    table: pd.DataFrame, runs: Runs, names: Sequence[str], window: Window
+) -> Figure:
+    """Figure 3.2. The authors' script takes CG-Reg's variance for a standard deviation."""
+    figure, grid = assimilation_grid(table, runs, names, window, "paper_std")
+    rows = rows_in(table, window)
+    if "cgreg" in runs:
+        for panel, name in zip(grid[[*runs].index("cgreg")], names, strict=True):
+            estimate = runs["cgreg"].sel(hidden=name).isel(row=rows)
+            for sign in (-1, 1):
+                edge = estimate["mean"] + sign * 2 * estimate["paper_std"] ** 2
+                panel.plot(table.index[rows], edge, label="± 2 variances", **AS_THE_AUTHORS)
+    add_legend(figure)
+    return figure
 
 
 @styled
@@ -63,11 +90,57 @@ def ring_forecast_figure(table: pd.DataFrame, runs: Runs, window: Window) -> Fig
 
 
 @styled
+def ring_assimilation_figure(
+    table: pd.DataFrame, runs: Runs, name: str, window: Window, close_up: Window
+) -> Figure:
+    """Figure 3.5. Each model has a close-up under its panel."""
+    pairs = math.ceil(len(runs) / 2)
+    figure = new_figure(0.4 + 3.2 * pairs)
+    grid = figure.subplots(2 * pairs, 2, sharey=True)
+    upper, lower = grid[::2].ravel(), grid[1::2].ravel()
+    for model, whole, part in zip(runs, upper, lower, strict=False):
+        draw_assimilation(part, table, runs, model, name, close_up, "paper_std")
+        draw_assimilation(whole, table, runs, model, name, window, "paper_std")
+        whole.axvspan(*part.get_xlim(), facecolor="none", edgecolor="black", linestyle=":")
+        part.set_xlabel(label(table, "time"))
+    for unused in (*upper[len(runs) :], *lower[len(runs) :]):
+        unused.remove()
+    title_panels(upper, model_titles(runs))
+    add_legend(figure)
+    return figure
+
+
+@styled
+def enso_assimilation_figure(
+    table: pd.DataFrame, runs: Runs, names: Sequence[str], window: Window
+) -> Figure:
+    """Figure 3.8. The band is thin beside the series, so a strip shows it about the estimate."""
+    figure = new_figure(0.5 + 2.3 * len(names))
+    grid = figure.subplots(2 * len(names), sharex=True, height_ratios=[3, 2] * len(names))
+    truth = table.iloc[rows_in(table, window)]
+    for name, series, strip in zip(names, grid[::2], grid[1::2], strict=True):
+        estimate = draw_assimilation(series, table, runs, "cgkn", name, window, "paper_std")
+        draw_band(strip, truth.index, 0, estimate["paper_std"].values)
+        draw_model(strip, truth.index, truth[name] - estimate["mean"].values, linewidth=0.7)
+        draw_model(strip, truth.index, np.zeros(len(truth)), "cgkn", linewidth=0.7)
+        strip.set_ylabel(symbol("less CGKN", table.attrs["units"].get(name, "")))
+    grid[-1].set_xlabel(label(table, "time"))
+    title_panels(grid[::2], map(symbol, names))
+    figure.align_ylabels()
+    add_legend(figure)
+    return figure
+
+
+@styled
 def enso_forecast_figure(table: pd.DataFrame, runs: Runs, window: Window) -> Figure:
-    """Figure 3.7."""
+    """Figure 3.7. The authors' script averages CG-Reg's error over all the T and H."""
     figure, months = new_figure(9.0), (3, 6, 9, 12)
     panels = list(figure.subplot_mosaic("ab;cc;dd;ee;ff", height_ratios=[1.6, 1, 1, 1, 1]).values())
     draw_skill(panels[:2], runs, ["T_E"], "months", DAYS_PER_MONTH)
+    if "cgreg" in runs:
+        error = runs["cgreg"]["nrmse"].drop_sel(variable="a_p").mean("variable", skipna=False)
+        name = "CG-Reg, mean of six variables"
+        panels[0].plot(error["lead"] / DAYS_PER_MONTH, error, label=name, **AS_THE_AUTHORS)
     panels[1].axhline(0.5, color="black", linestyle=":", linewidth=0.8)
     for panel, lead in zip(panels[2:], months, strict=True):
         draw_lead(panel, table, runs, "T_E", lead * DAYS_PER_MONTH, window)

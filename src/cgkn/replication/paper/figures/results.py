@@ -5,6 +5,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
@@ -48,7 +49,7 @@ def label(table: pd.DataFrame, name: str) -> str:
 def _near(truth: pd.Series, panel: Axes) -> tuple[float, float]:
     """The panel's own limits, unless a poor estimate would squash the truth."""
     low, high = panel.get_ylim()
-    margin = 0.4 * (truth.max() - truth.min())
+    margin = 0.5 * (truth.max() - truth.min())
     return max(low, truth.min() - margin), min(high, truth.max() + margin)
 
 
@@ -83,30 +84,50 @@ def statistics_figure(
     return figure
 
 
+def draw_assimilation(
+    panel: Axes, table: pd.DataFrame, runs: Runs, model: str, name: str, window: Window, band: str
+) -> xr.Dataset:
+    """Draw one model's estimate of one variable, with its `band`, and give the rows drawn."""
+    rows = rows_in(table, window)
+    truth = table[name].iloc[rows]
+    estimate = runs[model].sel(hidden=name).isel(row=rows)
+    draw_band(panel, truth.index, estimate["mean"].values, estimate[band].values)
+    draw_model(panel, truth.index, truth)
+    draw_model(panel, truth.index, estimate["mean"], model)
+    panel.set(ylabel=label(table, name), ylim=_near(truth, panel))
+    return estimate
+
+
+def model_titles(runs: Runs) -> list[str]:
+    """Each model's name, and any note that its filter diverged."""
+    notes = {model: run.attrs.get("note") for model, run in runs.items()}
+    return [", ".join(filter(None, [MODEL_LABELS[model], note])) for model, note in notes.items()]
+
+
+def assimilation_grid(
+    table: pd.DataFrame, runs: Runs, names: Sequence[str], window: Window, band: str
+) -> tuple[Figure, np.ndarray]:
+    """A row of panels for each model, and a column for each variable."""
+    figure = new_figure(0.6 + 1.65 * len(runs))
+    grid = figure.subplots(len(runs), len(names), sharex=True, squeeze=False)
+    for panels, model in zip(grid, runs, strict=True):
+        for panel, name in zip(panels, names, strict=True):
+            draw_assimilation(panel, table, runs, model, name, window, band)
+    for panels in grid.T:
+        limits = np.array([panel.get_ylim() for panel in panels])
+        for panel in panels:
+            panel.set_ylim(limits.min(), limits.max())
+        panels[-1].set_xlabel(label(table, "time"))
+    title_panels(grid[:, 0], model_titles(runs))
+    return figure, grid
+
+
 @styled
 def assimilation_figure(
-    table: pd.DataFrame, runs: Runs, columns: Sequence[tuple[str, Window]], band: str = "paper_std"
+    table: pd.DataFrame, runs: Runs, names: Sequence[str], window: Window
 ) -> Figure:
-    """A row for each model, and a column for each variable and window. One model fills a column."""
-    stacked = len(runs) == 1
-    figure = new_figure(0.6 + 1.65 * (len(columns) if stacked else len(runs)))
-    shape = (len(columns), 1) if stacked else (len(runs), len(columns))
-    grid = figure.subplots(*shape, sharex="col", squeeze=False)
-    for panels, (model, run) in zip(grid.T if stacked else grid, runs.items(), strict=True):
-        for panel, (name, window) in zip(panels, columns, strict=True):
-            rows = rows_in(table, window)
-            truth = table[name].iloc[rows]
-            estimate = run.sel(hidden=name).isel(row=rows)
-            draw_band(panel, truth.index, estimate["mean"].values, estimate[band].values)
-            draw_model(panel, truth.index, truth)
-            draw_model(panel, truth.index, estimate["mean"], model)
-            panel.set(ylabel=label(table, name), ylim=_near(truth, panel))
-    for panel in grid[-1]:
-        panel.set_xlabel(label(table, "time"))
-    titles = [
-        ", ".join(filter(None, [MODEL_LABELS[m], run.attrs.get("note")])) for m, run in runs.items()
-    ]
-    title_panels(grid[:, 0], [symbol(name) for name, _ in columns] if stacked else titles)
+    """Each model's estimates, with the calibrated band."""
+    figure, _ = assimilation_grid(table, runs, names, window, "std")
     add_legend(figure)
     return figure
 
