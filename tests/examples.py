@@ -81,12 +81,12 @@ def with_defaults(spec, values, **settings):
     return replace(spec, recipe=default_recipe([values], spec, settings, ANCHORED.defaults))
 
 
-def train_model(spec, runs, seed=0, device="cpu", checkpoint=None, code=""):
+def train_model(spec, runs, seed=0, device="cpu", **options):
     """Train as the workflow would, but without any baselines."""
     method = experiment_method(spec.kind.replace("linear", "cgreg"), vars(spec.recipe)).method
     check_feasible(spec, runs)
     bare = method.without(score_on_validation, fit_baselines, learn_from_validation)
-    return Training(bare, Problem(spec, runs), Options(seed, device, checkpoint, code)).run().model
+    return Training(bare, Problem(spec, runs), Options(seed, device, **options)).run().model
 
 
 def condition(mean, covariance, known, values):

@@ -19,6 +19,7 @@ from examples import ROOT, linear_series, ocean
 from cgkn.replication.comparisons.table import read_comparisons
 from cgkn.replication.evaluation.scores import read_scores
 from cgkn.replication.paper.published import PUBLISHED
+from cgkn.replication.reporting.jobs import read_record
 
 # These tests share one run, so they stay in one process.
 after_the_run = pytest.mark.xdist_group("workflow")
@@ -109,6 +110,7 @@ def test_the_report_is_one_offline_file(built):
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert "These are not results" in page
     assert "Against the committed run" in page
+    assert "dx_2/dt = " in page
     assert "leave out the chance in training" in page
     provenance = json.loads((built.results / "provenance.json").read_text())
     assert provenance["stages"]["train"]["jobs"] == 20
@@ -133,7 +135,7 @@ def test_only_a_change_of_content_reruns_a_script_or_a_notebook(built):
 
 @after_the_run
 def test_editing_a_notebook_or_plotting_code_rebuilds_only_figures(built):
-    with built.edited("notebooks/fig3_1.ipynb", "lags=500", "lags=400"):
+    with built.edited("notebooks/fig3_1.ipynb", "lags=1500", "lags=400"):
         assert built.planned() == {"draw": {"notebooks/fig3_1"}, "report": {"report"}}
     with built.edited("src/cgkn/plotting/style.py"):
         assert {*built.planned()} == {"draw", "report"}
@@ -163,6 +165,17 @@ def test_a_deleted_figure_comes_back_alone(built):
     figure.unlink()
     assert re.findall(r"rule (\w+):", built.run("fig3_7")) == ["draw", "fig3_7"]
     assert figure.read_bytes() == before
+
+
+@after_the_run
+def test_a_stored_training_is_taken_only_with_its_own_settings(built, tmp_path):
+    models = [f"results/quick/models/psbse_x/{model}_seed0.cgkn" for model in ("cgkn", "dnn")]
+    changed = "experiments={psbse_x: {recipes: {dnn: {steps: 3}}}}"
+    built.run(*models, "--directory", tmp_path, config=[f"start_from={built.results}", changed])
+    copied, trained = (read_record(tmp_path / model) for model in models)
+    assert (tmp_path / models[0]).read_bytes() == (built.path / models[0]).read_bytes()
+    assert copied["earlier"] == [read_record(built.path / models[0])]
+    assert not {"copied", "earlier"} & {*trained}
 
 
 @after_the_run

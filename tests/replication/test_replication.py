@@ -4,6 +4,7 @@ import pytest
 from examples import ROOT
 
 from cgkn.replication.evaluation.draws import over_seeds
+from cgkn.replication.evaluation.equations import as_text, equations_of
 from cgkn.replication.evaluation.scores import COLUMNS, KEY
 from cgkn.replication.paper.claims import (
     FAILS,
@@ -32,6 +33,7 @@ def published():
     skill = {
         ("enso", "cgkn", "lead_correlation"): 0.614,
         ("enso", "persistence", "lead_correlation"): 0,
+        ("psbse_x", "cgkn", "coverage_paper_band"): 0.83,
     }
     return PUBLISHED | skill
 
@@ -100,7 +102,7 @@ def test_the_published_recipe_judges_only_what_it_was_run_on(published):
     verdicts = both[["published_verdict", "verdict"]]
     assert verdicts.filter(like="psbse_x, forecast", axis=0).values.tolist() == [[HOLDS, FAILS]]
     assert verdicts.iloc[0].tolist() == ["holds where run", HOLDS]
-    assert (both["published_verdict"] != "not run").sum() == 3
+    assert (both["published_verdict"] != "not run").sum() == 5
 
 
 def test_the_correlation_score_is_pearsons():
@@ -122,10 +124,29 @@ def test_the_papers_own_numbers_fail_only_its_insensitivity_of_da(published):
         (("enso", "cgkn", "lead_correlation"), 0.4, "12-month"),
         (("lorenz96", "dnn", "forecast"), 0.07, "lorenz96, forecast"),
         (("psbse_x", "cgkn", "da"), np.nan, "lowest DA error"),
+        (("lorenz96", "true", "da"), 0.06, "comparable"),
+        (("psbse_x", "cgkn", "coverage_paper_band"), 0.4, "covers most"),
+        (("psbse_x", "cgkn", "coverage_paper_band"), np.nan, "covers most"),
     ],
 )
 def test_each_claim_can_fail(published, key, value, claim):
     assert any(claim in text for text in failing(published | {key: value}) - failing(published))
+
+
+def test_cgregs_equations_are_printed_and_judged_by_the_true_terms(published):
+    xi = np.zeros((2, 3, 4))
+    xi[0, [0, 1, 2], [1, 2, 3]] = 0.2, -0.3, -0.5
+    xi[1, [0, 1, 1, 2], [2, 1, 3, 2]] = 5, -5, 10, -15
+    found = equations_of(xi, "xyz", range(3))
+    assert as_text("y", found["y"]) == "dy/dt = − 0.3 y − 5 x² + 10 x z"
+
+    def verdict():
+        claims = check_claims(as_scores(published), published, equations={"psbse_x": found})
+        return claims.set_index("statement").filter(like="every true term", axis=0).values.tolist()
+
+    assert verdict() == [[HOLDS, "it finds 7 of the 7"]]
+    del found["z"]["z"]
+    assert verdict() == [[FAILS, "it finds 6 of the 7, and misses z in dz/dt"]]
 
 
 def test_a_table_shows_divergence_and_keeps_text_as_text():

@@ -84,6 +84,31 @@ def test_accumulating_gradients_changes_nothing(psbse_values):
     assert_close(*found)
 
 
+def test_longer_steps_give_the_loss_of_every_sample(psbse_values):
+    model = build_model(paper_spec("psbse", horizon=41, dt=0.1, activation="silu", **SHORT))
+    examples = Examples.of(model, [psbse_values[:200]])
+
+    def terms(**changes):
+        (part,) = Objective(model, replace(model.recipe, **changes), examples, [0])(0)
+        return part
+
+    assert_close(terms(substeps=0.2), terms(substeps=4), rtol=1e-4, atol=0)
+    assert terms(stride=5)["forecast"].item() != pytest.approx(terms()["forecast"].item(), 1e-3)
+
+
+def test_the_history_has_the_mean_of_each_term_between_its_points(monkeypatch):
+    monkeypatch.setattr(loop, "HISTORY_POINTS", 2)
+    model = build_model(paper_spec("psbse", "dnn", steps=5, validate_every=5, **SHORT))
+
+    def loss(step):
+        yield {"a": torch.tensor(step), "b": torch.tensor(1.0)}
+        yield {"b": torch.tensor(2.0)}
+
+    descent = loop.Descent("training", model.recipe, loss, lambda: 7.0)
+    history = {p[1:] for p in loop.descend(model, descent, checkpoints.Checkpoints())[1]}
+    assert history == {(3, "a", 1), (3, "b", 3), (5, "a", 3.5), (5, "b", 3), (5, "validation", 7)}
+
+
 def descend(make_step):
     """The error left by 500 steps on an ill-conditioned least-squares problem."""
     torch.manual_seed(0)
@@ -269,6 +294,21 @@ def test_resuming_gives_the_unbroken_result(
     resumed, rest = interrupt(None, *run, checkpoint=tmp_path / "state")
     assert rest == steps[stop:]
     assert weights(resumed).equal(weights(unbroken))
+
+
+def test_a_training_goes_on_from_a_checkpoint_that_other_code_wrote(
+    interrupt, psbse_values, tmp_path
+):
+    run = Spec("dnn", ("x",), ("y", "z"), Recipe(steps=6, **SHORT)), [psbse_values[:500]]
+    interrupt(2, *run, checkpoint=tmp_path / "stored", code="old")
+    later = {"checkpoint": tmp_path / "own", "code": "new", "start_from": tmp_path / "stored"}
+    interrupt(1, *run, **later)
+    resumed, rest = interrupt(None, *run, **later)
+    assert len(rest) == 3
+    assert weights(resumed).equal(weights(train_model(*run)))
+    (tmp_path / "stored").write_text("damaged")
+    with pytest.raises(cgkn.CGKNError, match="leave out start_from"):
+        train_model(*run, **later)
 
 
 @pytest.mark.parametrize("change", ["settings", "values", "seed", "code", "damage"])

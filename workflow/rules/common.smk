@@ -29,6 +29,7 @@ import settings
 from code_hash import code_hash
 
 from cgkn.errors import CGKNError
+from cgkn.replication.paper.published import EXPERIMENTS as PAPERS_EXPERIMENTS
 
 try:
     config.update(settings.resolve(config))
@@ -41,10 +42,7 @@ OWN_DATA = [name for name, entry in EXPERIMENTS.items() if "data" in entry]
 VARIANTS = [f"cgkn-{name}" for name in config["ablations"]]
 ENSO_FIELDS = [f"{OUT}/data/enso/{part}_fields.nc" for part in ("train", "test")]
 RECORDED = {key: config[key] for key in config if key not in ("device", "resources")}
-SNAPSHOTS = {
-    "full": {"source": f"{OUT}/report.html", "folder": "results/reference"},
-    "paper": {"source": f"{OUT}/rerun/provenance.json", "folder": "results/reference/paper"},
-}
+SNAPSHOTS = {"full": "results/reference", "paper": "results/reference/paper"}
 CONDA = str(CHECKOUT / "envs" / "environment.yaml")
 
 # On a cluster Snakemake ignores `local-cores`, and would fill the login node. So each local rule
@@ -183,24 +181,21 @@ def score_files(experiments, models=("true", *settings.LEARNED, "persistence")):
     ]
 
 
-def draw_files(experiments):
-    """The evaluations that hold the bootstrap draws which the claims need."""
-    models = *settings.LEARNED, "persistence"
-    return [path for name in experiments for model in models for path in evaluations(name, model, "nc")]
+def draw_files(scores):
+    """The files beside these `scores`, with the bootstrap draws that the claims need."""
+    return [path.removesuffix("csv") + "nc" for path in scores]
 
 
 def finished_evaluations():
-    """The scores of any table that is asked for, and of finished experiments; or else table 3.1's.
-
-    The DNN does not depend on what is observed, so an experiment counts as finished without it.
-    """
+    """The scores of any of the paper's tables that is asked for, and all others that exist."""
     tables = config["tables"]
     asked = [e for name in tables if when_asked(name, name) for e in tables[name]["experiments"]]
-    found = score_files(asked)
-    for name in (name for name in EXPERIMENTS if name not in OWN_DATA):
-        if all(map(os.path.exists, score_files([name], ("true", "cgkn", "koopnet", "cgreg", "persistence")))):
-            found += filter(os.path.exists, score_files([name]))
-    return list(dict.fromkeys(found)) or score_files(tables["table3_1"]["experiments"])
+    return [
+        path
+        for name in PAPERS_EXPERIMENTS
+        for path in score_files([name])
+        if name in asked or os.path.exists(path)
+    ]
 
 
 def published_recipe(wildcards):
@@ -259,10 +254,14 @@ def named_outputs():
     return targets
 
 
-def snapshot_source(wildcards):
+def snapshot_sources(wildcards):
     if config["preset"] not in SNAPSHOTS:
         sys.exit("Only the full and the paper preset have a snapshot. Choose one of those.")
-    return SNAPSHOTS[config["preset"]]["source"]
+    if config["preset"] == "full":
+        return {"report": f"{OUT}/report.html"}
+    if not (scores := finished_evaluations()):
+        return {}
+    return {"scores": scores, "runs": draw_files(scores), "provenance": f"{OUT}/rerun/provenance.json"}
 
 
 def authors_files(wildcards):

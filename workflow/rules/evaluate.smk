@@ -109,7 +109,7 @@ rule judge_claims:
     input:
         lambda wildcards: when_asked("benchmark", f"{OUT}/scaling.csv"),
         scores=rules.gather_scores.output[0],
-        runs=draw_files(EXPERIMENTS),
+        runs=draw_files(score_files(EXPERIMENTS)),
     output:
         f"{OUT}/claims.csv",
     params:

@@ -79,6 +79,7 @@ rule report:
         lambda wildcards: [file for result in OPTIONAL_RESULTS.values() for file in when_asked(*result)],
         scores=rules.gather_scores.output[0],
         claims=rules.judge_claims.output[0],
+        regressions=[evaluations(name, "cgreg", "nc")[0] for name in EXPERIMENTS],
         tables=expand(rules.tabulate.output, table=config["tables"]),
         figures=expand(rules.draw.output[0], figure=config["figures"]),
         pdfs=expand(rules.draw.output[1], figure=config["figures"]),
@@ -106,15 +107,12 @@ rule report:
 
 
 rule record_rerun:
-    """The scores, verdicts and provenance of what the paper preset has finished, here or before."""
+    """The provenance of the scores that the paper preset adds to its snapshot."""
     localrule: True
     input:
-        scores=lambda wildcards: finished_evaluations(),
-        runs=lambda wildcards: [path.removesuffix("csv") + "nc" for path in finished_evaluations()],
+        lambda wildcards: finished_evaluations(),
     output:
-        scores=f"{OUT}/rerun/scores.csv",
-        claims=f"{OUT}/rerun/claims.csv",
-        provenance=f"{OUT}/rerun/provenance.json",
+        f"{OUT}/rerun/provenance.json",
     params:
         settings=RECORDED,
         code=script_hash("record_rerun"),
@@ -132,9 +130,10 @@ rule snapshot:
     """Copy the run to results/reference. That is no output, so it can never satisfy a rule."""
     localrule: True
     input:
-        snapshot_source,
+        unpack(snapshot_sources),
     params:
-        folder=lambda wildcards: SNAPSHOTS[config["preset"]]["folder"],
+        run=OUT,
+        folder=lambda wildcards: SNAPSHOTS[config["preset"]],
         code=script_hash("snapshot"),
     log:
         f"{OUT}/logs/snapshot.log",

@@ -6,6 +6,7 @@ from job import begin
 
 from cgkn.io.writing.atomic import write_text
 from cgkn.replication.comparisons.table import read_comparisons
+from cgkn.replication.evaluation.equations import read_equations
 from cgkn.replication.evaluation.scores import read_scores
 from cgkn.replication.reporting.jobs import lineage
 from cgkn.replication.reporting.page import render_report
@@ -28,6 +29,7 @@ page = render_report(
     pd.read_csv(snakemake.input.claims),
     config["tables"],
     figures,
+    read_equations(snakemake.input.regressions),
     facts,
     ROOT / "results/reference",
     read_comparisons(optional["comparisons"]) if optional["comparisons"] else None,

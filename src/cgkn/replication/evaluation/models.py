@@ -1,5 +1,6 @@
 """Evaluating a trained model on a test set."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from cgkn.inference.forecasts import forecast_paths
 from cgkn.io.record import Record
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.parts.basis import Basis
+from cgkn.models.polynomial import Polynomial
+from cgkn.replication.evaluation.equations import ATTRIBUTE, equations_of
 from cgkn.replication.evaluation.results import Evaluation, Shown, longest_first
 from cgkn.scoring.metrics import band_scores
 from cgkn.scoring.protocol import ScoringSet
@@ -55,6 +58,11 @@ def evaluate_model(
             std=shown.scoring.outputs.std(estimates[0])[:, m:],
             paper_std=shown.scoring.outputs.std(papers[0])[:, m:],
         )
+    # Standardised coefficients would mislead, and a user's own data are standardised.
+    if isinstance(model, Polynomial) and not model.recipe.standardise and model.given == m:
+        first_site = range(0, len(model.spec.names), model.layout.sites)
+        equations = equations_of(model.xi.numpy(force=True), model.spec.names, first_site)
+        evaluation.series.attrs[ATTRIBUTE] = json.dumps(equations)
     evaluation.add_leads(
         shown, leads, lambda *plan: shown.scoring.means(forecast_paths(model, run, *plan))
     )

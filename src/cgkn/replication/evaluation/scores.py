@@ -18,7 +18,8 @@ COLUMNS += ["preset", "format_version", "median"]
 
 def read_scores(path: str | os.PathLike[str]) -> pd.DataFrame:
     # The model called "true" must stay a name.
-    scores = pd.read_csv(path, dtype=dict.fromkeys([*KEY, "note"], str)).reindex(columns=COLUMNS)
+    scores = pd.read_csv(path, dtype=dict.fromkeys([*KEY, "note"], str))
+    scores = scores.reindex(columns=[*COLUMNS, *scores.columns.difference(COLUMNS)])
     return scores.fillna({"median": scores["value"]})  # Older files, and single runs, have none.
 
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cgkn.replication.evaluation.draws import Key
+from cgkn.replication.evaluation.equations import Equations
 from cgkn.replication.paper.labels import MODEL_LABELS
 from cgkn.replication.paper.published import EXPERIMENTS, PUBLISHED
 from cgkn.replication.paper.tables import digits
@@ -17,6 +18,12 @@ LEARNED = ("cgkn", "koopnet", "cgreg", "dnn")
 ERRORS = {"forecast": "forecast", "da": "DA"}
 # The paper gives no threshold for "not sensitive". Its own forecast errors differ by 5 %.
 INSENSITIVE_WITHIN = 0.10
+# Nor does it for "comparable". Its own errors are up to 1.45 times the true model's.
+COMPARABLE_WITHIN = 1.5
+# The experiments of its main text.
+MAIN = ("psbse_x", "lorenz96", "enso")
+# PSBSE's terms but for y z, which is not linear in the hidden variables.
+PSBSE_TERMS = {"x": ("x", "x y"), "y": ("y", "x²", "x z"), "z": ("z", "x y")}
 HOLDS, FAILS, TOO_CLOSE = "holds", "does not hold", "too close to call"
 HOLDS_SO_FAR, NOT_RUN = "holds where run", "not run"
 RIVALS = {"enkbf": "the true model", "dnn_enkbf": "the trained DNN"}
@@ -46,7 +53,9 @@ def all_of(verdicts: Iterable[str]) -> str:
         return FAILS
     if TOO_CLOSE in found:
         return TOO_CLOSE
-    return HOLDS_SO_FAR if NOT_RUN in found else HOLDS
+    if found == {NOT_RUN}:
+        return NOT_RUN
+    return HOLDS if found == {HOLDS} else HOLDS_SO_FAR
 
 
 def _ranking(values: _Values, experiment: str, metric: str) -> list[str]:
@@ -78,13 +87,16 @@ def _lowest_da(draws: _Draws, run: Sequence[str]) -> Claim:
     verdicts = {
         name: all_of(
             is_below(draws[name, "cgkn", "da"], draws[name, rival, "da"])
+            if (name, rival, "da") in draws
+            else NOT_RUN
             for rival in ("koopnet", "cgreg")
         )
         if name in run
         else NOT_RUN
         for name in EXPERIMENTS
     }
-    words = {HOLDS: "lowest in", TOO_CLOSE: "tied in", FAILS: "beaten in", NOT_RUN: "not run on"}
+    words = {HOLDS: "lowest in", HOLDS_SO_FAR: "lowest so far in", TOO_CLOSE: "tied in"}
+    words |= {FAILS: "beaten in", NOT_RUN: "not run on"}
     evidence = "; ".join(
         f"{word} {', '.join(name for name in verdicts if verdicts[name] == verdict)}"
         for verdict, word in words.items()
@@ -124,6 +136,45 @@ def _insensitivity(values: _Values, draws: _Draws, metric: str) -> Claim:
     )
 
 
+def _comparable(values: _Values, draws: _Draws) -> Claim:
+    """It is judged on the errors that the paper gives for the true model."""
+    verdicts, ratios = [], []
+    for name, metric in product(MAIN, ERRORS):
+        ours, true = ((name, model, metric) for model in ("cgkn", "true"))
+        if ours in values and true in values and true in PUBLISHED:
+            verdicts.append(is_below(draws[ours], COMPARABLE_WITHIN * draws[true]))
+            ratios.append(f"{name} {ERRORS[metric]} {values[ours] / values[true]:.2f}")
+        elif true in PUBLISHED:
+            verdicts.append(NOT_RUN)
+    return Claim(
+        f"CGKN's errors are comparable to the true model's (at most {COMPARABLE_WITHIN} times)",
+        all_of(verdicts),
+        ", ".join(ratios),
+    )
+
+
+def _band_covers(values: _Values, draws: _Draws) -> Claim:
+    keys = [(name, "cgkn", "coverage_paper_band") for name in MAIN]
+    shares = ", ".join(f"{key[0]} {values[key]:.0%}" for key in keys if key in values)
+    return Claim(
+        "CGKN's band of two standard deviations, from the residual net, covers most of the truth",
+        # The draws of a band that is not a number are infinite, and must not count as high.
+        all_of(is_below(abs(1 - draws[key]), 0.5) if key in values else NOT_RUN for key in keys),
+        f"{shares}; a Gaussian's would cover 95%",
+    )
+
+
+def _finds_the_terms(found: Equations) -> Claim:
+    true = [(variable, term) for variable, terms in PSBSE_TERMS.items() for term in terms]
+    missed = [f"{term} in d{name}/dt" for name, term in true if term not in found[name]]
+    evidence = f"it finds {len(true) - len(missed)} of the {len(true)}"
+    return Claim(
+        "On PSBSE with x observed, CG-Reg finds every true term but y z",
+        FAILS if missed else HOLDS,
+        f"{evidence}, and misses {', '.join(missed)}" if missed else evidence,
+    )
+
+
 def _efficiency(scaling: pd.DataFrame) -> Iterator[Claim]:
     seconds = scaling.set_index(["case", "method"])["seconds"]
     for (case, rival), theirs in seconds.items():
@@ -142,19 +193,27 @@ def _efficiency(scaling: pd.DataFrame) -> Iterator[Claim]:
 
 
 def check_claims(
-    scores: pd.DataFrame, resampled: _Draws, scaling: pd.DataFrame | None = None
+    scores: pd.DataFrame,
+    resampled: _Draws,
+    scaling: pd.DataFrame | None = None,
+    equations: Mapping[str, Equations] | None = None,
 ) -> pd.DataFrame:
     """A row for each claim that the scores bear on. `resampled` has their paired draws.
 
-    The claim of efficiency needs the benchmark's table of `scaling`.
+    The claim of efficiency needs the benchmark's table of `scaling`, and that about CG-Reg's terms
+    its `equations`.
     """
     values = {(s.experiment, s.model, s.metric): s.value for s in scores.itertuples()}
     diverged = {key: math.inf for key, value in values.items() if math.isnan(value)}
     draws = {**resampled, **diverged}
     run = [name for name in EXPERIMENTS if (name, "cgkn", "da") in values]
-    claims = [_lowest_da(draws, run)]
-    if "enso" in run:
-        claims += [_divergence(scores), _lead_skill(values, draws)]
+    claims = [_lowest_da(draws, run), _comparable(values, draws), _band_covers(values, draws)]
+    if equations and "psbse_x" in equations:
+        claims.append(_finds_the_terms(equations["psbse_x"]))
+    if ("enso", "cgreg", "da") in values:
+        claims.append(_divergence(scores))
+    if {("enso", model, "lead_correlation") for model in ("cgkn", "persistence")} <= {*values}:
+        claims.append(_lead_skill(values, draws))
     if {"psbse_x", "psbse_y", "psbse_z"} <= {*run}:
         claims += [_insensitivity(values, draws, metric) for metric in ERRORS]
     claims += [] if scaling is None else _efficiency(scaling)

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import jinja2
 import pandas as pd
 
 from cgkn.replication.comparisons.table import comparison_table, details_table
+from cgkn.replication.evaluation.equations import Equations, as_text
 from cgkn.replication.evaluation.scores import KEY, read_scores
 from cgkn.replication.paper.claims import beside_published
 from cgkn.replication.paper.labels import MODEL_LABELS
@@ -64,6 +66,7 @@ def render_report(
     claims: pd.DataFrame,
     tables: Mapping[str, Mapping[str, Any]],
     figures: Mapping[Path, str],
+    equations: Mapping[str, Equations],
     provenance: Mapping[str, Any],
     snapshot: Path,
     comparisons: pd.DataFrame | None = None,
@@ -102,6 +105,7 @@ def render_report(
         if comparisons is None
         else [comparison_table(comparisons), details_table(comparisons)],
         bands=band_table(scores),
+        equations={name: [*starmap(as_text, own.items())] for name, own in equations.items()},
         figures=[
             (text, base64.b64encode(path.read_bytes()).decode()) for path, text in figures.items()
         ],
