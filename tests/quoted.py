@@ -18,7 +18,14 @@ from cgkn.replication.comparisons.table import (
 from cgkn.replication.evaluation.scores import read_scores
 from cgkn.replication.paper.claims import beside_published
 from cgkn.replication.paper.published import EXPERIMENTS
-from cgkn.replication.paper.tables import Table, authors_table, digits, recipe_table, score_table
+from cgkn.replication.paper.tables import (
+    Table,
+    authors_table,
+    digits,
+    headline_table,
+    recipe_table,
+    score_table,
+)
 from cgkn.replication.reporting.page import band_table
 
 ROOT = Path(__file__).parents[1]
@@ -102,8 +109,12 @@ def _peers(results):
     for case in ("enso_field", "ks_8", "ks_4_noisy", "pacific_sst", "air_quality", "buoy"):
         own = errors[case].reindex(["cgkn", "lstm", "learned_enkf", "ridge"])
         cells = ["–" if pd.isna(error) else digits(error) for error in own]
-        rows.append([f"`{case}`", *(f"**{c}**" if c == digits(own.min()) else c for c in cells)])
-    return _plain(["Case", "CGKN", "LSTM", "Learned EnKF", "Ridge on lags"], rows)
+        cells = [f"**{cell}**" if cell == digits(own.min()) else cell for cell in cells]
+        fit = results[(results["case"] == case) & (results["method"] == "cgkn")].iloc[0]
+        method = f"`{fit['fitted_by']}`" + ", linear part only" * int(fit["networks_kept"] == 0)
+        rows.append([f"`{case}`", method, *cells])
+    header = ["Case", "Method that `fit` chose", "`cgkn.fit`", "LSTM", "Learned EnKF"]
+    return _plain([*header, "Ridge on lags"], rows)
 
 
 def _error(value):
@@ -180,9 +191,10 @@ def blocks():
         json.loads((SNAPSHOT / "provenance.json").read_text()),
     )
     stages = [[f"`{rule}`", *stage.values()] for rule, stage in run["stages"].items()]
+    rerun = read_scores(SNAPSHOT / "paper/scores.csv")
     comparisons = read_comparisons(SNAPSHOT / "comparisons.csv")
     return {
-        "headline": score_table(scores[scores["model"] == "cgkn"], EXPERIMENTS).markdown(),
+        "headline": headline_table(scores, rerun).markdown(),
         "scores": _with_notes(score_table(scores, EXPERIMENTS, intervals=True)),
         "claims": _claims(),
         "authors": authors_table(scores, read_scores(SNAPSHOT / "authors.csv")).markdown(),
@@ -190,7 +202,7 @@ def blocks():
         "readings": _readings(),
         "guards": guards_table(pd.read_csv(SNAPSHOT / "guards.csv")).markdown(),
         "details": details_table(comparisons).markdown(),
-        "recipes": recipe_table(scores, read_scores(SNAPSHOT / "paper/scores.csv")).markdown(),
+        "recipes": recipe_table(scores, rerun).markdown(),
         "bands": band_table(scores).markdown(),
         "ablations": score_table(
             read_scores(SNAPSHOT / "tables/ablations.csv"), ["psbse_x"], True

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,7 @@ from cgkn.io.writing.atomic import write_text
 from cgkn.io.writing.results import write_csv
 from cgkn.replication.evaluation.scores import gather_scores
 from cgkn.replication.paper.labels import MODEL_LABELS
-from cgkn.replication.paper.published import PUBLISHED
+from cgkn.replication.paper.published import EXPERIMENTS, PUBLISHED
 
 METRICS = {"forecast": "Forecast", "da": "DA"}
 NOTHING = "–"
@@ -104,6 +105,18 @@ def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: boo
     if (seeds := scores["seeds"].max()) > 1:
         notes.append(f"Of {seeds} training seeds: the median, and in square brackets the range.")
     return Table(header, rows, notes)
+
+
+def headline_table(scores: pd.DataFrame, rerun: pd.DataFrame) -> Table:
+    """CGKN's errors in the paper, by the published recipe in `rerun`, and in our `scores`."""
+    runs = [{(s.experiment, s.model, s.metric): s for s in t.itertuples()} for t in (rerun, scores)]
+    rows = []
+    for metric, experiment in product(METRICS, EXPERIMENTS):
+        key = experiment, "cgkn", metric
+        cells = [_cell(run[key], intervals=False) if key in run else "not run" for run in runs]
+        rows.append([METRICS[metric], experiment, digits(PUBLISHED[key]), *cells])
+    header = ["Error", "Experiment", "The paper", "Published recipe, run here", "Our recipe"]
+    return Table(header, rows, [])
 
 
 def recipe_table(scores: pd.DataFrame, rerun: pd.DataFrame) -> Table:
