@@ -309,7 +309,8 @@ def test_local_trainings_take_turns_on_the_gpu(checkout, tmp_path, flags, togeth
     assert re.findall(r"Execute (\d+) jobs", printed)[2:] == [str(together)] * (2 // together)
 
 
-def test_lint_passes_and_the_other_presets_resolve(checkout):
-    checkout.run("--lint")
+def test_lint_misses_only_an_environment_for_each_rule_and_the_other_presets_resolve(checkout):
+    lints = re.findall(r"^ +\* (.*):$", checkout.run("--lint", succeeds=False), re.M)
+    assert {*lints} == {"Specify a conda environment or container for each rule."}
     assert len(checkout.planned("ablations", "all", config=["preset=full"])["train"]) == 25
     assert len(checkout.planned(config=["preset=paper"])["train"]) == 20

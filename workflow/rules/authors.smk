@@ -17,8 +17,6 @@ rule evaluate_authors:
         f"{OUT}/logs/authors/{{experiment}}.log",
     resources:
         **needs("evaluate"),
-    conda:
-        CONDA
     script:
         "../scripts/evaluate_authors.py"
 

@@ -15,8 +15,6 @@ rule benchmark_filters:
     priority: 2
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/benchmark_filters.py"
 
@@ -39,8 +37,6 @@ rule benchmark_scaling:
     threads: os.cpu_count()
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/benchmark_scaling.py"
 
@@ -57,8 +53,6 @@ rule benchmark_fields:
     threads: os.cpu_count()
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/benchmark_fields.py"
 
@@ -78,7 +72,5 @@ rule project_cost:
     threads: os.cpu_count()
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/project_cost.py"

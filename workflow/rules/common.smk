@@ -43,7 +43,6 @@ VARIANTS = [f"cgkn-{name}" for name in config["ablations"]]
 ENSO_FIELDS = [f"{OUT}/data/enso/{part}_fields.nc" for part in ("train", "test")]
 RECORDED = {key: config[key] for key in config if key not in ("device", "resources")}
 SNAPSHOTS = {"full": "results/reference", "paper": "results/reference/paper"}
-CONDA = str(CHECKOUT / "envs" / "environment.yaml")
 
 # On a cluster Snakemake ignores `local-cores`, and would fill the login node. So each local rule
 # takes one of these slots, which the profile or --resources may number otherwise.

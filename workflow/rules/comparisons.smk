@@ -11,8 +11,6 @@ rule prepare_case:
         f"{OUT}/logs/comparisons/{{case}}/data.log",
     resources:
         **needs("simulate"),
-    conda:
-        CONDA
     script:
         "../scripts/prepare_case.py"
 
@@ -33,8 +31,6 @@ rule compare_cgkn:
     resources:
         **needs("train"),
         gpu=gpus,
-    conda:
-        CONDA
     script:
         "../scripts/compare.py"
 
@@ -56,8 +52,6 @@ rule compare_peer:
         f"{OUT}/logs/comparisons/{{case}}/{{method}}_seed{{seed}}.log",
     resources:
         **needs("train"),
-    conda:
-        CONDA
     script:
         "../scripts/compare.py"
 
@@ -76,8 +70,6 @@ rule gather_comparisons:
         f"{OUT}/logs/gather_comparisons.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/gather_comparisons.py"
 
@@ -103,8 +95,6 @@ rule draw_thermocline:
         notebook=f"{OUT}/notebooks/thermocline.ipynb",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/run_notebook.py"
 
@@ -130,7 +120,5 @@ rule demonstrate:
         f"{OUT}/logs/demonstrate.log",
     resources:
         **needs("train"),
-    conda:
-        CONDA
     script:
         "../scripts/demonstrate.py"

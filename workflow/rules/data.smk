@@ -11,8 +11,6 @@ rule simulate:
     priority: 2
     resources:
         **needs("simulate"),
-    conda:
-        CONDA
     script:
         "../scripts/simulate.py"
 
@@ -32,8 +30,6 @@ rule split:
     priority: 2
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/split.py"
 
@@ -51,8 +47,6 @@ rule simulate_enso:
     priority: 2
     resources:
         **needs("simulate"),
-    conda:
-        CONDA
     script:
         "../scripts/simulate.py"
 
@@ -70,8 +64,6 @@ rule average_enso:
     priority: 2
     resources:
         **needs("simulate"),
-    conda:
-        CONDA
     script:
         "../scripts/average_enso.py"
 
@@ -91,7 +83,5 @@ rule split_own_data:
     priority: 2
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/split_own_data.py"

@@ -13,8 +13,6 @@ rule evaluate:
         f"{OUT}/logs/evaluate/{{experiment}}/{{model}}_seed{{seed}}.log",
     resources:
         **needs("evaluate"),
-    conda:
-        CONDA
     script:
         "../scripts/evaluate.py"
 
@@ -37,8 +35,6 @@ rule evaluate_truth:
         f"{OUT}/logs/evaluate/{{experiment}}/true.log",
     resources:
         **needs("evaluate"),
-    conda:
-        CONDA
     script:
         "../scripts/evaluate_truth.py"
 
@@ -61,8 +57,6 @@ rule evaluate_baselines:
         f"{OUT}/logs/evaluate/{{experiment}}/baselines.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/evaluate_baselines.py"
 
@@ -80,8 +74,6 @@ rule reconstruct_fields:
         f"{OUT}/logs/reconstruct_fields.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/reconstruct_fields.py"
 
@@ -98,8 +90,6 @@ rule gather_scores:
         f"{OUT}/logs/gather_scores.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/gather_scores.py"
 
@@ -119,7 +109,5 @@ rule judge_claims:
         f"{OUT}/logs/judge_claims.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/judge_claims.py"

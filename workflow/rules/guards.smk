@@ -15,8 +15,6 @@ rule ablate_guards:
         f"{OUT}/logs/comparisons/{{case}}/guards_seed{{seed}}.log",
     resources:
         **needs("train"),
-    conda:
-        CONDA
     script:
         "../scripts/ablate_guards.py"
 
@@ -37,7 +35,5 @@ rule gather_guards:
         f"{OUT}/logs/comparisons/guards.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/join_results.py"

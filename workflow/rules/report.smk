@@ -23,8 +23,6 @@ rule draw:
         notebook=f"{OUT}/notebooks/{{figure}}.ipynb",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/run_notebook.py"
 
@@ -46,8 +44,6 @@ rule tabulate:
         notebook=f"{OUT}/notebooks/{{table}}.ipynb",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/run_notebook.py"
 
@@ -67,8 +63,6 @@ rule tabulate_ablations:
         notebook=f"{OUT}/notebooks/ablations.ipynb",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/run_notebook.py"
 
@@ -100,8 +94,6 @@ rule report:
         f"{OUT}/logs/report.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/report.py"
 
@@ -120,8 +112,6 @@ rule record_rerun:
         f"{OUT}/logs/record_rerun.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/record_rerun.py"
 
@@ -139,7 +129,5 @@ rule snapshot:
         f"{OUT}/logs/snapshot.log",
     resources:
         local_jobs=1,
-    conda:
-        CONDA
     script:
         "../scripts/snapshot.py"

@@ -20,7 +20,5 @@ rule train:
     resources:
         **needs("train"),
         gpu=gpus,
-    conda:
-        CONDA
     script:
         "../scripts/train.py"
