@@ -6,6 +6,7 @@ min_version("9.17.3")
 
 
 include: "workflow/rules/common.smk"
+include: "workflow/rules/records.smk"
 include: "workflow/rules/data.smk"
 include: "workflow/rules/train.smk"
 include: "workflow/rules/evaluate.smk"
@@ -52,7 +53,7 @@ rule benchmark:
 
 rule comparisons:
     input:
-        COMPARISON_RESULTS.values(),
+        COMPARISON_RESULTS,
 
 
 rule guards:

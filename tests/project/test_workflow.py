@@ -159,6 +159,27 @@ def test_editing_filter_or_model_code_retrains_but_does_not_simulate(built, name
 
 
 @after_the_run
+def test_a_copy_without_snakemakes_records_reruns_what_its_own_do_not_match(built, tmp_path):
+    copy = tmp_path / "results/quick"
+    shutil.copytree(built.results, copy)
+    there = "--directory", tmp_path
+    jobs = built.planned(*there, config=["experiments={psbse_y: {recipes: {dnn: {steps: 3}}}}"])
+    assert jobs["train"] == {"train/psbse_y/dnn_seed0"}
+    assert built.planned(*there) == {}
+
+    model = copy / "models/enso/cgkn_seed0.cgkn"
+    shutil.copy2(model.with_name("koopnet_seed0.cgkn"), model)
+    (copy / "models/psbse_x/dnn_seed0.cgkn.json").unlink()
+    assert built.planned(*there)["train"] == {"train/enso/cgkn_seed0", "train/psbse_x/dnn_seed0"}
+
+
+def test_every_rule_with_a_result_checks_its_own_record():
+    text = "".join(path.read_text() for path in ROOT.glob("workflow/rules/*.smk"))
+    for name, body in re.findall(r"(\w+)(?: with)?:\n((?:    .*\n)*?)    output:", text):
+        assert f'record=unless_recorded("{name}")' in body
+
+
+@after_the_run
 def test_a_deleted_figure_comes_back_alone(built):
     figure = built.results / "figures/fig3_7.png"
     before = figure.read_bytes()

@@ -46,12 +46,16 @@ def imported_files(path: Path) -> frozenset[Path]:
 
 
 @cache
-def code_hash(*paths: str) -> str:
-    """Covers the files at `paths`, given from the top of the checkout, and all that they import."""
+def code_hash(*paths: str, without: frozenset[str] = frozenset()) -> str:
+    """Covers the files at `paths`, given from the top of the checkout, and all that they import.
+
+    It leaves out the files named in `without`, which the job imports but does not use.
+    """
     pending, seen = [ROOT / path for path in paths], set()
+    unused = {ROOT / path for path in without}
     while pending:
         path = pending.pop()
-        if path not in seen:
+        if path not in seen and path not in unused:
             seen.add(path)
             pending += imported_files(path) if path.suffix in (".py", ".ipynb") else []
     digest = hashlib.sha256()

@@ -14,7 +14,15 @@ from code_hash import ROOT
 
 from cgkn.errors import CGKNError
 from cgkn.replication.benchmarks.meters import peak_mb
-from cgkn.replication.reporting.jobs import Job, commit, read_record, with_earlier, write_record
+from cgkn.replication.reporting.jobs import (
+    UNRECORDED,
+    Job,
+    commit,
+    file_digest,
+    read_record,
+    with_earlier,
+    write_record,
+)
 from cgkn.replication.reporting.machine import hardware
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -25,10 +33,12 @@ atexit.register(gc.freeze)
 
 
 def _new_record(snakemake: Any) -> Job:
+    unrecorded = [snakemake.input.get(name) for name in UNRECORDED]
     record = {
         "rule": snakemake.rule,
+        "wildcards": dict(snakemake.wildcards.items()),
         "settings": json.loads(json.dumps(dict(snakemake.params.items()))),
-        "inputs": [*snakemake.input],
+        "inputs": [path for path in snakemake.input if path not in unrecorded],
         "commit": commit(ROOT),
         "hardware": hardware(),
         # Imports come before this call, and take processor time only.
@@ -57,6 +67,8 @@ def begin(snakemake: Any) -> Job:
     def finish() -> None:
         record.update(seconds=time.time() - record["began"], peak_mb=peak_mb(with_children=True))
         if snakemake.output:
+            files = *record["inputs"], *snakemake.output
+            record["digests"] = {path: file_digest(path) for path in files}
             write_record(record, snakemake.output[0])
 
     def fail(kind: type[BaseException], error: BaseException, traceback: Any) -> None:

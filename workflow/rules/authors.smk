@@ -6,6 +6,7 @@ rule evaluate_authors:
         train=data_of("train"),
         test=data_of("test"),
         weights=authors_files,
+        record=unless_recorded("evaluate_authors"),
     output:
         f"{OUT}/authors/{{experiment}}.csv",
     params:
@@ -23,7 +24,8 @@ rule evaluate_authors:
 
 use rule gather_scores as gather_authors with:
     input:
-        expand(rules.evaluate_authors.output, experiment=config["authors"]),
+        scores=expand(rules.evaluate_authors.output, experiment=config["authors"]),
+        record=unless_recorded("gather_authors"),
     output:
         f"{OUT}/authors.csv",
     log:

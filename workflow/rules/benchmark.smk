@@ -4,6 +4,8 @@ TIMED = ["psbse_x", "lorenz96"]
 
 rule benchmark_filters:
     localrule: True
+    input:
+        record=unless_recorded("benchmark_filters"),
     output:
         table=f"{OUT}/benchmark.csv",
         plot=f"{OUT}/benchmark.png",
@@ -27,6 +29,7 @@ rule benchmark_scaling:
             for name in TIMED
         },
         readings=[case_models("ks_moving")[0], case_file("ks_moving", "test.nc")],
+        record=unless_recorded("benchmark_scaling"),
     output:
         f"{OUT}/scaling.csv",
     params:
@@ -44,6 +47,8 @@ rule benchmark_scaling:
 rule benchmark_fields:
     """It writes 2.4 GB to the temporary folder, and lets dask use its threads."""
     localrule: True
+    input:
+        record=unless_recorded("benchmark_fields"),
     output:
         f"{OUT}/large_fields.csv",
     params:
@@ -60,7 +65,8 @@ rule benchmark_fields:
 rule project_cost:
     localrule: True
     input:
-        data_of("train"),
+        train=data_of("train"),
+        record=unless_recorded("project_cost"),
     output:
         f"{OUT}/paper_cost/{{experiment}}.csv",
     params:

@@ -24,9 +24,14 @@ def case_sources(wildcards):
     return third_party_file(wildcards.case) or []
 
 
-def comparison_files(wildcards):
+@cache
+def warn_of_absent_cases():
     for case, file in ABSENT.items():
         logger.warning(f"The case {case} is left out: {file} is not in CGKN_EXTERNAL_DATA.")
+
+
+def comparison_files(wildcards):
+    warn_of_absent_cases()
     return [
         f"{OUT}/comparisons/{case}/{method}_seed{seed}.csv"
         for case, entry in COMPARED["cases"].items()

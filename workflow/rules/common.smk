@@ -1,7 +1,6 @@
 """The resolved settings, the names of files, and what each job asks for."""
 
 import fcntl
-import hashlib
 import os
 import shutil
 import sys
@@ -98,21 +97,6 @@ def script_hash(name):
 def notebook_hash(path):
     """Notebooks are `ancient` inputs, so that only this, and never their date, reruns them."""
     return code_hash(path, "workflow/scripts/run_notebook.py")
-
-
-def when_asked(target, path):
-    """An optional target's result, as an input only of runs that build that target anyway.
-
-    The targets are not yet known while the rules are read, so call this from an input function.
-    """
-    return [path] if workflow.dag_settings and target in workflow.dag_settings.targets else []
-
-
-def optional_result(target, path):
-    """Its `path` if it is there or on its way, with a digest that reruns its users if it changes."""
-    digest = os.path.exists(path) and hashlib.sha256(Path(path).read_bytes()).hexdigest()
-    # As a rule's output, the path carries its rule along, and could not be passed to a script.
-    return {"path": str(path) if digest or when_asked(target, path) else "", "digest": digest}
 
 
 def needs(stage):

@@ -1,6 +1,7 @@
 rule prepare_case:
     input:
-        case_sources,
+        sources=case_sources,
+        record=unless_recorded("prepare_case"),
     output:
         train=f"{CASE}/train.nc",
         test=f"{CASE}/test.nc",
@@ -19,6 +20,7 @@ rule compare_cgkn:
     input:
         train=rules.prepare_case.output.train,
         test=rules.prepare_case.output.test,
+        record=unless_recorded("compare_cgkn"),
     output:
         scores=f"{CASE}/cgkn_seed{{seed}}.csv",
         model=f"{CASE}/model_seed{{seed}}.cgkn",
@@ -40,6 +42,7 @@ rule compare_peer:
         train=rules.prepare_case.output.train,
         test=rules.prepare_case.output.test,
         source=true_filter_source,
+        record=unless_recorded("compare_peer"),
     output:
         scores=f"{CASE}/{{method}}_seed{{seed}}.csv",
     wildcard_constraints:
@@ -59,7 +62,8 @@ rule compare_peer:
 rule gather_comparisons:
     localrule: True
     input:
-        comparison_files,
+        scores=comparison_files,
+        record=unless_recorded("gather_comparisons"),
     output:
         f"{OUT}/comparisons.csv",
     params:
@@ -83,8 +87,9 @@ THERMOCLINE = {
 rule draw_thermocline:
     localrule: True
     input:
-        *THERMOCLINE.values(),
+        **THERMOCLINE,
         notebook=ancient(CHECKOUT / "notebooks/thermocline.ipynb"),
+        record=unless_recorded("draw_thermocline"),
     output:
         multiext(f"{OUT}/figures/thermocline", ".png", ".pdf"),
     params:
@@ -107,6 +112,7 @@ rule demonstrate:
             for entry in config["demonstrations"]
             if "damage" in entry
         },
+        record=unless_recorded("demonstrate"),
     output:
         f"{OUT}/demonstrations.csv",
     params:

@@ -1,5 +1,7 @@
 # Data come first and training second, so that no long job is left to run alone at the end.
 rule simulate:
+    input:
+        record=unless_recorded("simulate"),
     output:
         f"{OUT}/simulations/{{system}}.nc",
     params:
@@ -18,7 +20,8 @@ rule simulate:
 rule split:
     localrule: True
     input:
-        rules.simulate.output,
+        simulation=rules.simulate.output[0],
+        record=unless_recorded("split"),
     output:
         train=f"{OUT}/data/{{system}}/train.nc",
         test=f"{OUT}/data/{{system}}/test.nc",
@@ -36,6 +39,8 @@ rule split:
 
 rule simulate_enso:
     """The training and test sets are separate runs. Their daily fields are too large to keep."""
+    input:
+        record=unless_recorded("simulate_enso"),
     output:
         temp(f"{OUT}/simulations/enso_{{part}}.nc"),
     params:
@@ -53,7 +58,8 @@ rule simulate_enso:
 
 rule average_enso:
     input:
-        rules.simulate_enso.output,
+        simulation=rules.simulate_enso.output[0],
+        record=unless_recorded("average_enso"),
     output:
         series=f"{OUT}/data/enso/{{part}}.nc",
         fields=f"{OUT}/data/enso/{{part}}_fields.nc",
@@ -71,7 +77,8 @@ rule average_enso:
 rule split_own_data:
     localrule: True
     input:
-        lambda wildcards: EXPERIMENTS[wildcards.own]["data"],
+        files=lambda wildcards: EXPERIMENTS[wildcards.own]["data"],
+        record=unless_recorded("split_own_data"),
     output:
         f"{OUT}/data/{{own}}/train.nc",
         f"{OUT}/data/{{own}}/test.nc",

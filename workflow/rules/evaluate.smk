@@ -2,6 +2,7 @@ rule evaluate:
     input:
         model=rules.train.output[0],
         test=data_of("test"),
+        record=unless_recorded("evaluate"),
     output:
         scores=f"{OUT}/evaluations/{{experiment}}/{{model}}_seed{{seed}}.csv",
         series=f"{OUT}/evaluations/{{experiment}}/{{model}}_seed{{seed}}.nc",
@@ -22,6 +23,7 @@ rule evaluate_truth:
         train=data_of("train"),
         test=data_of("test"),
         fields=enso_fields,
+        record=unless_recorded("evaluate_truth"),
     output:
         scores=f"{OUT}/evaluations/{{experiment}}/true.csv",
         series=f"{OUT}/evaluations/{{experiment}}/true.nc",
@@ -42,8 +44,9 @@ rule evaluate_truth:
 rule evaluate_baselines:
     localrule: True
     input:
-        data_of("train"),
-        data_of("test"),
+        train=data_of("train"),
+        test=data_of("test"),
+        record=unless_recorded("evaluate_baselines"),
     output:
         scores=f"{OUT}/evaluations/{{experiment}}/baselines.csv",
         series=f"{OUT}/evaluations/{{experiment}}/baselines.nc",
@@ -64,8 +67,8 @@ rule evaluate_baselines:
 rule reconstruct_fields:
     localrule: True
     input:
-        ENSO_FIELDS,
-        evaluations("enso", "cgkn", "nc")[0],
+        files=[*ENSO_FIELDS, evaluations("enso", "cgkn", "nc")[0]],
+        record=unless_recorded("reconstruct_fields"),
     output:
         f"{OUT}/evaluations/enso/fields.nc",
     params:
@@ -81,7 +84,8 @@ rule reconstruct_fields:
 rule gather_scores:
     localrule: True
     input:
-        score_files(EXPERIMENTS),
+        scores=score_files(EXPERIMENTS),
+        record=unless_recorded("gather_scores"),
     output:
         f"{OUT}/scores.csv",
     params:
@@ -97,13 +101,13 @@ rule gather_scores:
 rule judge_claims:
     localrule: True
     input:
-        lambda wildcards: when_asked("benchmark", f"{OUT}/scaling.csv"),
+        scaling=lambda wildcards: optional_result("benchmark", f"{OUT}/scaling.csv"),
         scores=rules.gather_scores.output[0],
         runs=draw_files(score_files(EXPERIMENTS)),
+        record=unless_recorded("judge_claims"),
     output:
         f"{OUT}/claims.csv",
     params:
-        scaling=lambda wildcards: optional_result("benchmark", f"{OUT}/scaling.csv"),
         code=script_hash("judge_claims"),
     log:
         f"{OUT}/logs/judge_claims.log",

@@ -3,7 +3,8 @@
 
 rule ablate_guards:
     input:
-        rules.prepare_case.output.train,
+        train=rules.prepare_case.output.train,
+        record=unless_recorded("ablate_guards"),
     output:
         f"{CASE}/guards_seed{{seed}}.csv",
     params:
@@ -22,11 +23,12 @@ rule ablate_guards:
 rule gather_guards:
     localrule: True
     input:
-        expand(
+        tables=expand(
             rules.ablate_guards.output,
             case=[case for case in config["guards"]["cases"] if case not in ABSENT],
             seed=config["seeds"],
         ),
+        record=unless_recorded("gather_guards"),
     output:
         f"{OUT}/guards.csv",
     params:

@@ -1,18 +1,16 @@
 ABLATIONS = score_files(["psbse_x"], ["cgkn", *VARIANTS])
-COMPARISON_RESULTS = {
-    "comparisons": rules.gather_comparisons.output[0],
-    "thermocline": rules.draw_thermocline.output[0],
-}
-# What the report shows if it is there: each file, and the target that builds it.
-OPTIONAL_RESULTS = {name: ("comparisons", path) for name, path in COMPARISON_RESULTS.items()}
-OPTIONAL_RESULTS["authors"] = "authors", rules.gather_authors.output[0]
+COMPARISON_RESULTS = [rules.gather_comparisons.output[0], rules.draw_thermocline.output[0]]
+# What the report shows if it is there: each target, and a file that it builds.
+OPTIONAL_RESULTS = [("comparisons", path) for path in COMPARISON_RESULTS]
+OPTIONAL_RESULTS.append(("authors", rules.gather_authors.output[0]))
 
 
 rule draw:
     localrule: True
     input:
-        figure_inputs,
+        files=figure_inputs,
         notebook=lambda wildcards: ancient(CHECKOUT / figure_notebook(wildcards)),
+        record=unless_recorded("draw"),
     output:
         multiext(f"{OUT}/figures/{{figure}}", ".png", ".pdf"),
     params:
@@ -32,6 +30,7 @@ rule tabulate:
     input:
         scores=table_scores,
         notebook=ancient(CHECKOUT / "notebooks/table.ipynb"),
+        record=unless_recorded("tabulate"),
     output:
         multiext(f"{OUT}/tables/{{table}}", ".md", ".csv", ".tex"),
     params:
@@ -51,8 +50,9 @@ rule tabulate:
 rule tabulate_ablations:
     localrule: True
     input:
-        ABLATIONS,
+        scores=ABLATIONS,
         notebook=ancient(CHECKOUT / "notebooks/table.ipynb"),
+        record=unless_recorded("tabulate_ablations"),
     output:
         multiext(f"{OUT}/tables/ablations", ".md", ".csv", ".tex"),
     params:
@@ -70,19 +70,19 @@ rule tabulate_ablations:
 rule report:
     localrule: True
     input:
-        lambda wildcards: [file for result in OPTIONAL_RESULTS.values() for file in when_asked(*result)],
+        optional=lambda wildcards: [file for result in OPTIONAL_RESULTS for file in optional_result(*result)],
         scores=rules.gather_scores.output[0],
         claims=rules.judge_claims.output[0],
         regressions=[evaluations(name, "cgreg", "nc")[0] for name in EXPERIMENTS],
         tables=expand(rules.tabulate.output, table=config["tables"]),
         figures=expand(rules.draw.output[0], figure=config["figures"]),
         pdfs=expand(rules.draw.output[1], figure=config["figures"]),
+        record=unless_recorded("report"),
     output:
         report=f"{OUT}/report.html",
         provenance=f"{OUT}/provenance.json",
     params:
         settings=RECORDED,
-        optional=lambda wildcards: {name: optional_result(*result) for name, result in OPTIONAL_RESULTS.items()},
         code=code_hash(
             "workflow/scripts/report.py",
             "src/cgkn/replication/reporting/report.html",
@@ -102,7 +102,8 @@ rule record_rerun:
     """The provenance of the scores that the paper preset adds to its snapshot."""
     localrule: True
     input:
-        lambda wildcards: finished_evaluations(),
+        scores=lambda wildcards: finished_evaluations(),
+        record=unless_recorded("record_rerun"),
     output:
         f"{OUT}/rerun/provenance.json",
     params:

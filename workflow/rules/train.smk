@@ -2,6 +2,7 @@ rule train:
     """The checkpoint lies beside the model and is no output, so a killed job leaves it behind."""
     input:
         train=data_of("train"),
+        record=unless_recorded("train"),
     output:
         model=f"{OUT}/models/{{experiment}}/{{model}}_seed{{seed}}.cgkn",
         losses=f"{OUT}/models/{{experiment}}/{{model}}_seed{{seed}}_losses.csv",

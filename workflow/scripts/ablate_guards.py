@@ -6,7 +6,7 @@ from cgkn.replication.result_files import write_results
 
 begin(snakemake)
 params, wildcards = snakemake.params, snakemake.wildcards
-train = read_netcdf(snakemake.input[0])
+train = read_netcdf(snakemake.input.train)
 plan = params.warm_up, params.rows, int(wildcards.seed)
 write_results(
     ablate(wildcards.case, train, *plan, device="cpu", **params.settings), snakemake.output[0]

@@ -7,7 +7,7 @@ from cgkn.replication.evaluation.datasets import load_record
 from cgkn.replication.result_files import write_results
 
 begin(snakemake)
-record = load_record(snakemake.input[0], snakemake.params.observed)
+record = load_record(snakemake.input.train, snakemake.params.observed)
 cost = project_cost(record, Recipe(**snakemake.params.recipe))
 write_results(
     pd.DataFrame([{"experiment": snakemake.wildcards.experiment} | cost]), snakemake.output[0]

@@ -21,8 +21,8 @@ facts = provenance(ROOT, jobs, config)
 figures = {
     Path(png): config["figures"][Path(png).stem]["caption"] for png in snakemake.input.figures
 }
-optional = {name: entry["path"] for name, entry in snakemake.params.optional.items()}
-if optional["thermocline"]:
+optional = {Path(path).stem: path for path in snakemake.input.optional}
+if "thermocline" in optional:
     figures[Path(optional["thermocline"])] = config["comparisons"]["caption"]
 page = render_report(
     read_scores(snakemake.input.scores),
@@ -32,8 +32,8 @@ page = render_report(
     read_equations(snakemake.input.regressions),
     facts,
     ROOT / "results/reference",
-    read_comparisons(optional["comparisons"]) if optional["comparisons"] else None,
-    read_scores(optional["authors"]) if optional["authors"] else None,
+    read_comparisons(optional["comparisons"]) if "comparisons" in optional else None,
+    read_scores(optional["authors"]) if "authors" in optional else None,
 )
 write_facts(facts, snakemake.output.provenance)
 write_text(snakemake.output.report, page)
