@@ -4,13 +4,22 @@ preset: full
 seeds: [0]
 device: auto
 threads: 1
+remark: The columns marked "paper" are the paper's own values.
 watermark: ""
 start_from: ""
+figure_width: 9
+figure_formats: [pdf]
+
+resources:
+  simulate: {mem_mb: 1500, minutes: 5}
+  train: {mem_mb: 2500, minutes: 30}
+  evaluate: {mem_mb: 2000, minutes: 10}
 
 systems:
   psbse:
     seed: 0
     train: 80000
+    test_start: 80000
     test: 20000
     recipes:
       all:
@@ -28,8 +37,9 @@ systems:
   lorenz96:
     seed: 0
     train: 30000
+    test_start: 30000
     test: 20000
-    leads: {rows: [9980, 14981], spacing: 2, every: 20, count: 1}
+    leads: {rows: [9980, 14981], spacing: 10, every: 5, count: 8}
     recipes:
       all:
         layout: ring
@@ -73,6 +83,13 @@ experiments:
 
 # Recipes for experiments on your own data, over the defaults that come from the data.
 own_data: {}
+
+# Model classes of your own.
+models: {}
+
+# Each sweep is an optional target, sweep_NAME.
+sweeps:
+  latent: {experiment: psbse_x, setting: latent, values: [2, 5, 10, 20, 50]}
 
 truth:
   members: 100

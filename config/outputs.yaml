@@ -1,5 +1,6 @@
 # The tables and figures. Each is a target of that name, and each figure has a notebook of it.
 # `data` is a train or test file, and `models` are the evaluations of `experiment` that are drawn.
+# With `forecasts`, the notebook gets the models' files too, and with `fields` the ENSO fields.
 tables:
   table3_1:
     experiments: [psbse_x]
@@ -45,6 +46,7 @@ figures:
     experiment: lorenz96
     data: test
     models: [cgkn, koopnet, cgreg]
+    forecasts: true
     window: [400, 450]
     caption: Figure 3.4. Lorenz 96 forecasts, each made 0.2 time units before the time shown.
   fig3_5:
@@ -64,6 +66,7 @@ figures:
     experiment: enso
     data: test
     models: [cgkn, koopnet, cgreg, persistence]
+    forecasts: true
     window: [1020, 1050]
     caption: >-
       Figure 3.7. Forecasts of the eastern Pacific SST anomaly. The dotted line marks a correlation
@@ -78,10 +81,14 @@ figures:
       Figure 3.8. Thermocline depth estimated by CGKN from SST and wind, with the residual net's band.
       Under each panel are the truth and the band, less the estimate.
   fig3_9:
+    experiment: enso
+    data: test
     fields: true
+    models: [cgkn]
+    forecasts: true
     window: [1020, 1045]
     caption: >-
       Figure 3.9. SST (a–c) and thermocline depth (d–f) along the equator: the true fields, and
       fields regressed on three regional means. Those means are the truth's in (b) and (e), CGKN's
-      6-month forecast in (c), and CGKN's estimate from SST and wind in (f). The NRMSEs cover all
-      the years that the lead forecasts do.
+      6-month forecast in (c), and CGKN's estimate from SST and wind in (f). The NRMSEs are for
+      the years shown.

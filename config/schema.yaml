@@ -1,11 +1,11 @@
-# The merged configuration must fit this. The settings inside a recipe are then checked by
-# cgkn.recipe, which the library uses too.
+# The merged configuration must fit this. workflow/lib/checks.py then checks what an entry must have
+# once it has inherited, the names that it refers to, and the settings inside a recipe.
 $schema: https://json-schema.org/draft/2020-12/schema
 type: object
 additionalProperties: false
 properties:
   preset: {type: string}
-  seeds: {type: array, minItems: 1, uniqueItems: true, items: {$ref: "#/$defs/seed"}}
+  seeds: {$ref: "#/$defs/seeds"}
   device: {type: string, pattern: "^(auto|cpu|cuda(:[0-9]+)?)$"}
   threads: {$ref: "#/$defs/count"}
   remark: {type: string}
@@ -19,8 +19,11 @@ properties:
     additionalProperties:
       type: object
       additionalProperties: false
-      required: [seed, train, test, recipes]
       properties:
+        system: {type: string}
+        parameters: {type: object, additionalProperties: {type: number}}
+        observation_noise: {type: [number, object], minimum: 0, additionalProperties: {type: number, minimum: 0}}
+        test_start: {type: integer, minimum: 0}
         seed: {$ref: "#/$defs/seed"}
         train: {type: integer, minimum: 100}
         test: {type: integer, minimum: 100}
@@ -40,9 +43,6 @@ properties:
     additionalProperties:
       type: object
       additionalProperties: false
-      required: [observed]
-      if: {not: {required: [system]}}
-      then: {required: [data]}
       properties:
         system: {type: string}
         data: {$ref: "#/$defs/words"}
@@ -56,6 +56,27 @@ properties:
         test_fraction: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
         read: {type: object, additionalProperties: {type: [string, number]}}
         recipes: {$ref: "#/$defs/recipes"}
+  models:
+    $ref: "#/$defs/named"
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      properties:
+        class: {type: string, pattern: "^.+\\.py:\\w+$"}
+        experiments: {type: array, items: {type: string}}
+  sweeps:
+    $ref: "#/$defs/named"
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      properties:
+        experiment: {type: string}
+        setting: {type: string}
+        values: {type: array, minItems: 1, uniqueItems: true}
+        models: {type: array, minItems: 1, uniqueItems: true, items: {type: string}}
+        seeds: {$ref: "#/$defs/seeds"}
+  figure_width: {type: number, minimum: 4, maximum: 20}
+  figure_formats: {type: array, uniqueItems: true, items: {enum: [png, pdf, svg, eps]}}
   external_data: {type: string}
   authors:
     type: object
@@ -143,7 +164,6 @@ properties:
     additionalProperties:
       type: object
       additionalProperties: false
-      required: [experiments, caption]
       properties:
         experiments: {type: array, minItems: 1, items: {type: string}}
         caption: {type: string}
@@ -152,25 +172,27 @@ properties:
     additionalProperties:
       type: object
       additionalProperties: false
-      required: [caption]
       properties:
         caption: {type: string}
         notebook: {type: string}
         experiment: {type: string}
         data: {enum: [train, test]}
-        models: {type: array, items: {enum: ["true", cgkn, koopnet, cgreg, dnn, persistence]}}
+        models: {type: array, items: {type: string}}
+        forecasts: {type: boolean}
+        losses: {type: string}
+        sweep: {type: string}
         model: {enum: [cgkn, koopnet, cgreg]}
         fields: {type: boolean}
-        window: {type: array, minItems: 2, maxItems: 2, items: {type: number}}
+        window: {type: [array, "null"], minItems: 2, maxItems: 2, items: {type: [number, string]}}
 $defs:
   case:
     enum: [enso_field, ks_8, ks_4_noisy, pacific_sst, lorenz63_dapper, air_quality, transformer, buoy, irish_wind,
            ks_moving, pacific_moving, pacific_clouds, era5_uk, pacific_slp, us_stations]
   count: {type: integer, minimum: 1}
   seed: {type: integer, minimum: 0, maximum: 4294967294}
+  seeds: {type: array, minItems: 1, uniqueItems: true, items: {$ref: "#/$defs/seed"}}
   words: {type: [string, array], minItems: 1, items: {type: string}}
   named: {type: object, propertyNames: {pattern: "^[A-Za-z][A-Za-z0-9_]*$"}}
   recipes:
     type: object
-    propertyNames: {enum: [all, cgkn, koopnet, cgreg, dnn]}
     additionalProperties: {type: object}

@@ -26,6 +26,7 @@ from cgkn.training.methods.choice import experiment_method
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "workflow/lib"))
 import settings  # noqa: E402
+from resolution import resolve  # noqa: E402
 
 TOY = {"steps": 6, "twins": 0, "device": "cpu", "progress": False}
 TRANSITION = np.array([[0.8, 0.1, 0.4], [-0.1, 0.7, -0.3], [-0.25, 0.1, 0.85]])
@@ -66,8 +67,8 @@ def paper_spec(system, kind="cgkn", **changes):
     return Spec(kind, *names[system], Recipe(**recipes["all"] | recipes.get(kind, {}) | changes))
 
 
-def resolved(preset="full"):
-    return settings.resolve({"preset": preset})
+def resolved(preset="full", **given):
+    return resolve({"preset": preset, **given})
 
 
 def resolved_recipe(experiment, kind, preset="full"):

@@ -114,8 +114,3 @@ experiments:
         weight_decay: 0.1
         keep: last  # The last weights cross-validate better than the best of fifteen.
       koopnet: *long_window
-
-resources:
-  simulate: {mem_mb: 1500, minutes: 5}
-  train: {mem_mb: 2500, minutes: 30}
-  evaluate: {mem_mb: 2000, minutes: 10}

@@ -66,6 +66,5 @@ systems:
       dnn: *no_pretraining
 
 resources:
-  simulate: {mem_mb: 1500, minutes: 5}
   train: {mem_mb: 12000, minutes: 2880}  # The longest jobs resume in their retries.
   evaluate: {mem_mb: 3000, minutes: 30}

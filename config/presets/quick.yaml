@@ -7,6 +7,7 @@ departures:
 systems:
   psbse:
     train: 4000
+    test_start: 4000
     test: 1500
     recipes:
       all: &toy
@@ -26,8 +27,8 @@ systems:
         decode_every: 4
   lorenz96:
     train: 1600
+    test_start: 1600
     test: 500
-    leads: {rows: [80, 481]}
     recipes:
       all: {<<: *toy, stride: 5, forecast_windows: 2}
   enso:
@@ -39,6 +40,9 @@ systems:
 
 own_data:
   all: {steps: 10, twins: 0}
+
+sweeps:
+  latent: {values: [2, 10]}
 
 truth: {members: 20, enkbf_runs: 3, enso_filter_years: 3, enso_filter_noise: 0.1}
 

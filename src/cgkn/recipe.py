@@ -1,13 +1,12 @@
 """Every setting of a model and its training, and the check that they make sense."""
 
 import dataclasses
-import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from cgkn.errors import CGKNError
+from cgkn.errors import CGKNError, nearest
 
 
 def _setting(
@@ -261,8 +260,7 @@ def check_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     checked: dict[str, Any] = {}
     for name, value in settings.items():
         if name not in known:
-            close = difflib.get_close_matches(name, known, 1)
-            hint = f"Did you mean {close[0]}?" if close else "See docs/configuration.md."
+            hint = nearest(name, known, "See docs/configuration.md.")
             raise CGKNError(f"There is no setting called {name}. {hint}")
         default, rules = known[name].default, known[name].metadata
         if isinstance(default, tuple):

@@ -18,7 +18,7 @@ from examples import ROOT, linear_series, ocean
 
 from cgkn.replication.comparisons.table import read_comparisons
 from cgkn.replication.evaluation.scores import read_scores
-from cgkn.replication.paper.published import PUBLISHED
+from cgkn.replication.paper.published import EXPERIMENTS, PUBLISHED
 from cgkn.replication.reporting.jobs import read_record
 
 # These tests share one run, so they stay in one process.
@@ -34,6 +34,7 @@ COPIED = (
     "results/reference",
 )
 FIGURES = ["fig2_1", "fig2_2", *(f"fig3_{i}" for i in range(1, 10))]
+FIGURES += [f"losses_{name}" for name in EXPERIMENTS]
 MODELS = ["cgkn", "koopnet", "cgreg", "dnn"]
 
 
@@ -135,7 +136,7 @@ def test_only_a_change_of_content_reruns_a_script_or_a_notebook(built):
 
 @after_the_run
 def test_editing_a_notebook_or_plotting_code_rebuilds_only_figures(built):
-    with built.edited("notebooks/fig3_1.ipynb", "lags=1500", "lags=400"):
+    with built.edited("notebooks/fig3_1.ipynb", "lags = 1500", "lags = 400"):
         assert built.planned() == {"draw": {"notebooks/fig3_1"}, "report": {"report"}}
     with built.edited("src/cgkn/plotting/style.py"):
         assert {*built.planned()} == {"draw", "report"}

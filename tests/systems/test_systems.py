@@ -75,7 +75,7 @@ def test_enso_deterministic_rows():
     state, outputs = enso.rest(), []
     for n in range(2160):
         state[enso.BURST] = n < 180
-        enso.step_ocean(state, n, np.empty_like(state))
+        enso.step_ocean(state, n, np.empty_like(state), enso.PAPERS)
         outputs.append(state[:, 0] @ enso.OUTPUTS)
     rows = np.reshape(outputs, (-1, 2, 7)).mean(1)
     np.testing.assert_allclose(rows[list(expected)], list(expected.values()), rtol=0, atol=2e-5)

@@ -33,7 +33,10 @@ rule benchmark_scaling:
     output:
         f"{OUT}/scaling.csv",
     params:
-        experiments={name: {key: EXPERIMENTS[name][key] for key in ("system", "observed")} for name in TIMED},
+        experiments={
+            name: settings.regime(config, EXPERIMENTS[name]["system"]) | {"observed": EXPERIMENTS[name]["observed"]}
+            for name in TIMED
+        },
         code=script_hash("benchmark_scaling"),
     log:
         f"{OUT}/logs/benchmark_scaling.log",

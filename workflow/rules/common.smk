@@ -2,7 +2,6 @@
 
 import fcntl
 import os
-import shutil
 import sys
 from pathlib import Path
 
@@ -26,31 +25,33 @@ os.environ.update(
 
 import settings
 from code_hash import code_hash
+from resolution import resolve
 
 from cgkn.errors import CGKNError
 from cgkn.replication.paper.published import EXPERIMENTS as PAPERS_EXPERIMENTS
 
 try:
-    config.update(settings.resolve(config))
+    config.update(resolve(config))
 except CGKNError as error:
     sys.exit(str(error))
 
 OUT = f"results/{config['preset']}"
 EXPERIMENTS = config["experiments"]
+# The experiments and the figures of a sweep are built only if it is asked for.
+REPORTED = [name for name, entry in EXPERIMENTS.items() if "sweep" not in entry]
+REPORTED_FIGURES = [name for name, entry in config["figures"].items() if "sweep" not in entry]
+ENSO_SYSTEMS = [name for name, entry in config["systems"].items() if entry["system"] == "enso"]
+SDE_SYSTEMS = [name for name in config["systems"] if name not in ENSO_SYSTEMS]
 OWN_DATA = [name for name, entry in EXPERIMENTS.items() if "data" in entry]
 VARIANTS = [f"cgkn-{name}" for name in config["ablations"]]
 ENSO_FIELDS = [f"{OUT}/data/enso/{part}_fields.nc" for part in ("train", "test")]
 RECORDED = {key: config[key] for key in config if key not in ("device", "resources")}
 SNAPSHOTS = {"full": "results/reference", "paper": "results/reference/paper"}
 
-# On a cluster Snakemake ignores `local-cores`, and would fill the login node. So each local rule
-# takes one of these slots, which the profile or --resources may number otherwise.
-if workflow.non_local_exec and "local_jobs" not in workflow.global_resources:
-    workflow.register_resource("local_jobs", workflow.resource_settings.local_cores or 1)
-
-# The scheduler notes the resources that there are when it starts, before any job asks for one.
-if not (workflow.non_local_exec or workflow.remote_exec) and "gpu" not in workflow.global_resources:
-    workflow.register_resource("gpu", 1)
+# Jobs that use this machine's own GPU take turns, unless --resources gives a number for `gpu`.
+# A profile cannot say so: its `resources` would replace those of the cluster's profile.
+if "gpu" not in workflow.global_resources:
+    workflow.register_resource("local_gpu", 1)
 
 
 def any_of(names):
@@ -59,8 +60,8 @@ def any_of(names):
 
 wildcard_constraints:
     experiment=any_of(EXPERIMENTS),
-    model=any_of([*settings.LEARNED, *VARIANTS]),
-    system=any_of(name for name in config["systems"] if name != "enso"),
+    model=any_of([*settings.LEARNED, *config["models"], *VARIANTS]),
+    sweep=any_of(config["sweeps"]),
     own=any_of(OWN_DATA),
     figure=any_of(config["figures"]),
     table=any_of(config["tables"]),
@@ -94,34 +95,46 @@ def script_hash(name):
     return code_hash(f"workflow/scripts/{name}.py")
 
 
-def notebook_hash(path):
-    """Notebooks are `ancient` inputs, so that only this, and never their date, reruns them."""
-    return code_hash(path, "workflow/scripts/run_notebook.py")
+def other_systems(*used):
+    """The files of all the equations but those that are `used`, which one module imports together."""
+    others = {"kuramoto", *(entry["system"] for entry in config["systems"].values())} - {*used}
+    return frozenset(f"src/cgkn/systems/{name}.py" for name in others)
 
 
-def needs(stage):
-    """The preset's memory and time for a stage, doubled at each retry."""
+def system_hash(script, system):
+    equations = config["systems"][system]["system"]
+    return code_hash(f"workflow/scripts/{script}.py", without=other_systems(equations))
+
+
+def needs(stage, partition=True):
+    """The preset's memory and time for a stage, doubled at each retry, and any `partition`."""
     entry = config["resources"][stage]
-    partition = {"slurm_partition": entry["partition"]} if "partition" in entry else {}
-    return partition | {
+    place = {"slurm_partition": entry["partition"]} if partition and "partition" in entry else {}
+    return place | {
         "mem_mb": lambda wildcards, attempt: entry["mem_mb"] * 2 ** (attempt - 1),
         "runtime": lambda wildcards, attempt: entry["minutes"] * 2 ** (attempt - 1),
     }
 
 
-def gpus(wildcards):
-    """One for a neural model. On this machine they take turns, unless it has no GPU at all."""
-    if config["device"] == "cpu" or wildcards.get("model") == "cgreg":
-        return 0
-    if workflow.non_local_exec or workflow.remote_exec:
-        return 1
-    return int(config["device"] != "auto" or bool(shutil.which("nvidia-smi")))
+def needs_gpu():
+    """A cluster gives a job a GPU unless the device is the CPU.
+
+    On this machine `auto` holds none, since it will most often choose the CPU. The executor is not
+    known while the rules are read, so these are functions.
+    """
+    on_cuda = config["device"].startswith("cuda")
+
+    def on_cluster():
+        return workflow.non_local_exec or workflow.remote_exec
+
+    return {
+        "gpu": lambda wildcards: int(on_cuda or (on_cluster() and config["device"] == "auto")),
+        "local_gpu": lambda wildcards: int(on_cuda and not on_cluster()),
+    }
 
 
 def longest_first(wildcards):
     """A priority between 1 and 2, so that trainings come after the data and before all else."""
-    if wildcards.model == "cgreg":
-        return 1
     recipe = settings.recipe(config, wildcards.experiment, wildcards.model)
     steps = recipe.get("pretrain_steps", 0) + recipe.get("steps", 0)
     return 1 + steps / (steps + 1000)
@@ -139,26 +152,28 @@ def observed(wildcards):
     return EXPERIMENTS[wildcards.experiment]["observed"]
 
 
-def enso_fields(wildcards):
-    return ENSO_FIELDS if EXPERIMENTS[wildcards.experiment]["system"] == "enso" else []
+def model_file(experiment, model, seed=None):
+    seed = config["seeds"][0] if seed is None else seed
+    return f"{OUT}/models/{experiment}/{model}_seed{0 if model == 'cgreg' else seed}.cgkn"
 
 
-def model_file(experiment, model):
-    return f"{OUT}/models/{experiment}/{model}_seed{config['seeds'][0]}.cgkn"
+def evaluations_by_seed(experiment, model, suffix, seeds):
+    """A model that is not trained has no seed, and CG-Reg, which draws nothing, only seed 0."""
+    folder = f"{OUT}/evaluations/{experiment}"
+    if model in ("true", "persistence"):
+        return {None: f"{folder}/{model.replace('persistence', 'baselines')}.{suffix}"}
+    return {seed: f"{folder}/{model}_seed{seed}.{suffix}" for seed in ([0] if model == "cgreg" else seeds)}
 
 
 def evaluations(experiment, model, suffix):
-    """One file for each training seed, if the model has any."""
-    seeds = {"true": [], "persistence": [], "cgreg": [0]}.get(model, config["seeds"])
-    stems = [f"{model}_seed{seed}" for seed in seeds] or [model.replace("persistence", "baselines")]
-    return [f"{OUT}/evaluations/{experiment}/{stem}.{suffix}" for stem in stems]
+    return [*evaluations_by_seed(experiment, model, suffix, config["seeds"]).values()]
 
 
-def score_files(experiments, models=("true", *settings.LEARNED, "persistence")):
+def score_files(experiments, models=None):
     return [
         path
         for experiment in experiments
-        for model in models
+        for model in models or ("true", *settings.learned(config, experiment), "persistence")
         if model != "true" or experiment not in OWN_DATA
         for path in evaluations(experiment, model, "csv")
     ]
@@ -176,65 +191,18 @@ def finished_evaluations():
     return [
         path
         for name in PAPERS_EXPERIMENTS
-        for path in score_files([name])
+        for path in score_files([name], ("true", *settings.LEARNED, "persistence"))
         if name in asked or os.path.exists(path)
     ]
 
 
 def published_recipe(wildcards):
-    return settings.recipe(settings.resolve({"preset": "paper"}), wildcards.experiment, "cgkn")
+    return settings.recipe(resolve({"preset": "paper"}), wildcards.experiment, "cgkn")
 
 
 def external_folder():
     """Where third-party files are. The config's folder comes before the variable's."""
     return config.get("external_data") or os.getenv("CGKN_EXTERNAL_DATA") or "external"
-
-
-def table_scores(wildcards):
-    return score_files(config["tables"][wildcards.table]["experiments"])
-
-
-def figure_notebook(wildcards):
-    return f"notebooks/{config['figures'][wildcards.figure].get('notebook', wildcards.figure)}.ipynb"
-
-
-def figure_files(wildcards):
-    """The files that a figure's notebook reads, by the name of its parameter."""
-    figure, files = config["figures"][wildcards.figure], {}
-    if figure.get("fields"):
-        files["fields"] = f"{OUT}/evaluations/enso/fields.nc"
-    if "data" in figure:
-        files["data"] = data_file(figure["experiment"], figure["data"])
-    if "model" in figure:
-        files["model"] = model_file(figure["experiment"], figure["model"])
-    if figure.get("models"):
-        files["runs"] = {m: evaluations(figure["experiment"], m, "nc")[0] for m in figure["models"]}
-    return files
-
-
-def figure_inputs(wildcards):
-    files = figure_files(wildcards)
-    return [*files.pop("runs", {}).values(), *files.values()]
-
-
-def figure_parameters(wildcards):
-    figure = config["figures"][wildcards.figure]
-    window = {"window": figure["window"]} if "window" in figure else {}
-    return figure_files(wildcards) | window | {"watermark": config["watermark"]}
-
-
-def table_parameters(scores, caption):
-    return {"scores": list(scores), "caption": caption, "remark": config["remark"]}
-
-
-def named_outputs():
-    """A target for each figure and table, and one for each experiment on a user's data."""
-    targets = {name: [f"{OUT}/figures/{name}.png"] for name in config["figures"]}
-    targets |= {name: [f"{OUT}/tables/{name}.md"] for name in config["tables"]}
-    for name in OWN_DATA:
-        own = [f"table_{name}", *(f"fig_{name}_{kind}" for kind in ("data", "da", "skill"))]
-        targets[f"experiment_{name}"] = [path for key in own for path in targets.get(key, [])]
-    return targets
 
 
 def snapshot_sources(wildcards):

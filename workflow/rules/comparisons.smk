@@ -7,7 +7,7 @@ rule prepare_case:
         test=f"{CASE}/test.nc",
     params:
         rows=lambda wildcards: [COMPARED["cases"][wildcards.case][part] for part in ("train", "test")],
-        code=script_hash("prepare_case"),
+        code=code_hash("workflow/scripts/prepare_case.py", without=other_systems("enso", "kuramoto")),
     log:
         f"{OUT}/logs/comparisons/{{case}}/data.log",
     resources:
@@ -27,12 +27,12 @@ rule compare_cgkn:
     params:
         warm_up=case_warm_up,
         settings=COMPARED["cgkn"],
-        code=script_hash("compare"),
+        code=code_hash("workflow/scripts/compare.py", without=other_systems("enso", "kuramoto")),
     log:
         f"{OUT}/logs/comparisons/{{case}}/cgkn_seed{{seed}}.log",
     resources:
         **needs("train"),
-        gpu=gpus,
+        **needs_gpu(),
     script:
         "../scripts/compare.py"
 
@@ -50,11 +50,11 @@ rule compare_peer:
     params:
         warm_up=case_warm_up,
         settings=lambda wildcards: COMPARED.get(wildcards.method, {}),
-        code=script_hash("compare"),
+        code=code_hash("workflow/scripts/compare.py", without=other_systems("enso", "kuramoto")),
     log:
         f"{OUT}/logs/comparisons/{{case}}/{{method}}_seed{{seed}}.log",
     resources:
-        **needs("train"),
+        **needs("train", partition=False),
     script:
         "../scripts/compare.py"
 
@@ -91,9 +91,10 @@ rule draw_thermocline:
         notebook=ancient(CHECKOUT / "notebooks/thermocline.ipynb"),
         record=unless_recorded("draw_thermocline"),
     output:
-        multiext(f"{OUT}/figures/thermocline", ".png", ".pdf"),
+        figure_outputs("thermocline", {"name": "thermocline", "caption": COMPARED["caption"]}),
     params:
-        parameters=THERMOCLINE | {"watermark": config["watermark"]},
+        files=THERMOCLINE,
+        parameters=LOOK,
         code=notebook_hash("notebooks/thermocline.ipynb"),
     log:
         f"{OUT}/logs/notebooks/thermocline.log",
@@ -125,6 +126,6 @@ rule demonstrate:
     log:
         f"{OUT}/logs/demonstrate.log",
     resources:
-        **needs("train"),
+        **needs("train", partition=False),
     script:
         "../scripts/demonstrate.py"

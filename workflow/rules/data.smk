@@ -1,13 +1,30 @@
-# Data come first and training second, so that no long job is left to run alone at the end.
+"""Data come first and training second, so that no long job is left to run alone at the end."""
+
+
+def regime(wildcards):
+    return settings.regime(config, wildcards.system)
+
+
+def system_entry(wildcards):
+    return config["systems"][wildcards.system]
+
+
+def observation_noise(wildcards):
+    return system_entry(wildcards).get("observation_noise", 0)
+
+
 rule simulate:
     input:
         record=unless_recorded("simulate"),
     output:
         f"{OUT}/simulations/{{system}}.nc",
+    wildcard_constraints:
+        system=any_of(SDE_SYSTEMS),
     params:
-        samples=lambda wildcards: sum(config["systems"][wildcards.system][part] for part in ("train", "test")),
-        seed=lambda wildcards: config["systems"][wildcards.system]["seed"],
-        code=script_hash("simulate"),
+        regime=regime,
+        samples=lambda wildcards: settings.rows(config, wildcards.system, "test")[1],
+        seed=lambda wildcards: system_entry(wildcards)["seed"],
+        code=lambda wildcards: system_hash("simulate", wildcards.system),
     log:
         f"{OUT}/logs/simulate/{{system}}.log",
     priority: 2
@@ -23,13 +40,15 @@ rule split:
         simulation=rules.simulate.output[0],
         record=unless_recorded("split"),
     output:
-        train=f"{OUT}/data/{{system}}/train.nc",
-        test=f"{OUT}/data/{{system}}/test.nc",
+        f"{OUT}/data/{{system}}/{{part}}.nc",
+    wildcard_constraints:
+        system=any_of(SDE_SYSTEMS),
     params:
-        rows=lambda wildcards: config["systems"][wildcards.system]["train"],
+        rows=lambda wildcards: settings.rows(config, wildcards.system, wildcards.part),
+        noise=observation_noise,
         code=script_hash("split"),
     log:
-        f"{OUT}/logs/split/{{system}}.log",
+        f"{OUT}/logs/split/{{system}}_{{part}}.log",
     priority: 2
     resources:
         local_jobs=1,
@@ -42,13 +61,16 @@ rule simulate_enso:
     input:
         record=unless_recorded("simulate_enso"),
     output:
-        temp(f"{OUT}/simulations/enso_{{part}}.nc"),
+        temp(f"{OUT}/simulations/{{system}}_{{part}}.nc"),
+    wildcard_constraints:
+        system=any_of(ENSO_SYSTEMS),
     params:
-        samples=lambda wildcards: config["systems"]["enso"][wildcards.part],
-        seed=lambda wildcards: config["systems"]["enso"]["seed"] + (wildcards.part == "test"),
-        code=script_hash("simulate"),
+        regime=regime,
+        samples=lambda wildcards: system_entry(wildcards)[wildcards.part],
+        seed=lambda wildcards: system_entry(wildcards)["seed"] + (wildcards.part == "test"),
+        code=lambda wildcards: system_hash("simulate", wildcards.system),
     log:
-        f"{OUT}/logs/simulate/enso_{{part}}.log",
+        f"{OUT}/logs/simulate/{{system}}_{{part}}.log",
     priority: 2
     resources:
         **needs("simulate"),
@@ -61,12 +83,15 @@ rule average_enso:
         simulation=rules.simulate_enso.output[0],
         record=unless_recorded("average_enso"),
     output:
-        series=f"{OUT}/data/enso/{{part}}.nc",
-        fields=f"{OUT}/data/enso/{{part}}_fields.nc",
+        series=f"{OUT}/data/{{system}}/{{part}}.nc",
+        fields=f"{OUT}/data/{{system}}/{{part}}_fields.nc",
+    wildcard_constraints:
+        system=any_of(ENSO_SYSTEMS),
     params:
-        code=script_hash("average_enso"),
+        noise=observation_noise,
+        code=system_hash("average_enso", "enso"),
     log:
-        f"{OUT}/logs/average_enso/{{part}}.log",
+        f"{OUT}/logs/average_enso/{{system}}_{{part}}.log",
     priority: 2
     resources:
         **needs("simulate"),

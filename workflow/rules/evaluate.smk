@@ -1,3 +1,13 @@
+def system_of(wildcards):
+    return EXPERIMENTS[wildcards.experiment]["system"]
+
+
+def enso_files(wildcards):
+    """The true ENSO model's ensembles start from the training set and from the fields."""
+    names = ("train", "train_fields", "test_fields") if system_of(wildcards) in ENSO_SYSTEMS else ()
+    return [data_file(wildcards.experiment, name) for name in names]
+
+
 rule evaluate:
     input:
         model=rules.train.output[0],
@@ -9,6 +19,7 @@ rule evaluate:
     params:
         observed=observed,
         leads=lambda wildcards: settings.leads(config, wildcards.experiment),
+        model_class=model_class,
         code=script_hash("evaluate"),
     log:
         f"{OUT}/logs/evaluate/{{experiment}}/{{model}}_seed{{seed}}.log",
@@ -20,19 +31,18 @@ rule evaluate:
 
 rule evaluate_truth:
     input:
-        train=data_of("train"),
         test=data_of("test"),
-        fields=enso_fields,
+        enso=enso_files,
         record=unless_recorded("evaluate_truth"),
     output:
         scores=f"{OUT}/evaluations/{{experiment}}/true.csv",
         series=f"{OUT}/evaluations/{{experiment}}/true.nc",
     params:
-        system=lambda wildcards: EXPERIMENTS[wildcards.experiment]["system"],
+        regime=lambda wildcards: settings.regime(config, system_of(wildcards)),
         observed=observed,
         protocol=lambda wildcards: settings.protocol(config, wildcards.experiment),
         truth=config["truth"],
-        code=script_hash("evaluate_truth"),
+        code=lambda wildcards: system_hash("evaluate_truth", system_of(wildcards)),
     log:
         f"{OUT}/logs/evaluate/{{experiment}}/true.log",
     resources:
@@ -64,27 +74,10 @@ rule evaluate_baselines:
         "../scripts/evaluate_baselines.py"
 
 
-rule reconstruct_fields:
-    localrule: True
-    input:
-        files=[*ENSO_FIELDS, evaluations("enso", "cgkn", "nc")[0]],
-        record=unless_recorded("reconstruct_fields"),
-    output:
-        f"{OUT}/evaluations/enso/fields.nc",
-    params:
-        code=script_hash("reconstruct_fields"),
-    log:
-        f"{OUT}/logs/reconstruct_fields.log",
-    resources:
-        local_jobs=1,
-    script:
-        "../scripts/reconstruct_fields.py"
-
-
 rule gather_scores:
     localrule: True
     input:
-        scores=score_files(EXPERIMENTS),
+        scores=score_files(REPORTED),
         record=unless_recorded("gather_scores"),
     output:
         f"{OUT}/scores.csv",
@@ -103,7 +96,7 @@ rule judge_claims:
     input:
         scaling=lambda wildcards: optional_result("benchmark", f"{OUT}/scaling.csv"),
         scores=rules.gather_scores.output[0],
-        runs=draw_files(score_files(EXPERIMENTS)),
+        runs=draw_files(score_files(REPORTED)),
         record=unless_recorded("judge_claims"),
     output:
         f"{OUT}/claims.csv",

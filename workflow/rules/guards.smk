@@ -15,7 +15,7 @@ rule ablate_guards:
     log:
         f"{OUT}/logs/comparisons/{{case}}/guards_seed{{seed}}.log",
     resources:
-        **needs("train"),
+        **needs("train", partition=False),
     script:
         "../scripts/ablate_guards.py"
 

@@ -69,7 +69,7 @@ def is_current(path):
     records = lineage([path]).values()
     try:
         current = [matches(job, job["rule"], Wildcards(job["wildcards"])) for job in records]
-    except (KeyError, AttributeError):  # The config has lost an entry, or the workflow a rule.
+    except (KeyError, AttributeError, SystemExit):  # An entry, a rule or a file has gone since.
         current = []
     if not (current and all(current)):
         logger.warning(f"{path} is left out, since other settings or code made it. Build it again.")

@@ -1,70 +1,7 @@
-ABLATIONS = score_files(["psbse_x"], ["cgkn", *VARIANTS])
-COMPARISON_RESULTS = [rules.gather_comparisons.output[0], rules.draw_thermocline.output[0]]
+COMPARISON_RESULTS = [rules.gather_comparisons.output[0], f"{OUT}/figures/thermocline.png"]
 # What the report shows if it is there: each target, and a file that it builds.
 OPTIONAL_RESULTS = [("comparisons", path) for path in COMPARISON_RESULTS]
 OPTIONAL_RESULTS.append(("authors", rules.gather_authors.output[0]))
-
-
-rule draw:
-    localrule: True
-    input:
-        files=figure_inputs,
-        notebook=lambda wildcards: ancient(CHECKOUT / figure_notebook(wildcards)),
-        record=unless_recorded("draw"),
-    output:
-        multiext(f"{OUT}/figures/{{figure}}", ".png", ".pdf"),
-    params:
-        parameters=figure_parameters,
-        code=lambda wildcards: notebook_hash(figure_notebook(wildcards)),
-    log:
-        f"{OUT}/logs/notebooks/{{figure}}.log",
-        notebook=f"{OUT}/notebooks/{{figure}}.ipynb",
-    resources:
-        local_jobs=1,
-    script:
-        "../scripts/run_notebook.py"
-
-
-rule tabulate:
-    localrule: True
-    input:
-        scores=table_scores,
-        notebook=ancient(CHECKOUT / "notebooks/table.ipynb"),
-        record=unless_recorded("tabulate"),
-    output:
-        multiext(f"{OUT}/tables/{{table}}", ".md", ".csv", ".tex"),
-    params:
-        parameters=lambda wildcards: table_parameters(
-            table_scores(wildcards), config["tables"][wildcards.table]["caption"]
-        ),
-        code=notebook_hash("notebooks/table.ipynb"),
-    log:
-        f"{OUT}/logs/notebooks/{{table}}.log",
-        notebook=f"{OUT}/notebooks/{{table}}.ipynb",
-    resources:
-        local_jobs=1,
-    script:
-        "../scripts/run_notebook.py"
-
-
-rule tabulate_ablations:
-    localrule: True
-    input:
-        scores=ABLATIONS,
-        notebook=ancient(CHECKOUT / "notebooks/table.ipynb"),
-        record=unless_recorded("tabulate_ablations"),
-    output:
-        multiext(f"{OUT}/tables/ablations", ".md", ".csv", ".tex"),
-    params:
-        parameters=table_parameters(ABLATIONS, "CGKN on psbse_x with one thing changed (NRMSE)."),
-        code=notebook_hash("notebooks/table.ipynb"),
-    log:
-        f"{OUT}/logs/notebooks/ablations.log",
-        notebook=f"{OUT}/notebooks/ablations.ipynb",
-    resources:
-        local_jobs=1,
-    script:
-        "../scripts/run_notebook.py"
 
 
 rule report:
@@ -73,13 +10,13 @@ rule report:
         optional=lambda wildcards: [file for result in OPTIONAL_RESULTS for file in optional_result(*result)],
         scores=rules.gather_scores.output[0],
         claims=rules.judge_claims.output[0],
-        regressions=[evaluations(name, "cgreg", "nc")[0] for name in EXPERIMENTS],
-        tables=expand(rules.tabulate.output, table=config["tables"]),
-        figures=expand(rules.draw.output[0], figure=config["figures"]),
-        pdfs=expand(rules.draw.output[1], figure=config["figures"]),
+        regressions=[evaluations(name, "cgreg", "nc")[0] for name in REPORTED],
+        tables=[f"{OUT}/tables/{name}.{kind}" for name in config["tables"] for kind in ("md", "csv", "tex")],
+        figures=[f"{OUT}/figures/{name}.png" for name in REPORTED_FIGURES],
+        formats=[f"{OUT}/figures/{name}.{kind}" for name in REPORTED_FIGURES for kind in FORMATS],
         record=unless_recorded("report"),
     output:
-        report=f"{OUT}/report.html",
+        report=report(f"{OUT}/report.html", category="Summary"),
         provenance=f"{OUT}/provenance.json",
     params:
         settings=RECORDED,

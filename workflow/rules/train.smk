@@ -1,7 +1,20 @@
+def model_class(wildcards):
+    return settings.model_class(config, wildcards.model)
+
+
+def class_file(wildcards):
+    return (model_class(wildcards) or [])[:1]
+
+
+def training_hash(wildcards):
+    return code_hash("workflow/scripts/train.py", *map(os.path.abspath, class_file(wildcards)))
+
+
 rule train:
     """The checkpoint lies beside the model and is no output, so a killed job leaves it behind."""
     input:
         train=data_of("train"),
+        source=class_file,
         record=unless_recorded("train"),
     output:
         model=f"{OUT}/models/{{experiment}}/{{model}}_seed{{seed}}.cgkn",
@@ -12,14 +25,38 @@ rule train:
         recipe=lambda wildcards: settings.recipe(config, wildcards.experiment, wildcards.model),
         own_data=lambda wildcards: wildcards.experiment in OWN_DATA,
         method=lambda wildcards: EXPERIMENTS[wildcards.experiment].get("method"),
+        model_class=model_class,
         start_from=config["start_from"],
-        code=script_hash("train"),
+        code=training_hash,
     log:
         f"{OUT}/logs/train/{{experiment}}/{{model}}_seed{{seed}}.log",
     threads: config["threads"]
     priority: longest_first
     resources:
         **needs("train"),
-        gpu=gpus,
+        **needs_gpu(),
     script:
         "../scripts/train.py"
+
+
+rule regress:
+    """CG-Reg needs no GPU, so it stays out of the partition of the networks' training."""
+    input:
+        **rules.train.input,
+    output:
+        **rules.train.output,
+    wildcard_constraints:
+        model="cgreg",
+    params:
+        **rules.train.params,
+    log:
+        *rules.train.log,
+    threads: config["threads"]
+    priority: 1
+    resources:
+        **needs("train", partition=False),
+    script:
+        "../scripts/train.py"
+
+
+ruleorder: regress > train

@@ -9,7 +9,7 @@ from cgkn.replication.benchmarks.readings import time_readings
 from cgkn.replication.benchmarks.scaling import Experiment, run_scaling
 from cgkn.replication.evaluation.datasets import load_record
 from cgkn.replication.result_files import write_results
-from cgkn.systems.datasets import SDES
+from cgkn.systems.datasets import true_system
 
 if __name__ == "__main__":  # The measuring processes import this script again.
     begin(snakemake)
@@ -17,7 +17,8 @@ if __name__ == "__main__":  # The measuring processes import this script again.
     for name, entry in snakemake.params.experiments.items():
         train, test, *models = snakemake.input[name]
         records = (load_record(path, entry["observed"]) for path in (train, test))
-        experiments.append(Experiment(SDES[entry["system"]](), *records, *map(Path, models)))
+        system = true_system(entry["system"], entry["parameters"])
+        experiments.append(Experiment(system, *records, *map(Path, models)))
     model, test = snakemake.input.readings
     with_readings = time_readings(load_model(model), read_netcdf(test)["u"].values)
     write_results(pd.concat([run_scaling(*experiments), with_readings]), snakemake.output[0])

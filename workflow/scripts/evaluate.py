@@ -3,11 +3,12 @@ from job import begin
 from cgkn.models.storage.file import load_model
 from cgkn.replication.evaluation.datasets import load_records
 from cgkn.replication.evaluation.models import evaluate_model
+from cgkn.replication.evaluation.own_models import import_model_class
 from cgkn.replication.evaluation.results import write_evaluations
 
 begin(snakemake)
-fitted = load_model(snakemake.input.model)
 params = snakemake.params
+fitted = load_model(snakemake.input.model, import_model_class(params.model_class))
 tests = load_records(snakemake.input.test, params.observed)
 evaluation = evaluate_model(fitted.model, fitted.basis, tests, params.leads)
 evaluations = {snakemake.wildcards.model: evaluation}

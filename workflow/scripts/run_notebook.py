@@ -2,6 +2,5 @@ from job import begin
 from papermill_runner import run_notebook
 
 begin(snakemake)
-stem = snakemake.output[0].rpartition(".")[0]
-parameters = snakemake.params.parameters | {"output": stem}
-run_notebook(snakemake.input.notebook, snakemake.log.notebook, parameters)
+files = snakemake.params.files | {"output": snakemake.output[0].rpartition(".")[0]}
+run_notebook(snakemake.input.notebook, snakemake.log.notebook, files, snakemake.params.parameters)

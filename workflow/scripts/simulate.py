@@ -4,8 +4,10 @@ from cgkn.io.grids.netcdf import write_netcdf
 from cgkn.systems.datasets import simulate_enso_fields, simulate_sde
 
 begin(snakemake)
-samples, seed = snakemake.params.samples, snakemake.params.seed
-if system := snakemake.wildcards.get("system"):
-    write_netcdf(simulate_sde(system, samples, seed), snakemake.output[0])
+params = snakemake.params
+system, parameters = params.regime["system"], params.regime["parameters"]
+if system == "enso":
+    data = simulate_enso_fields(params.samples, params.seed, progress=True, **parameters)
 else:
-    write_netcdf(simulate_enso_fields(samples, seed, progress=True), snakemake.output[0])
+    data = simulate_sde(system, params.samples, params.seed, **parameters)
+write_netcdf(data, snakemake.output[0])

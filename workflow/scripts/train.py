@@ -7,13 +7,14 @@ from cgkn.models.report import Loss
 from cgkn.models.storage.file import save_model
 from cgkn.replication.evaluation.baselines import scored_alike
 from cgkn.replication.evaluation.datasets import load_records
+from cgkn.replication.evaluation.own_models import import_model_class
 from cgkn.replication.paper.trainings import TrainingFiles
 from cgkn.replication.reporting.jobs import read_record, with_earlier, write_record
 from cgkn.replication.reporting.machine import arithmetic, versions
 from cgkn.replication.result_files import write_results
 from cgkn.training.fit import fit_records
 from cgkn.training.method import Options
-from cgkn.training.methods.choice import experiment_method
+from cgkn.training.methods.choice import choose_method, experiment_method
 
 job, params = begin(snakemake), snakemake.params
 files = TrainingFiles(Path(snakemake.output.model))
@@ -40,7 +41,10 @@ def train() -> None:
         start_from=stored and stored.checkpoint,
     )
     records = load_records(snakemake.input.train, params.observed)
-    choice = experiment_method(kind, params.recipe, params.own_data, params.method)
+    if own_class := import_model_class(params.model_class):
+        choice = choose_method(own_class, params.recipe)
+    else:
+        choice = experiment_method(kind, params.recipe, params.own_data, params.method)
     fitted = fit_records(
         records,
         choice,

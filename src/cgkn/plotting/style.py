@@ -1,8 +1,9 @@
 """One look for every figure, with no LaTeX install and no global state."""
 
+import math
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from pathlib import Path
 from string import ascii_lowercase
@@ -11,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.text import Text
 
 from cgkn.io.writing.atomic import writing
 
@@ -69,14 +71,15 @@ def title_panels(axes: Iterable[Axes], titles: Iterable[str]) -> None:
         panel.set_title(f"({letter}) {title}")
 
 
-def add_legend(figure: Figure | SubFigure) -> None:
+def add_legend(figure: Figure | SubFigure, rows: int = 1) -> None:
     """One legend above the figure, with each label once."""
     entries = {
         label: handle
         for panel in figure.axes
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries))
+    columns = math.ceil(len(entries) / rows)
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
 
 
 @styled
@@ -88,12 +91,37 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
         )
 
 
+def _set_width(figure: Figure, width: float) -> None:
+    """Panels are laid out anew, and their text shrinks far less than they do.
+
+    A drawing without a layout can only be scaled whole.
+    """
+    scale = width / figure.get_figwidth()
+    stretch = scale if figure.get_layout_engine() is None else scale**0.5
+    figure.set_size_inches(width, figure.get_figheight() * stretch)
+    rows = 1
+    while figure.legends and figure.legends[0].get_window_extent().width > figure.bbox.width:
+        if rows == len(figure.legends[0].texts):
+            break
+        figure.legends.pop()
+        add_legend(figure, rows := rows + 1)
+    for text in figure.findobj(Text):
+        text.set_fontsize(text.get_fontsize() * stretch)
+
+
 @styled
-def publish(figure: Figure, stem: str, watermark: str = "") -> str:
-    """Write `stem`.pdf and `stem`.png, and return the latter's name."""
+def publish(
+    figure: Figure,
+    stem: str,
+    watermark: str = "",
+    width: float = WIDTH,
+    formats: Sequence[str] = ("pdf",),
+) -> str:
+    """Write `stem`.png and the other `formats`, that many inches wide. Return the PNG's name."""
     if watermark:
         look: dict[str, Any] = {"size": 24, "alpha": 0.35, "rotation": 15, "weight": "bold"}
         figure.text(0.5, 0.5, watermark, ha="center", va="center", color="#a81d1d", **look)
-    save(figure, f"{stem}.pdf")
-    save(figure, f"{stem}.png")
+    _set_width(figure, width)
+    for kind in (*formats, "png"):
+        save(figure, f"{stem}.{kind}")
     return f"{stem}.png"

@@ -1,18 +1,21 @@
 """Simulations as labelled data sets, with units, seed and parameters."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cgkn.errors import CGKNError
+from cgkn.errors import CGKNError, nearest
 from cgkn.progress import progress_bar
 from cgkn.systems import enso, kuramoto
 from cgkn.systems.lorenz96 import lorenz96
 from cgkn.systems.psbse import psbse
 from cgkn.systems.sde import SDE
 
-SDES: dict[str, Callable[[], SDE]] = {"psbse": psbse, "lorenz96": lorenz96}
+SDES: dict[str, Callable[..., SDE]] = {"psbse": psbse, "lorenz96": lorenz96}
 USUAL_SAMPLES = {
     "psbse": 100_000,
     "lorenz96": 50_000,
@@ -24,10 +27,30 @@ FIELD_EVERY_DAYS = 10
 _NO_UNITS = {"units": "1"}
 
 
-def simulate_sde(name: str, samples: int, seed: int) -> xr.Dataset:
+def true_system(name: str, parameters: Mapping[str, float]) -> Any:
+    """That `SDE`, or ENSO's `Regime`, with these parameters in place of the paper's."""
+    builders: dict[str, Callable[..., Any]] = {**SDES, "enso": enso.Regime}
+    if name not in builders:
+        raise CGKNError(f"There are no equations called {name}. {nearest(name, builders)}")
+    known = inspect.signature(builders[name]).parameters
+    for key in parameters:
+        if key not in known:
+            raise CGKNError(f"{name} has no parameter {key}. {nearest(key, known)}")
+    return builders[name](**{key: float(value) for key, value in parameters.items()})
+
+
+def _check_finite(name: str, values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise CGKNError(
+            f"The simulation of {name} blew up. Bring its parameters nearer to the paper's."
+        )
+
+
+def simulate_sde(name: str, samples: int, seed: int, **parameters: float) -> xr.Dataset:
     """One variable for each name, except that x_1, x_2, … become x(time, site)."""
-    system = SDES[name]()
+    system = true_system(name, parameters)
     values = system.simulate(samples, seed)
+    _check_finite(name, values)
     time = np.arange(samples) * system.sample_step
     data = xr.Dataset(coords={"time": ("time", time, {"long_name": "model time", **_NO_UNITS})})
     if system.names[0].endswith("_1"):
@@ -40,21 +63,25 @@ def simulate_sde(name: str, samples: int, seed: int) -> xr.Dataset:
     return data.assign_attrs(system=name, seed=seed, **settings)
 
 
-def simulate_enso_fields(samples: int, seed: int, progress: bool = False) -> xr.Dataset:
+def simulate_enso_fields(
+    samples: int, seed: int, progress: bool = False, **parameters: float
+) -> xr.Dataset:
     """Daily T(x), H(x) and a_p, and the full state at the end of each year's first day."""
     rng = np.random.default_rng(seed)
     state = enso.rest()
     days = enso.DAYS_PER_YEAR
-    enso.advance(state, 0, enso.SPIN_UP_YEARS * days, rng)
+    advance = partial(enso.advance, state, rng=rng, regime=true_system("enso", parameters))
+    advance(0, enso.SPIN_UP_YEARS * days)
     years = -(-samples // days)
     T, H = np.empty((2, years, days, enso.NODES), np.float32)
     a_p, yearly = np.empty((years, days)), np.empty((years, enso.STATE_SIZE))
     with progress_bar("simulating", years, progress, unit="year") as bar:
         for year in range(years):
-            first_day = enso.advance(state, 0, 1, rng)
+            first_day = advance(0, 1)
             yearly[year] = state[:, 0]
-            daily = np.concatenate([first_day, enso.advance(state, 1, days - 1, rng)])
+            daily = np.concatenate([first_day, advance(1, days - 1)])
             T[year], H[year], a_p[year] = enso.fields(daily[..., 0])
+            _check_finite("enso", state)
             bar.update()
     variables = {
         "T": (("time", "x"), T.reshape(-1, enso.NODES)[:samples], {"units": "K"}),
@@ -66,7 +93,8 @@ def simulate_enso_fields(samples: int, seed: int, progress: bool = False) -> xr.
         "time": ("time", np.arange(samples) / days, {"units": "year", "long_name": "model time"}),
         "x": ("x", enso.X * 15_000, {"units": "km", "long_name": "distance from the western wall"}),
     }
-    return xr.Dataset(variables, coordinates, {"system": "enso", "seed": seed, **enso.PARAMETERS})
+    settings = {"system": "enso", "seed": seed, **enso.PARAMETERS, **parameters}
+    return xr.Dataset(variables, coordinates, settings)
 
 
 def average_enso(fields: xr.Dataset) -> xr.Dataset:

@@ -6,6 +6,7 @@ the SST anomaly on 56 nodes, the wind-burst amplitude a, and the decadal index I
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,22 @@ def _seasonal_damping() -> np.ndarray:
 SEASONAL_DAMPING = _seasonal_damping()
 
 
+class Regime(NamedTuple):
+    """What an experiment may change: factors on γ, on ζ and on the noise of a, and r_W and r_E.
+
+    As factors of 1, they leave the rounding of the paper's regime as it is.
+    """
+
+    coupling: float = 1.0
+    sst_damping: float = 1.0
+    burst_noise: float = 1.0
+    r_W: float = R_WEST
+    r_E: float = R_EAST
+
+
+PAPERS = Regime()
+
+
 def rest(members: int = 1) -> np.ndarray:
     state = np.zeros((STATE_SIZE, members))
     state[DECADAL] = 0.5
@@ -89,7 +106,7 @@ def _central_sst(state: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray) -> None:
+def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray, regime: Regime) -> None:
     """Step n of K, R and T at the state's a and I: upwind in space, forward Euler in time."""
     old, wind = scratch[:SST], scratch[SST:BURST]
     members, courant = state.shape[1], C1 * DT / DX
@@ -105,11 +122,13 @@ def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray) -> None:
         R = old[ROSSBY + i]
         T = state[SST + i]
         w = wind[i]
-        west, from_west = (old[KELVIN + i - 1], 1.0) if i > 0 else (R, R_WEST)
-        east, from_east = (old[ROSSBY + i + 1], 1.0) if i < NODES - 1 else (K, R_EAST)
+        west, from_west = (old[KELVIN + i - 1], 1.0) if i > 0 else (R, regime.r_W)
+        east, from_east = (old[ROSSBY + i + 1], 1.0) if i < NODES - 1 else (K, regime.r_E)
         new_K, new_R = state[KELVIN + i], state[ROSSBY + i]
-        damping = SEASONAL_DAMPING[n % STEPS_PER_YEAR, i]
-        eta1, eta2, shape = ETA1[i], ETA2[i], BURST_SHAPE[i]
+        damping = regime.sst_damping * SEASONAL_DAMPING[n % STEPS_PER_YEAR, i]
+        eta1, eta2, shape = ETA1[i], ETA2[i], regime.coupling * BURST_SHAPE[i]
+        for j in range(members):
+            w[j] *= regime.coupling
         for j in range(members):
             push = DT * C1 * CHI_O * GAMMA * (w[j] + a[j] * shape)
             new_K[j] = K[j] - courant * (K[j] - from_west * west[j]) + push / 2
@@ -121,7 +140,9 @@ def step_ocean(state: np.ndarray, n: int, scratch: np.ndarray) -> None:
 
 
 @kernel
-def step(state: np.ndarray, n: int, normals: np.ndarray, scratch: np.ndarray) -> None:
+def step(
+    state: np.ndarray, n: int, normals: np.ndarray, scratch: np.ndarray, regime: Regime
+) -> None:
     """Step n of the whole model, with `normals` (2, members) for a and I."""
     theta = _central_sst(state, scratch[BURST])
     a = state[BURST]
@@ -131,7 +152,7 @@ def step(state: np.ndarray, n: int, normals: np.ndarray, scratch: np.ndarray) ->
         # 2 / (1 + exp(−2θ)) is 1 + tanh θ, and cheaper.
         sigma = 1.6 * 2 / (1 + np.exp(-2 * theta[j])) * season * (1 - 0.75 * decadal[j])
         a[j] += -BURST_DAMPING * a[j] * DT + sigma * np.sqrt(DT) * normals[0, j]
-    step_ocean(state, n, scratch)
+    step_ocean(state, n, scratch, regime)
     for j in range(len(a)):
         index = min(max(decadal[j], 0.0), 1.0)
         spread = np.sqrt(DECADAL_DAMPING * index * (1 - index) * DT)
@@ -141,7 +162,12 @@ def step(state: np.ndarray, n: int, normals: np.ndarray, scratch: np.ndarray) ->
 
 @kernel
 def _run_days(
-    state: np.ndarray, day: int, normals: np.ndarray, daily: np.ndarray, scratch: np.ndarray
+    state: np.ndarray,
+    day: int,
+    normals: np.ndarray,
+    daily: np.ndarray,
+    scratch: np.ndarray,
+    regime: Regime,
 ) -> None:
     """Advance from the start of `day`, with `normals` (days, 2, 2, members).
 
@@ -151,7 +177,7 @@ def _run_days(
     members = state.shape[1]
     for d in range(len(normals)):
         for half in range(2):
-            step(state, 2 * (day + d) + half, normals[d, half], scratch)
+            step(state, 2 * (day + d) + half, normals[d, half], scratch, regime)
             for i in range(STATE_SIZE):
                 if daily.shape[2] == members:
                     for j in range(members):
@@ -164,12 +190,18 @@ def _run_days(
 
 
 def advance(
-    state: np.ndarray, day: int, days: int, rng: np.random.Generator, each_member: bool = False
+    state: np.ndarray,
+    day: int,
+    days: int,
+    rng: np.random.Generator,
+    each_member: bool = False,
+    regime: Regime = PAPERS,
 ) -> np.ndarray:
     """Advance an ensemble in place. Return its daily mean states, (days, 170, 1 or members)."""
     daily = np.zeros((days, STATE_SIZE, state.shape[1] if each_member else 1))
     normals = rng.standard_normal((days, 2, 2, state.shape[1]))
-    _run_days(state, day, normals, daily, np.empty_like(state))
+    normals[:, :, 0] *= regime.burst_noise
+    _run_days(state, day, normals, daily, np.empty_like(state), regime)
     return daily
 
 

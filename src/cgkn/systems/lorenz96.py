@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cgkn.errors import CGKNError
 from cgkn.kernels.jit import jit
 from cgkn.systems.sde import DRIFT, SDE
 
@@ -18,6 +19,9 @@ def _drift(x: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
             out[i, member] = advection - x[i, member] + forcing
 
 
-def lorenz96(size: int = 40) -> SDE:
+def lorenz96(size: int = 40, forcing: float = 8.0, sigma: float = 0.5) -> SDE:
+    if size != int(size) or size < 4:
+        raise CGKNError(f"The size of Lorenz 96 must be a whole number of at least 4, not {size}.")
+    size = int(size)
     names = tuple(f"x_{i + 1}" for i in range(size))
-    return SDE(names, _drift, {"F": 8.0}, sigma=(0.5,) * size, start=(0.0,) * size)
+    return SDE(names, _drift, {"F": forcing}, sigma=(sigma,) * size, start=(0.0,) * size)

@@ -17,6 +17,15 @@ def _drift(u: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
         out[2, member] = beta_z * z - 3 * alpha * x * y
 
 
-def psbse() -> SDE:
-    parameters = {"beta_x": 0.2, "beta_y": -0.3, "beta_z": -0.5, "alpha": 5.0}
-    return SDE(("x", "y", "z"), _drift, parameters, sigma=(0.3, 0.5, 0.5), start=(1.0, 1.0, 1.0))
+def psbse(
+    beta_x: float = 0.2,
+    beta_y: float = -0.3,
+    beta_z: float = -0.5,
+    alpha: float = 5.0,
+    sigma_x: float = 0.3,
+    sigma_y: float = 0.5,
+    sigma_z: float = 0.5,
+) -> SDE:
+    parameters = {"beta_x": beta_x, "beta_y": beta_y, "beta_z": beta_z, "alpha": alpha}
+    sigma = sigma_x, sigma_y, sigma_z
+    return SDE(("x", "y", "z"), _drift, parameters, sigma, start=(1.0, 1.0, 1.0))

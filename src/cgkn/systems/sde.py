@@ -77,6 +77,10 @@ class SDE:
         start = np.array(self.start)[:, None]
         return self._run(start, samples, np.random.RandomState(seed).standard_normal)[..., 0]
 
+    def advance(self, u: np.ndarray, rng: np.random.Generator) -> None:
+        """Take an ensemble (variables, members) to the next sample, in place."""
+        self._run(u, 1, rng.standard_normal)
+
     def ensemble_mean(self, starts: np.ndarray, count: int, members: int, seed: int) -> np.ndarray:
         """The mean path (batch, 1 + count, variables) of an ensemble from each start."""
         normal = np.random.default_rng(seed).standard_normal

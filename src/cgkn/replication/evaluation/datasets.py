@@ -25,6 +25,7 @@ from cgkn.io.record import (
 )
 from cgkn.io.series import Series, to_dataset
 from cgkn.io.writing.results import legal_name
+from cgkn.replication.evaluation.noise import as_observed, clean
 
 # The attributes in which a train or test file names its fields, inputs and cycles.
 FIELDS, INPUTS, CYCLES = "cgkn_fields", "cgkn_inputs", "cgkn_cycles"
@@ -94,20 +95,32 @@ def runs_in(data: xr.Dataset) -> list[xr.Dataset]:
 
 def shown_run(path: str | os.PathLike[str]) -> xr.Dataset:
     """Figures show the longest run of a train or test file."""
-    return max(runs_in(read_netcdf(path)), key=lambda run: run.sizes["time"])
+    return max(runs_in(clean(read_netcdf(path))), key=lambda run: run.sizes["time"])
 
 
 def load_records(path: str | os.PathLike[str], observed: Names) -> list[Record]:
-    """A train or test file. Its variables that are neither observed nor inputs are hidden."""
-    data = read_netcdf(path)
+    """A train or test file. Its variables that are neither observed nor inputs are hidden.
+
+    The observed ones have any observation noise, and the hidden ones are the truth.
+    """
+    stored = read_netcdf(path)
+    data = clean(stored)
     names = [legal_name(name) if legal_name(name) in data else name for name in as_list(observed)]
     each = [read_series(as_read(run)) for run in runs_in(data)]
     longest = longest_run(each)
     fields, inputs, cycles = (data.attrs.get(key) for key in (FIELDS, INPUTS, CYCLES))
     given = choose_schema(longest, names, None, fields, inputs)
     rest = [n for n in longest.columns(as_list(fields)) if n not in given.observed + given.inputs]
+    if data.attrs.get("system") == "lorenz96":  # A ring's hidden sites follow its observed ones.
+        before = [*longest.columns([])].index(given.observed[0])
+        rest = rest[before:] + rest[:before]
     schema = choose_schema(longest, given.observed, rest, fields, inputs, cycles)
-    return [to_record(series, schema) for series in each]
+    records = [to_record(series, schema) for series in each]
+    if (noisy := as_observed(stored)) is not None:
+        (record,) = records
+        m = len(record.observed)
+        record.values[:, :m] = to_record(read_series(as_read(noisy)), schema).values[:, :m]
+    return records
 
 
 def load_record(path: str | os.PathLike[str], observed: Names) -> Record:

@@ -71,7 +71,8 @@ class Evaluation:
 
         `paths(rows, count, every)` gives (rows, 1 + count, variables). If `variable` names
         one, its correlation at the last lead becomes a score. Empty `leads` cover two
-        horizons from the whole record, and None keeps nothing.
+        horizons from the whole record, and None keeps nothing. A record that ends before
+        the `rows` is used whole.
         """
         if leads is None:
             return
@@ -87,6 +88,8 @@ class Evaluation:
         }
         offsets = leads["every"] * np.arange(leads["count"] + 1)
         first, stop = leads["rows"]
+        if first >= length - offsets[-1]:
+            first, stop = 0, length
         starts = np.arange(first, min(stop, length - offsets[-1]), leads["spacing"])
         starts = starts[~np.isnan(test.scoring.runs[0][starts]).any(1)]
         truth = values[starts[:, None] + offsets]

@@ -1,13 +1,12 @@
 """The ENSO fields from their regional means: T(x, t) ≈ r_W(x) T_W + r_C(x) T_C + r_E(x) T_E."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cgkn.scoring.metrics import nrmse
 from cgkn.systems import enso
 from cgkn.systems.datasets import FIELD_EVERY_DAYS
-
-LEAD_DAYS = 180
 
 
 def regional_means(field: np.ndarray) -> np.ndarray:
@@ -21,17 +20,18 @@ def regression_patterns(field: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(regional_means(known), known, rcond=None)[0]
 
 
-def reconstruct_fields(train: xr.Dataset, test: xr.Dataset, cgkn: xr.Dataset) -> xr.Dataset:
+def reconstruct_fields(
+    train: xr.Dataset, test: xr.Dataset, forecast: pd.DataFrame, cgkn: xr.Dataset
+) -> xr.Dataset:
     """T and H (source, time, x): true, regressed on the true means, and regressed on CGKN's.
 
-    The regression is fitted to the training fields. CGKN's T is its 6-month forecast and its H
-    the filter's mean, at the times where `cgkn`, its evaluation, has both.
+    The regression is fitted to the training fields. CGKN's T is its `forecast`, whose times must
+    be among those of the `test` fields. Its H is the filter's mean, from its evaluation `cgkn`.
     """
-    forecast = cgkn["forecast"].sel(lead=LEAD_DAYS)
-    forecast = forecast.isel(start=(forecast["start"].values + LEAD_DAYS) % FIELD_EVERY_DAYS == 0)
-    rows = forecast["start"].values + LEAD_DAYS
-    test = test.isel(time=rows // FIELD_EVERY_DAYS)
-    estimates = {"T": forecast.values[:, :3], "H": cgkn["mean"].values[rows]}
+    places = test.indexes["time"].get_indexer(forecast.index, "nearest")
+    test = test.isel(time=places)
+    filtered = cgkn["mean"].sel(hidden=["H_W", "H_C", "H_E"]).values[places * FIELD_EVERY_DAYS]
+    estimates = {"T": forecast[["T_W", "T_C", "T_E"]].to_numpy(), "H": filtered}
 
     result = xr.Dataset(
         coords={"source": ["truth", "means", "cgkn"], "time": test["time"], "x": test["x"]}

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,14 +13,12 @@ import pandas as pd
 from cgkn.io.writing.atomic import write_text
 from cgkn.io.writing.results import write_csv
 from cgkn.replication.evaluation.scores import gather_scores
-from cgkn.replication.paper.labels import MODEL_LABELS
+from cgkn.replication.paper.labels import model_label
+from cgkn.replication.paper.latex import latex_table
 from cgkn.replication.paper.published import EXPERIMENTS, PUBLISHED
 
 METRICS = {"forecast": "Forecast", "da": "DA"}
 NOTHING = "–"
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"±": r"$\pm$", "–": "--", "σ": r"$\sigma$", "₁": "$_1$", "₂": "$_2$", "…": r"\dots{}"}
-_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 
 
 @dataclass(frozen=True)
@@ -38,20 +37,6 @@ class Table:
 
         rule = "|:--|" + "--:|" * (len(self.header) - 1)
         return "\n".join([line(self.header), rule, *map(line, self.rows)])
-
-    def latex(self, caption: str) -> str:
-        def escape(text: str) -> str:
-            return text.translate(str.maketrans(_LATEX))
-
-        head, *body = (" & ".join(map(escape, row)) + r" \\" for row in (self.header, *self.rows))
-        lines = [r"\begin{table}", r"\centering", rf"\caption{{{escape(caption)}}}"]
-        lines += [
-            rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}",
-            r"\hline",
-            head,
-            r"\hline",
-        ]
-        return "\n".join([*lines, *body, r"\hline", r"\end{tabular}", r"\end{table}", ""])
 
 
 def digits(value: float) -> str:
@@ -88,8 +73,7 @@ def score_table(scores: pd.DataFrame, experiments: Sequence[str], intervals: boo
     for label in METRICS.values():
         header += [label, f"{label}, paper"] if published else [label]
     for (experiment, model), group in scores.groupby(["experiment", "model"], sort=False):
-        kind, *variant = model.replace("_", " ").split("-")
-        row = [experiment] * several + [", ".join([MODEL_LABELS[kind], *variant])]
+        row = [experiment] * several + [model_label(model)]
         found = {score.metric: score for score in group.itertuples()}
         for metric, label in METRICS.items():
             score = found.get(metric)
@@ -136,7 +120,7 @@ def _beside(scores: pd.DataFrame, others: pd.DataFrame, header: list[str]) -> Ta
     rows = [
         [
             str(experiment),
-            MODEL_LABELS[score.model],
+            model_label(score.model),
             label,
             digits(score.paper),
             _cell(score, intervals=True),
@@ -156,6 +140,8 @@ def write_table(paths: Iterable[str], stem: str, caption: str, remark: str) -> s
     notes = [*table.notes, remark]
     text = "\n\n".join([caption, table.markdown(), "\n".join(f"- {note}" for note in notes)]) + "\n"
     write_text(f"{stem}.md", text)
-    write_text(f"{stem}.tex", table.latex(" ".join([caption, *notes])))
+    write_text(
+        f"{stem}.tex", latex_table(table.header, table.rows, notes, caption, Path(stem).name)
+    )
     write_csv(scores[scores["metric"].isin(METRICS)], f"{stem}.csv")
     return text

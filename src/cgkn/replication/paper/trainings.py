@@ -17,7 +17,8 @@ def _copy(source: Path, target: Path) -> None:
 
 
 def _recipe_of(job: Job) -> Job:
-    return {key: value for key, value in job.get("settings", {}).items() if key not in _MAY_DIFFER}
+    stated = {key: value for key, value in job.get("settings", {}).items() if value is not None}
+    return {key: value for key, value in stated.items() if key not in _MAY_DIFFER}
 
 
 class TrainingFiles(NamedTuple):

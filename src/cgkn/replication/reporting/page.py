@@ -13,7 +13,7 @@ from cgkn.replication.comparisons.table import comparison_table, details_table
 from cgkn.replication.evaluation.equations import Equations, as_text
 from cgkn.replication.evaluation.scores import KEY, read_scores
 from cgkn.replication.paper.claims import beside_published
-from cgkn.replication.paper.labels import MODEL_LABELS
+from cgkn.replication.paper.labels import model_label
 from cgkn.replication.paper.published import EXPERIMENTS
 from cgkn.replication.paper.tables import (
     METRICS,
@@ -90,7 +90,7 @@ def render_report(
     return environment.get_template("report.html").render(
         provenance=provenance,
         config=provenance["config"],
-        labels=MODEL_LABELS,
+        label=model_label,
         headline=score_table(cgkn, EXPERIMENTS, intervals=True),
         published=cgkn.dropna(subset="paper"),
         claims=beside_published(claims, claims if by_published_recipe else published),

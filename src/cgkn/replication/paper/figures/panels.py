@@ -1,20 +1,29 @@
 """Single panels that only the workflow's figures have."""
 
+import zlib
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter1d
 
-from cgkn.plotting.panels import draw_line
+from cgkn.plotting.panels import time_axis
 from cgkn.plotting.style import COLOURS
-from cgkn.replication.paper.labels import MODEL_LABELS
+from cgkn.replication.paper.labels import model_label
 from cgkn.scoring.metrics import autocorrelation
+
+OWN_COLOURS = ("#17becf", "#8c564b", "#e377c2", "#a3a500", "#004d40")
+
+
+def _colour(model: str) -> str:
+    """A user's model gets one by its name, so that it has the same in every figure."""
+    return COLOURS.get(model) or OWN_COLOURS[zlib.crc32(model.encode()) % len(OWN_COLOURS)]
 
 
 def draw_model(panel: Axes, time: Any, values: Any, model: str = "truth", **look: Any) -> None:
     """A line in the model's colour, and with its name."""
-    draw_line(panel, time, values, model, **{"label": MODEL_LABELS.get(model, "Truth")} | look)
+    own = {"label": "Truth" if model == "truth" else model_label(model), "color": _colour(model)}
+    panel.plot(time_axis(time), values, **own | look)
 
 
 def draw_density(panel: Axes, values: np.ndarray) -> None:

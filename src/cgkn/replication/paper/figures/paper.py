@@ -1,7 +1,7 @@
 """The figures whose layout belongs to one of the paper's systems."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from cgkn.replication.paper.figures.results import (
     label,
     model_titles,
     rows_in,
+    share_limits,
 )
 
 DAYS_PER_MONTH = 30
@@ -36,7 +37,7 @@ def psbse_assimilation_figure(
 ) -> Figure:
     """Figure 3.2. The authors' script takes CG-Reg's variance for a standard deviation."""
     figure, grid = assimilation_grid(table, runs, names, window, "paper_std")
-    rows = rows_in(table, window)
+    rows = rows_in(table.index, window)
     if "cgreg" in runs:
         for panel, name in zip(grid[[*runs].index("cgreg")], names, strict=True):
             estimate = runs["cgreg"].sel(hidden=name).isel(row=rows)
@@ -48,61 +49,66 @@ def psbse_assimilation_figure(
 
 
 @styled
-def ring_statistics_figure(table: pd.DataFrame, window: Window, lags: int) -> Figure:
+def ring_statistics_figure(table: pd.DataFrame, name: str, window: Window, lags: int) -> Figure:
     """Figure 3.3."""
     figure = new_figure(5.2)
     panels = figure.subplot_mosaic("aaa;bcd", width_ratios=[3, 1, 1], height_ratios=[3, 2])
-    shown = table.iloc[rows_in(table, window)]
+    shown = table.iloc[rows_in(table.index, window)]
     sites = 1 + np.arange(table.shape[1])
     values = shown.to_numpy()
     image = draw_field(panels["a"], shown.index, sites, values.T, values.mean(), 3 * values.std())
     figure.colorbar(image, label="$x_i$", pad=0.01, extend="both")
     panels["a"].set(xlabel="time", ylabel="site $i$")
-    draw_statistics([panels[key] for key in "bcd"], table, "x_2", window, lags)
+    draw_statistics([panels[key] for key in "bcd"], table, name, window, lags)
     title_panels(panels.values(), ["Hovmöller diagram", "Time series", "PDF", "ACF"])
     add_legend(figure)
     return figure
 
 
 @styled
-def ring_forecast_figure(table: pd.DataFrame, runs: Runs, window: Window) -> Figure:
-    """Figure 3.4."""
-    figure = new_figure(8.2)
-    panels = figure.subplots(4, sharex=True)
-    forecast = runs["cgkn"]["forecast"].isel(lead=-1).sel(variable=list(table.columns))
-    lead = int(forecast["lead"])
+def ring_forecast_figure(
+    table: pd.DataFrame,
+    forecasts: Mapping[str, pd.DataFrame],
+    names: Sequence[str],
+    window: Window,
+    lead: int,
+) -> Figure:
+    """Figure 3.4, from `forecasts` made `lead` rows ahead."""
+    figure = new_figure(4.2 + 2 * len(names))
+    panels = figure.subplots(2 + len(names), sharex=True)
+    truth = table.iloc[rows_in(table.index, window)]
     sites = 1 + np.arange(table.shape[1])
-    truth = table.iloc[forecast["start"].values + lead]
-    true_values = truth.to_numpy()
-    for panel, values in zip(panels, (true_values, forecast.values), strict=False):
-        image = draw_field(
-            panel, truth.index, sites, values.T, true_values.mean(), 3 * true_values.std()
-        )
+    centre, limit = truth.to_numpy().mean(), 3 * truth.to_numpy().std()
+    for panel, field in zip(panels, (truth, forecasts["cgkn"][table.columns]), strict=False):
+        image = draw_field(panel, field.index, sites, field.to_numpy().T, centre, limit)
         panel.set_ylabel("site $i$")
     figure.colorbar(image, ax=panels[:2], label="$x_i$", pad=0.01, extend="both", aspect=30)
-    for panel, name in zip(panels[2:], ("x_1", "x_2"), strict=True):
-        draw_lead(panel, table, runs, name, lead, window)
+    for panel, name in zip(panels[2:], names, strict=True):
+        draw_lead(panel, truth, forecasts, name)
     panels[-1].set_xlabel("time")
     ahead = f"{lead * (table.index[1] - table.index[0]):.2g} time units ahead"
-    title_panels(panels, ["Truth", f"CGKN, {ahead}", "An observed variable", "A hidden variable"])
+    title_panels(panels, ["Truth", f"CGKN, {ahead}", *map(symbol, names)])
     add_legend(figure)
     return figure
 
 
 @styled
 def ring_assimilation_figure(
-    table: pd.DataFrame, runs: Runs, name: str, window: Window, close_up: Window
+    table: pd.DataFrame, runs: Runs, name: str, window: Window, close_up: Sequence[float]
 ) -> Figure:
-    """Figure 3.5. Each model has a close-up under its panel."""
+    """Figure 3.5. Each model has a close-up under its panel, between two shares of the window."""
+    times = table.index[rows_in(table.index, window)]
+    close_up = [times[0] + share * (times[-1] - times[0]) for share in close_up]
     pairs = math.ceil(len(runs) / 2)
     figure = new_figure(0.4 + 3.2 * pairs)
-    grid = figure.subplots(2 * pairs, 2, sharey=True)
+    grid = figure.subplots(2 * pairs, 2)
     upper, lower = grid[::2].ravel(), grid[1::2].ravel()
     for model, whole, part in zip(runs, upper, lower, strict=False):
         draw_assimilation(part, table, runs, model, name, close_up, "paper_std")
         draw_assimilation(whole, table, runs, model, name, window, "paper_std")
         whole.axvspan(*part.get_xlim(), facecolor="none", edgecolor="black", linestyle=":")
         part.set_xlabel(label(table, "time"))
+    share_limits([*upper[: len(runs)], *lower[: len(runs)]])
     for unused in (*upper[len(runs) :], *lower[len(runs) :]):
         unused.remove()
     title_panels(upper, model_titles(runs))
@@ -117,13 +123,13 @@ def enso_assimilation_figure(
     """Figure 3.8. The band is thin beside the series, so a strip shows it about the estimate."""
     figure = new_figure(0.5 + 2.3 * len(names))
     grid = figure.subplots(2 * len(names), sharex=True, height_ratios=[3, 2] * len(names))
-    truth = table.iloc[rows_in(table, window)]
+    truth = table.iloc[rows_in(table.index, window)]
     for name, series, strip in zip(names, grid[::2], grid[1::2], strict=True):
         estimate = draw_assimilation(series, table, runs, "cgkn", name, window, "paper_std")
         draw_band(strip, truth.index, 0, estimate["paper_std"].values)
         draw_model(strip, truth.index, truth[name] - estimate["mean"].values, linewidth=0.7)
         draw_model(strip, truth.index, np.zeros(len(truth)), "cgkn", linewidth=0.7)
-        strip.set_ylabel(symbol("less CGKN", table.attrs["units"].get(name, "")))
+        strip.set_ylabel(symbol("error", table.attrs["units"].get(name, "")))
     grid[-1].set_xlabel(label(table, "time"))
     title_panels(grid[::2], map(symbol, names))
     figure.align_ylabels()
@@ -132,43 +138,54 @@ def enso_assimilation_figure(
 
 
 @styled
-def enso_forecast_figure(table: pd.DataFrame, runs: Runs, window: Window) -> Figure:
-    """Figure 3.7. The authors' script averages CG-Reg's error over all the T and H."""
-    figure, months = new_figure(9.0), (3, 6, 9, 12)
-    panels = list(figure.subplot_mosaic("ab;cc;dd;ee;ff", height_ratios=[1.6, 1, 1, 1, 1]).values())
-    draw_skill(panels[:2], runs, ["T_E"], "months", DAYS_PER_MONTH)
+def enso_forecast_figure(
+    table: pd.DataFrame,
+    runs: Runs,
+    forecasts: Mapping[int, Mapping[str, pd.DataFrame]],
+    name: str,
+    window: Window,
+) -> Figure:
+    """Figure 3.7, from `forecasts` by their lead in months.
+
+    The authors' script averages CG-Reg's error over all the T and H.
+    """
+    figure = new_figure(2.6 + 1.6 * len(forecasts))
+    mosaic = [["error", "correlation"], *([str(months)] * 2 for months in forecasts)]
+    heights = [1.6] + [1] * len(forecasts)
+    panels = [*figure.subplot_mosaic(mosaic, height_ratios=heights).values()]  # type: ignore[arg-type]
+    draw_skill(panels[:2], runs, [name], "months", DAYS_PER_MONTH)
     if "cgreg" in runs:
         error = runs["cgreg"]["nrmse"].drop_sel(variable="a_p").mean("variable", skipna=False)
-        name = "CG-Reg, mean of six variables"
-        panels[0].plot(error["lead"] / DAYS_PER_MONTH, error, label=name, **AS_THE_AUTHORS)
+        six = "CG-Reg, mean of six variables"
+        panels[0].plot(error["lead"] / DAYS_PER_MONTH, error, label=six, **AS_THE_AUTHORS)
     panels[1].axhline(0.5, color="black", linestyle=":", linewidth=0.8)
-    for panel, lead in zip(panels[2:], months, strict=True):
-        draw_lead(panel, table, runs, "T_E", lead * DAYS_PER_MONTH, window)
+    truth = table.iloc[rows_in(table.index, window)]
+    for panel, by_model in zip(panels[2:], forecasts.values(), strict=True):
+        draw_lead(panel, truth, {model: by_model[model] for model in runs}, name)
     panels[-1].set_xlabel(label(table, "time"))
-    title_panels(
-        panels, ["Error of $T_E$", "Correlation of $T_E$", *(f"{n} months ahead" for n in months)]
-    )
+    titles = [f"{measure} of {symbol(name)}" for measure in ("Error", "Correlation")]
+    title_panels(panels, [*titles, *(f"{months} months ahead" for months in forecasts)])
     add_legend(figure)
     return figure
 
 
 @styled
-def enso_fields_figure(fields: xr.Dataset, window: tuple[float, float]) -> Figure:
+def enso_fields_figure(fields: xr.Dataset, months: int) -> Figure:
     """Figure 3.9."""
     figure, titles = new_figure(7.0), []
     grid = figure.subplots(1, 6, sharey=True)
-    shown = fields.sel(time=slice(*window))
-    for name, panels, method in (("T", grid[:3], "CGKN, 6 months"), ("H", grid[3:], "CGKN, DA")):
-        limit = float(np.quantile(np.abs(shown[name][0]), 0.995))
-        for panel, field in zip(panels, shown[name], strict=True):
-            image = draw_field(panel, shown["x"] / 1000, shown["time"], field, 0, limit)
+    methods = f"CGKN, {months} mo.", "CGKN, DA"
+    for name, panels, method in zip("TH", (grid[:3], grid[3:]), methods, strict=True):
+        limit = float(np.quantile(np.abs(fields[name][0]), 0.995))
+        for panel, field in zip(panels, fields[name], strict=True):
+            image = draw_field(panel, fields["x"] / 1000, fields["time"], field, 0, limit)
             panel.set_xlabel("$x$ (1000 km)")
-        units = symbol(name, shown[name].attrs["units"])
+        units = symbol(name, fields[name].attrs["units"])
         figure.colorbar(
             image, ax=panels, label=units, location="bottom", pad=0.01, shrink=0.8, extend="both"
         )
         errors = [f"\nNRMSE {error:.2f}" for error in fields[f"{name}_nrmse"].values]
-        titles += [f"True ${name}$\n", "From true means" + errors[1], method + errors[2]]
+        titles += [f"True ${name}$\n", "True means" + errors[1], method + errors[2]]
     grid[0].set_ylabel("time (year)")
     title_panels(grid, titles)
     for panel in grid:

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cgkn.errors import CGKNError
 from cgkn.io.grids.netcdf import read_netcdf
 from cgkn.io.reading import read_series
 from cgkn.plotting.panels import draw_band, time_axis
 from cgkn.plotting.style import add_legend, new_figure, styled, symbol, title_panels
 from cgkn.replication.evaluation.datasets import as_read, shown_run
 from cgkn.replication.paper.figures.panels import draw_autocorrelation, draw_density, draw_model
-from cgkn.replication.paper.labels import MODEL_LABELS
+from cgkn.replication.paper.labels import model_label
 
 Runs = Mapping[str, xr.Dataset]
-Window = Sequence[float] | None
+Window = Sequence[Any] | None
 ROWS_SHOWN = 1000
 
 
@@ -35,11 +37,28 @@ def varying_columns(table: pd.DataFrame, most: int) -> list[str]:
     return [name for name in table if table[name].nunique() > 1][:most]
 
 
-def rows_in(table: pd.DataFrame, window: Window) -> slice:
+def rows_in(times: pd.Index, window: Window) -> slice:
     """The rows between two times or, without a window, the last ones."""
     if not window:
-        return slice(max(0, len(table) - ROWS_SHOWN), len(table))
-    return slice(*table.index.searchsorted([window[0], window[1] + 1e-9]))
+        return slice(max(0, len(times) - ROWS_SHOWN), len(times))
+    first, last = window
+    refusal = CGKNError(
+        f"The window {[*window]} must be a stretch of the data, which run from {times[0]} to "
+        f"{times[-1]}. Change the figure's window, or set it to null for the last rows."
+    )
+    try:
+        if times.dtype.kind in "if":
+            slack = 1.001 * (times[1] - times[0])
+            inside = times[0] - slack <= first and last <= times[-1] + slack
+            rows = slice(*times.searchsorted([first, last + 1e-9]))
+        else:
+            rows = times.slice_indexer(str(first), str(last))
+            inside = all(len(times[times.slice_indexer(str(t), str(t))]) for t in window)
+    except (TypeError, ValueError, KeyError):
+        raise refusal from None
+    if not inside or rows.stop - rows.start < 2:
+        raise refusal
+    return rows
 
 
 def label(table: pd.DataFrame, name: str) -> str:
@@ -57,7 +76,7 @@ def draw_statistics(
     panels: Sequence[Axes], table: pd.DataFrame, name: str, window: Window, lags: int
 ) -> None:
     """A stretch of one variable, and its PDF and ACF over the whole table."""
-    shown = table[name].iloc[rows_in(table, window)]
+    shown = table[name].iloc[rows_in(table.index, window)]
     numeric = table.index.dtype.kind in "if"
     draw_model(panels[0], shown.index, shown, label=None, linewidth=0.7)
     draw_density(panels[1], table[name].to_numpy())
@@ -88,9 +107,11 @@ def draw_assimilation(
     panel: Axes, table: pd.DataFrame, runs: Runs, model: str, name: str, window: Window, band: str
 ) -> xr.Dataset:
     """Draw one model's estimate of one variable, with its `band`, and give the rows drawn."""
-    rows = rows_in(table, window)
+    rows = rows_in(table.index, window)
     truth = table[name].iloc[rows]
-    estimate = runs[model].sel(hidden=name).isel(row=rows)
+    # The true ENSO model's filter covers only the first years.
+    estimate = runs[model][["mean", band]].sel(hidden=name)
+    estimate = estimate.pad(row=(0, len(table) - estimate.sizes["row"])).isel(row=rows)
     draw_band(panel, truth.index, estimate["mean"].values, estimate[band].values)
     draw_model(panel, truth.index, truth)
     draw_model(panel, truth.index, estimate["mean"], model)
@@ -101,7 +122,13 @@ def draw_assimilation(
 def model_titles(runs: Runs) -> list[str]:
     """Each model's name, and any note that its filter diverged."""
     notes = {model: run.attrs.get("note") for model, run in runs.items()}
-    return [", ".join(filter(None, [MODEL_LABELS[model], note])) for model, note in notes.items()]
+    return [", ".join(filter(None, [model_label(model), note])) for model, note in notes.items()]
+
+
+def share_limits(panels: Sequence[Axes]) -> None:
+    limits = np.array([panel.get_ylim() for panel in panels])
+    for panel in panels:
+        panel.set_ylim(limits.min(), limits.max())
 
 
 def assimilation_grid(
@@ -114,9 +141,7 @@ def assimilation_grid(
         for panel, name in zip(panels, names, strict=True):
             draw_assimilation(panel, table, runs, model, name, window, band)
     for panels in grid.T:
-        limits = np.array([panel.get_ylim() for panel in panels])
-        for panel in panels:
-            panel.set_ylim(limits.min(), limits.max())
+        share_limits(panels)
         panels[-1].set_xlabel(label(table, "time"))
     title_panels(grid[:, 0], model_titles(runs))
     return figure, grid
@@ -157,29 +182,21 @@ def draw_skill(
 
 
 def draw_lead(
-    panel: Axes, table: pd.DataFrame, runs: Runs, name: str, lead: int, window: Window
+    panel: Axes, truth: pd.DataFrame, forecasts: Mapping[str, pd.DataFrame], name: str
 ) -> None:
-    """Each model's forecasts `lead` rows ahead, at the times that they are for."""
-    rows = rows_in(table, window)
-    truth = table[name].iloc[rows]
-    for model, run in reversed(list(runs.items())):
-        target = run["start"].values + lead
-        inside = (target >= rows.start) & (target < rows.stop)
-        forecast = run["forecast"].sel(lead=lead, variable=name).values
-        draw_model(panel, table.index[target[inside]], forecast[inside], model, linewidth=0.9)
-    draw_model(panel, truth.index, truth, linewidth=1.2, zorder=1)
-    limits = {
-        "xlim": time_axis(truth.index)[[0, -1]],
-        "ylim": _near(truth, panel),
-    }
-    panel.set(ylabel=label(table, name), **limits)
+    """One variable of each model's forecasts, at the times that they are for."""
+    for model, forecast in reversed(list(forecasts.items())):
+        draw_model(panel, forecast.index, forecast[name], model, linewidth=0.9)
+    draw_model(panel, truth.index, truth[name], linewidth=1.2, zorder=1)
+    limits = {"xlim": time_axis(truth.index)[[0, -1]], "ylim": _near(truth[name], panel)}
+    panel.set(ylabel=label(truth, name), **limits)
 
 
 @styled
-def skill_figure(runs: Runs) -> Figure:
+def skill_figure(runs: Runs, names: Sequence[str]) -> Figure:
     figure = new_figure(3.2)
     panels = figure.subplots(1, 2)
-    draw_skill(panels, runs, list(runs["cgkn"]["variable"].values), "samples", 1)
+    draw_skill(panels, runs, names, "samples", 1)
     title_panels(panels, ["Forecast error", "Forecast correlation"])
     add_legend(figure)
     return figure

@@ -16,7 +16,13 @@ def regress_states(outputs: np.ndarray, states: np.ndarray, at: np.ndarray) -> n
 
 
 def ensemble_mean(
-    starts: np.ndarray, states: np.ndarray, count: int, members: int, seed: int, progress: bool
+    starts: np.ndarray,
+    states: np.ndarray,
+    count: int,
+    members: int,
+    seed: int,
+    progress: bool,
+    regime: enso.Regime = enso.PAPERS,
 ) -> np.ndarray:
     """Mean paths (years, 1 + count, 7), each from a state at the end of a year's first day."""
     rng = np.random.default_rng(seed)
@@ -25,7 +31,7 @@ def ensemble_mean(
     with progress_bar("ensemble forecast", len(starts), progress, unit="year") as bar:
         for path, state in zip(paths, states, strict=True):
             ensemble = np.repeat(state[:, None], members, 1)
-            path[1:] = enso.advance(ensemble, 1, count, rng)[..., 0] @ enso.OUTPUTS
+            path[1:] = enso.advance(ensemble, 1, count, rng, regime=regime)[..., 0] @ enso.OUTPUTS
             bar.update()
     return paths
 
@@ -37,13 +43,14 @@ def ensemble_filter(
     noise: np.ndarray,
     seed: int,
     progress: bool,
+    regime: enso.Regime = enso.PAPERS,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and spread of the hidden outputs, each (T, ·), from daily T and a_p, (T, 4).
+    """The mean and spread of the hidden outputs, each (T, ·), from daily observations (T, m).
 
     The outputs are states @ `read_out`, the observed ones first. A day of NaN is not observed.
     The members start at the `climate` states (members, 170). Each day, a square-root update
-    corrects the state together with the day's means. The data are exact; the assumed `noise`
-    (4,) keeps a finite ensemble from collapsing.
+    corrects the state together with the day's means. Even if the data are exact, some `noise`
+    (m,) keeps a finite ensemble from collapsing.
     """
     rng = np.random.default_rng(seed)
     outputs = read_out.shape[1]
@@ -56,7 +63,7 @@ def ensemble_filter(
         for first in range(0, len(observations), enso.DAYS_PER_YEAR):
             year = slice(first, first + enso.DAYS_PER_YEAR)
             for day, observation in enumerate(observations[year]):
-                means[:] = read_out.T @ enso.advance(state, day, 1, rng, each_member=True)[0]
+                means[:] = read_out.T @ enso.advance(state, day, 1, rng, True, regime)[0]
                 if not np.isfinite(means.sum()):
                     return mean, spread
                 if not np.isnan(observation[0]):

@@ -1,5 +1,7 @@
 """Evaluating the true models: their ensemble forecasts and ensemble filters."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -11,10 +13,15 @@ from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.replication.evaluation.results import Evaluation, Shown
 from cgkn.replication.paper.truth import enso_ensembles
-from cgkn.replication.paper.truth.ensemble_filters import enkbf
+from cgkn.replication.paper.truth.ensemble_filters import enkbf, square_root_update
 from cgkn.scoring.metrics import Score, band_scores, nrmse_score
 from cgkn.systems import enso
 from cgkn.systems.sde import SDE
+
+# An exact observation beside noisy ones gets this share of its spread, or the ensemble collapses.
+LEAST_ERROR = 0.01
+# The first ensemble is drawn from a run of its own.
+ROWS_BETWEEN_MEMBERS, FIRST_ENSEMBLE_SEED = 300, 2**32 - 1
 
 
 def _da_scores(test: Record, mean: np.ndarray, std: np.ndarray, warm_up: int) -> dict[str, Score]:
@@ -57,9 +64,8 @@ def _enkbf_evaluation(
     finite = errors[np.isfinite(errors)]
 
     evaluation = Evaluation(scores[middle])
-    evaluation.add_assimilation(
-        _shown(test, recipe), mean=filters[middle][0], paper_std=filters[middle][1]
-    )
+    mean, std = filters[middle]
+    evaluation.add_assimilation(_shown(test, recipe), mean=mean, std=std, paper_std=std)
     remarks = [evaluation.extras["da"]["note"]] if "da" in evaluation.extras else []
     if np.isfinite(errors[middle]):
         evaluation.scores["da"] = evaluation.scores["da"]._replace(value=float(np.median(errors)))
@@ -71,12 +77,44 @@ def _enkbf_evaluation(
     return evaluation
 
 
-def evaluate_true_sde(
-    system: SDE, test: Record, recipe: Recipe, members: int, runs: int
+def _enkf_evaluation(
+    system: SDE, test: Record, errors: np.ndarray, recipe: Recipe, members: int
 ) -> Evaluation:
-    """Where the authors' EnKBF diverges, `da_damped_gain` gives the score of a stable variant."""
-    evaluation = _enkbf_evaluation(system, test, recipe, members, runs, damped=False)
-    if np.isnan(evaluation.scores["da"].value):
+    """The EnKBF takes its observations as exact, so noisy ones get a square-root filter."""
+    m, rng = len(test.observed), np.random.default_rng(0)
+    order = [system.names.index(name) for name in test.names]
+    errors = np.maximum(errors, LEAST_ERROR * test.values[:, :m].std(0))
+    climatology = system.simulate(members * ROWS_BETWEEN_MEMBERS, FIRST_ENSEMBLE_SEED)
+    ensemble = climatology[ROWS_BETWEEN_MEMBERS - 1 :: ROWS_BETWEEN_MEMBERS].T.copy()
+    mean, std = np.full((2, len(test.values), len(test.hidden)), np.nan)
+    with progress_bar("ensemble filter", len(mean), True, unit="row") as bar:
+        for row, observation in enumerate(test.values[:, :m]):
+            if not np.isfinite(ensemble).all():
+                break
+            analysis = ensemble[order]
+            square_root_update(analysis, observation, errors)
+            mean[row], std[row] = analysis[m:].mean(1), analysis[m:].std(1, ddof=1)
+            ensemble[order] = analysis
+            system.advance(ensemble, rng)
+            bar.update()
+    note = {"da": {"note": "a square-root ensemble filter, for the observation noise"}}
+    evaluation = Evaluation(_da_scores(test, mean, std, recipe.warm_up), note)
+    evaluation.add_assimilation(_shown(test, recipe), mean=mean, std=std, paper_std=std)
+    return evaluation
+
+
+def evaluate_true_sde(
+    system: SDE, test: Record, errors: np.ndarray, recipe: Recipe, members: int, runs: int
+) -> Evaluation:
+    """The observations have those `errors` (observed,).
+
+    Where the authors' EnKBF diverges, `da_damped_gain` gives the score of a stable variant.
+    """
+    if errors.any():
+        evaluation = _enkf_evaluation(system, test, errors, recipe, members)
+    else:
+        evaluation = _enkbf_evaluation(system, test, recipe, members, runs, damped=False)
+    if np.isnan(evaluation.scores["da"].value) and not errors.any():
         stable = _enkbf_evaluation(system, test, recipe, members, runs, damped=True)
         evaluation.scores["da_damped_gain"] = score = stable.scores["da"]
         evaluation.extras["da_damped_gain"] = stable.extras["da"]
@@ -97,9 +135,11 @@ def evaluate_true_sde(
 
 
 def evaluate_true_enso(
+    regime: enso.Regime,
     train: Record,
     test: Record,
-    fields: tuple[xr.Dataset, xr.Dataset],
+    errors: np.ndarray,
+    fields: Sequence[xr.Dataset],
     recipe: Recipe,
     members: int,
     filter_years: int,
@@ -109,17 +149,17 @@ def evaluate_true_enso(
     learned models see. `forecast_exact_start` starts from the exact state of the SPDE.
     """
     days, m = enso.DAYS_PER_YEAR, len(test.observed)
-    if test.names != enso.NAMES or recipe.horizon != days or m != 4:
-        raise CGKNError(
-            "The true ENSO model is scored with T and a_p observed and a horizon of 360."
-        )
+    if recipe.horizon != days:
+        raise CGKNError(f"The true ENSO model is scored over whole years. Set horizon to {days}.")
+    order = [enso.NAMES.index(name) for name in test.names]
     climate, exact = (part["state"].values for part in fields)
     regressed = enso_ensembles.regress_states(train.values[::days], climate, test.values[::days])
 
     def forecast(states: np.ndarray) -> Score:
         def paths(rows: np.ndarray, count: int) -> np.ndarray:
-            starts = test.values[rows], states[: len(rows)]
-            return enso_ensembles.ensemble_mean(*starts, count, members, 0, True)
+            starts = test.values[rows][:, np.argsort(order)], states[: len(rows)]
+            found = enso_ensembles.ensemble_mean(*starts, count, members, 0, True, regime)
+            return found[..., order]
 
         return _shown(test, recipe).scoring.forecast_score([paths])
 
@@ -128,13 +168,16 @@ def evaluate_true_enso(
     )
     start = climate[np.linspace(0, len(climate) - 1, members).astype(int)]
     observations = test.values[: filter_years * days, :m]
-    noise = filter_noise * train.values.std(0)[:m]
-    mean, std = enso_ensembles.ensemble_filter(observations, enso.OUTPUTS, start, noise, 0, True)
+    noise = np.hypot(filter_noise * train.values.std(0)[:m], errors)
+    read_out = enso.OUTPUTS.take(order, 1)
+    mean, std = enso_ensembles.ensemble_filter(
+        observations, read_out, start, noise, 0, True, regime
+    )
     evaluation.scores |= _da_scores(test, mean, std, recipe.warm_up)
     evaluation.extras["da"] = {"note": f"ensemble filter on the first {len(mean) // days} years"}
     best = evaluation.scores["forecast_exact_start"].value
     evaluation.extras["forecast"] = {
         "note": f"from a regressed state; {best:.3f} from the exact one"
     }
-    evaluation.add_assimilation(_shown(test, recipe), mean=mean, paper_std=std)
+    evaluation.add_assimilation(_shown(test, recipe), mean=mean, std=std, paper_std=std)
     return evaluation
