@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -105,10 +107,28 @@ def test_the_ring_stencil_is_the_five_nearest_sites():
     assert [spec.hidden[i] for i in spec.layout.hidden_block()[0]] == ["x_40", "x_2"]
 
 
-@pytest.mark.parametrize("system", ["enso", "lorenz96"])
-def test_decoded_variance_is_the_dense_linearisation(system):
+def every_fourth(kind="cgkn"):
+    names = [f"x_{i}" for i in range(1, 41)]
+    hidden = tuple(name for name in names if name not in names[::4])
+    return replace(paper_spec("lorenz96", kind), observed=tuple(names[::4]), hidden=hidden)
+
+
+def test_with_every_fourth_site_observed_a_site_has_the_three_hidden_ones_after_it():
+    spec = every_fourth()
+    assert spec.first_site == ["x_1", "x_2", "x_3", "x_4"]
+    stencils = {spec.names[row[2]]: [spec.names[i] for i in row] for row in spec.layout.stencils()}
+    assert stencils["x_4"] == ["x_2", "x_3", "x_4", "x_5", "x_6"]
+    block = [spec.hidden[i] for i in spec.layout.hidden_block()[0]]
+    assert block == ["x_38", "x_39", "x_40", "x_2", "x_3", "x_4"]
+    place = torch.tensor([(int(name[2:]) - 1) % 4 for name in spec.names])
+    assert spec.layout.pool(place).tolist() == [[0, 1, 2, 3]] * 10
+    assert spec.layout.spread(torch.arange(4)).equal(place)
+
+
+@pytest.mark.parametrize("spec", [paper_spec("enso"), paper_spec("lorenz96"), every_fourth()])
+def test_decoded_variance_is_the_dense_linearisation(spec):
     torch.manual_seed(0)
-    model = build_model(paper_spec(system))
+    model = build_model(spec)
     mean, root = torch.randn(model.latent), torch.randn(model.latent, model.latent).double()
     J = torch.autograd.functional.jacobian(model.decode_hidden, mean).double()
     variance = model.decoded_variance(Gaussian(mean[None], (root @ root.T)[None]))[0]

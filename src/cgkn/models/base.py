@@ -69,6 +69,11 @@ class Spec:
         return Layout(len(self.observed), len(self.hidden), self.recipe.layout == "ring")
 
     @property
+    def first_site(self) -> list[str]:
+        """The variables that stand for all: on a ring, those of one site."""
+        return [self.names[i] for i in self.layout.by_site(torch.arange(len(self.names)))[0]]
+
+    @property
     def memory(self) -> Memory:
         return Memory(self.given, len(self.observed) + len(self.inputs), self.recipe.memory)
 

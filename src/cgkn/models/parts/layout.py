@@ -16,8 +16,8 @@ MOST_WATCHED = 16
 class Layout:
     """A state holds the observed variables and then the hidden or latent ones.
 
-    A dense model is one site that sees everything. On a ring, observed variable i and hidden
-    variable i alternate and make site i, and all sites share their weights.
+    A dense model is one site that sees everything. On a ring, site i is observed variable i and
+    the hidden ones between that and the next, and all sites share their weights.
     """
 
     observed: int
@@ -25,10 +25,10 @@ class Layout:
     ring: bool = False
 
     def __post_init__(self) -> None:
-        if self.ring and (self.observed != self.hidden or self.observed < STENCIL):
+        if self.ring and (self.observed < STENCIL or self.hidden % self.observed):
             raise CGKNError(
-                f"A ring needs as many observed as hidden variables, and at least {STENCIL} of "
-                f"each, not {self.observed} and {self.hidden}. Use the dense layout."
+                f"A ring needs at least {STENCIL} observed variables, and equally many hidden ones "
+                f"after each, not {self.observed} and {self.hidden} in all. Use the dense layout."
             )
 
     @property
@@ -47,27 +47,34 @@ class Layout:
         return band_columns(self.sites, per_site, width, None)
 
     def hidden_block(self) -> Tensor:
-        """The hidden variables that each site encodes: on a ring, its two neighbours."""
-        return (
-            self.neighbours(self.hidden, 1)[:, :2] if self.ring else self.neighbours(self.hidden, 0)
-        )
+        """The hidden variables that each site encodes: on a ring, those on either side of it."""
+        if not self.ring:
+            return self.neighbours(self.hidden, 0)
+        return self.neighbours(self.hidden, 1)[:, : 2 * self.hidden // self.sites]
 
     def stencils(self, inputs: int = 0) -> Tensor:
         """For each entry of the physical state, those that its drift may depend on."""
         size = self.observed + inputs + self.hidden
         if not self.ring:
             return torch.arange(size).expand(size, size)
-        in_ring_order = torch.arange(size).reshape(2, -1).T.flatten()
+        in_ring_order = self.by_site(torch.arange(size)).flatten()
         return in_ring_order[band_columns(size, 1, STENCIL, None)][in_ring_order.argsort()]
 
+    def by_site(self, values: Tensor) -> Tensor:
+        """Regroup the observed variables, the hidden ones or both (..., ·) as (..., sites, kinds)."""
+        both = self.ring and values.shape[-1] == self.observed + self.hidden
+        parts = values.tensor_split([self.observed] if both else [], -1)
+        return torch.cat([part.unflatten(-1, (self.sites, -1)) for part in parts], -1)
+
     def pool(self, values: Tensor) -> Tensor:
-        """Regroup (..., variables) as (cases, kinds), so that a ring's sites count as cases."""
-        kinds = values.shape[-1] // self.sites
-        return values.reshape(-1, kinds, self.sites).mT.reshape(-1, kinds)
+        """Regroup them as (cases, kinds), so that a ring's sites count as cases."""
+        return self.by_site(values).flatten(0, -2)
 
     def spread(self, pooled: Tensor) -> Tensor:
         """Expand a statistic of pooled values, (..., kinds), to (..., variables)."""
-        return pooled[..., None].expand(*pooled.shape, self.sites).flatten(-2)
+        both = self.ring and pooled.shape[-1] * self.sites == self.observed + self.hidden
+        parts = pooled.tensor_split([1] if both else [], -1)
+        return torch.cat([part.tile(self.sites) for part in parts], -1)
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def evaluate_model(
         )
     # Standardised coefficients would mislead, and a user's own data are standardised.
     if isinstance(model, Polynomial) and not model.recipe.standardise and model.given == m:
-        first_site = range(0, len(model.spec.names), model.layout.sites)
+        first_site = map(model.spec.names.index, model.spec.first_site)
         equations = equations_of(model.xi.numpy(force=True), model.spec.names, first_site)
         evaluation.series.attrs[ATTRIBUTE] = json.dumps(equations)
     evaluation.add_leads(

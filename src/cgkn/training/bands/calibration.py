@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
+import torch
 
 from cgkn.blocks import columns_at, rows_at, summed
 from cgkn.inference.assimilation import assimilate
@@ -55,8 +56,8 @@ def _smoother_share(stretches: Sequence[Stretch], rehearsals: Sequence[Rehearsal
 
 def _pooled(model: ConditionalGaussianModel, values: np.ndarray) -> np.ndarray:
     """On a ring, each of `values` (..., variables) becomes the mean over the sites."""
-    sites = model.layout.sites
-    return values.reshape(*values.shape[:-1], -1, sites).mean(-1).repeat(sites, -1)
+    layout = model.layout
+    return layout.spread(layout.by_site(torch.tensor(values)).mean(-2)).numpy()
 
 
 def _with_share(one: Rehearsal, share: np.ndarray) -> Rehearsal:

@@ -51,7 +51,7 @@ def _terms(stencils: Tensor, given: int) -> tuple[Tensor, Tensor]:
     hidden = (stencils[0] >= given).tolist()
     order = sorted(range(len(hidden)), key=hidden.__getitem__)
     pairs = [(a, b) for a, b in combinations_with_replacement(order, 2) if not hidden[a]]
-    first, second = (1 + stencils[:, list(side)] for side in zip(*pairs, strict=True))
+    first, second = (1 + stencils[:, [pair[side] for pair in pairs]] for side in (0, 1))
     return torch.cat([0 * stencils, first], 1), torch.cat([1 + stencils, second], 1)
 
 
@@ -66,8 +66,8 @@ def fit_polynomial(model: Polynomial, u: Tensor) -> None:
         model.xi[0, model.observed : model.given] = 0
     else:
         stencils = layout.stencils(model.given - model.observed)
-        by_kind = model.variables(torch.arange(u.shape[1])).reshape(-1, layout.sites)
-        for name, rows in zip(model.spec.names[:: layout.sites], by_kind, strict=True):
+        by_kind = layout.by_site(model.variables(torch.arange(u.shape[1]))).T
+        for name, rows in zip(model.spec.first_site, by_kind, strict=True):
             first, second = _terms(stencils[rows], model.given)
             library = (states[:, first] * states[:, second]).flatten(0, 1)
             target = rates[:, rows].flatten()
