@@ -1,5 +1,7 @@
 """Rows that arrive one at a time."""
 
+import errno
+import fcntl
 import shutil
 
 import cftime
@@ -127,3 +129,17 @@ def test_a_scheduled_job_carries_its_state_and_survives_a_kill(
     messages = capsys.readouterr().err
     assert "another model" in messages
     assert "damaged" in messages
+
+
+def test_a_file_system_without_locks_does_not_stop_a_stream(
+    model, series, tmp_path, monkeypatch, caplog
+):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    stream = model.stream()
+    stream.update(series[:5])
+    stream.save(tmp_path / "state")
+    assert model.stream(tmp_path / "state").time == series.index[4]
+    assert "has no locks" in caplog.text

@@ -1,8 +1,10 @@
 """A file that is reported as saved is on the disk, under its name."""
 
 import errno
+import fcntl
 import os
 import stat
+import sys
 
 import pytest
 
@@ -31,3 +33,20 @@ def test_a_folder_that_cannot_be_synced_is_no_fault_but_a_failing_disk_is(tmp_pa
     write_text(tmp_path / "file", "text")
     with pytest.raises(cgkn.CGKNError, match="Could not write"):
         write_text(tmp_path / "file", "text")
+
+
+@pytest.mark.parametrize("supported", [True, False])
+def test_macos_flushes_the_drives_cache_where_it_can(tmp_path, monkeypatch, supported):
+    calls = []
+
+    def full_sync(descriptor, command):
+        if not supported:
+            raise OSError(errno.ENOTSUP, "not supported")
+        calls.append(command)
+
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", full_sync)
+    monkeypatch.setattr(os, "fsync", lambda _: calls.append("fsync"))
+    write_text(tmp_path / "file", "text")
+    assert calls == [51 if supported else "fsync"] * 2

@@ -1,7 +1,11 @@
 """The file in which a stream waits for its next rows."""
 
+import errno
 import hashlib
+import logging
 import os
+import sys
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -22,8 +26,23 @@ from cgkn.models.storage.file import model_digest
 
 FORMAT_VERSION = 2
 LONGEST_WAIT = 600
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 StatePath = str | os.PathLike[str]
 _OF_READINGS = Readings._fields[:-1]
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some versions of filelock would take a file system without locks for a busy lock."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in NO_LOCKS
+    return True
 
 
 @contextmanager
@@ -34,7 +53,12 @@ def locked(path: StatePath) -> Iterator[None]:
     with ExitStack() as stack:
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(lock)
+            if _has_locks(target.parent):
+                stack.enter_context(lock)
+            else:
+                logging.getLogger("cgkn").warning(
+                    "The file system of %s has no locks: run one job at a time on it.", path
+                )
         except Timeout:
             raise CGKNError(
                 f"Another job has held {path} for {LONGEST_WAIT} s. Let it end, and try again."

@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,6 +20,17 @@ def _take_over_permissions(path: Path, before: os.stat_result) -> None:
         path.chmod(stat.S_IMODE(before.st_mode))
 
 
+def _force_to_disk(descriptor: int) -> None:
+    """On macOS, fsync leaves the data in the drive's own cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # Not every file system can do more than fsync.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
 def _sync_folder(folder: Path) -> None:
     """Until this is done, a power cut can lose the name of a file that is itself on the disk."""
     try:
@@ -26,7 +38,7 @@ def _sync_folder(folder: Path) -> None:
     except PermissionError:  # Windows opens no folders, and a drop box may not be read.
         return
     try:
-        os.fsync(descriptor)
+        _force_to_disk(descriptor)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot.
             raise
@@ -50,7 +62,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
             partial.touch(mode=0o600)
         yield partial
         with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+            _force_to_disk(file.fileno())
         if before is not None:
             _take_over_permissions(partial, before)
         partial.replace(target)
