@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,14 +13,18 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import cgkn
+from cgkn import devices
 from cgkn.devices import control_group_headrooms, cpu_threads, resolve_device
+from cgkn.filters import run
 from cgkn.filters.steps import Gaussian
 from cgkn.inference.assimilation import assimilate
 from cgkn.models.build import build_model
 from cgkn.recipe import ROW_BY_ROW
+from cgkn.training.descent import checkpoints, loop, placement
 from cgkn.training.descent.loop import _optimisers
 from cgkn.training.descent.losses import Objective
 from cgkn.training.limits import check_size
+from cgkn.training.method import Training
 from cgkn.training.runs import Examples
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -45,7 +50,6 @@ class OneDevice(TorchDispatchMode):
     ("system", "kind", "changes"),
     [
         ("psbse", "cgkn", {"correlated_noise": True}),
-        ("psbse", "cgkn", {"scheme": "euler"}),
         ("enso", "koopnet", {}),
         ("enso", "cgkn", {"linear_start": True, "memory": [1, 2], "modes": 3, **ROW_BY_ROW}),
         ("lorenz96", "cgkn", {"da_start": "encoded", "filter_bits": 32}),
@@ -58,7 +62,7 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
     examples = Examples(u, *np.ones((3, 50), bool), sparse="memory" in changes)
     with OneDevice():
         for part in Objective(model, model.recipe, examples, [0])(0):
-            part.backward()
+            sum(part.values()).backward()
         for optimiser, rate in _optimisers(model, replace(model.recipe, optimiser="soap")):
             optimiser.step(rate)
         if not model.layout.ring:
@@ -67,6 +71,83 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
             assert variance.is_meta
     trained = [p for name, p in model.named_parameters() if "residual" not in name]
     assert all(p.grad.is_meta for p in trained)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "scan", "form"),
+    [("discrete", True, "scan"), ("discrete", False, "compiled"), ("euler", True, "compiled")],
+)
+def test_on_a_gpu_only_the_scan_leaves_the_cpu(monkeypatch, scheme, scan, form):
+    for name in ("scan", "compiled"):
+        monkeypatch.setattr(run, f"{name}_filter", lambda *_, name=name: name)
+    model = build_model(paper_spec("psbse")).to("meta")
+    steps = model.steps(torch.empty(5, 1, device="meta"))
+    assert run.run_filter(steps, model.prior(), scheme, scan=scan) == form
+
+
+@pytest.mark.parametrize("fastest", ["cpu", "cpu:0", "cpu:0 with the filter on the CPU"])
+def test_auto_times_each_device_says_which_it_took_and_changes_nothing(
+    monkeypatch, series, fastest
+):
+    """The device cpu:0 stands in for a GPU."""
+    settings = TOY | {"method": "paper", "pretrain_steps": 0, "residual_steps": 0}
+    plain = cgkn.fit(series[:400], "a", **settings)
+    now, placed, place = [0.0], [], Training._place
+
+    def clock():
+        now[0] += 0.003 if placed[-1] == fastest else 0.006
+        return now[0]
+
+    monkeypatch.setattr("cgkn.training.fit.resolve_device", lambda _: torch.device("cpu:0"))
+    monkeypatch.setattr(placement, "time", SimpleNamespace(perf_counter=clock))
+    monkeypatch.setattr(Training, "_place", lambda t, p: (placed.append(str(p)), place(t, p)))
+    timed = cgkn.fit(series[:400], "a", **settings | {"device": "auto"})
+    (note,) = timed.report.notes
+    assert note.startswith(f"The stage training runs on {fastest}. ")
+    assert f"1 ms on {fastest}" in note
+    assert placed[-2:] == [fastest, "cpu"]
+    assert timed.assimilate(series[400:450]).equals(plain.assimilate(series[400:450]))
+
+
+def test_the_gpus_generator_is_seeded_resumed_and_put_back(monkeypatch, tmp_path):
+    """A second generator on the CPU stands in for CUDA's."""
+    gpu, drawn = torch.Generator().manual_seed(7), []
+    for module in (devices, loop):
+        monkeypatch.setattr(module, "generators", lambda _: [torch.default_generator, gpu])
+    monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
+    model, stored = build_model(paper_spec("psbse", "dnn")), checkpoints.Checkpoints(tmp_path / "c")
+    stored.context = {"stages": []}
+
+    def draws(steps, saved=None):
+        def loss(step):
+            drawn.append(torch.rand(1, generator=gpu).item())
+            yield {"term": torch.zeros(())}
+
+        drawn.clear()
+        with devices.seeded("cpu", 1):
+            descent = loop.Descent("training", replace(model.recipe, steps=steps), loss)
+            loop.descend(model, descent, stored, saved)
+        return [*drawn]
+
+    whole = draws(4)
+    assert whole == torch.rand(4, generator=torch.Generator().manual_seed(1)).tolist()
+    assert draws(2) + draws(4, stored.read()) == whole
+    assert gpu.initial_seed() == 7
+
+
+def test_a_plain_tensor_of_a_users_model_moves_with_it_and_is_not_stored():
+    class Damped(cgkn.DynamicalModel):
+        def __init__(self, spec):
+            super().__init__(spec)
+            self.rates = torch.ones(3)
+
+        def drift(self):
+            return lambda z: -self.rates * z
+
+    model = build_model(paper_spec("psbse"), model_class=Damped).to("meta")
+    with OneDevice():
+        assert model.drift()(torch.empty(2, 3, device="meta")).is_meta
+    assert "rates" not in model.state_dict()
 
 
 def test_the_thread_limit_holds_for_numpy_too_and_is_lifted():

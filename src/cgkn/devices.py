@@ -72,6 +72,29 @@ def resolve_device(name: str) -> torch.device:
     return torch.device("cpu")
 
 
+def generators(device: torch.device | str) -> list[torch.Generator]:
+    """PyTorch's global generators that work on that device may draw from. The CPU's is first."""
+    device = torch.device(device)
+    if device.type != "cuda":
+        return [torch.default_generator]
+    torch.cuda.init()
+    index = torch.cuda.current_device() if device.index is None else device.index
+    return [torch.default_generator, torch.cuda.default_generators[index]]
+
+
+@contextmanager
+def seeded(device: torch.device | str, seed: int) -> Iterator[None]:
+    """Seed those generators for a while, and then put them back as they were."""
+    states = [(generator, generator.get_state()) for generator in generators(device)]
+    try:
+        for generator, _ in states:
+            generator.manual_seed(seed)
+        yield
+    finally:
+        for generator, state in states:
+            generator.set_state(state)
+
+
 def _group_headroom(folder: Path, limit: str, usage: str, prefix: str) -> int:
     """What is left under a control group's limit. The kernel gives up cached files on demand."""
     left = int((folder / limit).read_text()) - int((folder / usage).read_text())

@@ -55,7 +55,7 @@ def train() -> None:
     )
     save_model(fitted, files.model)
     write_results(pd.DataFrame(fitted.losses, columns=Loss._fields), files.losses)
-    job["device"] = str(fitted.model.centre.device)
+    job["device"] = " and ".join(fitted.devices) or "cpu"
 
 
 if stored and stored.model.exists():

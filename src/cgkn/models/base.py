@@ -79,8 +79,12 @@ class Spec:
 
 
 class DynamicalModel(nn.Module, ABC):
-    """A drift on a state z, which encodes the scaled physical state u."""
+    """A drift on a state z, which encodes the scaled physical state u.
 
+    In training on a GPU, its dense filter runs there if it `scans`, and otherwise on the CPU.
+    """
+
+    scans = True
     centre: Tensor
     scale: Tensor
 

@@ -6,6 +6,7 @@ from typing import TypeVar, cast
 
 import torch
 
+from cgkn.devices import seeded
 from cgkn.errors import CGKNError
 from cgkn.filters.steps import Coefficients
 from cgkn.models.anchored import AnchoredCGKN
@@ -66,6 +67,15 @@ def _check_shapes(model: DynamicalModel) -> None:
             )
 
 
+def _register_constants(model: DynamicalModel) -> None:
+    """Make a user's plain tensor attributes buffers, so that they go to a GPU with the rest."""
+    for module in model.modules():
+        for name, value in [*vars(module).items()]:
+            if isinstance(value, torch.Tensor):
+                delattr(module, name)
+                module.register_buffer(name, value, persistent=False)
+
+
 def build_model(
     spec: Spec, seed: int = 0, model_class: type[DynamicalModel] | None = None
 ) -> DynamicalModel:
@@ -73,11 +83,11 @@ def build_model(
 
     PyTorch's global random state is left as it was.
     """
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded("cpu", seed):
         if model_class is None:
             return KINDS[spec.kind](spec).eval()
         model = model_class(spec).eval()
+        _register_constants(model)
         _check_shapes(model)
         return model
 

@@ -20,7 +20,8 @@ class Fitted:
     `climatology` has the training mean of each of the model's variables, and `ranges` the least
     and the greatest value of the schema's. `linear` and `ridge` are the baselines of `score`.
     For a model without fixed sensors, the `last_times` of training fix where its rows lie. A model
-    from before quality control has no `limits`. The `losses` of its training are not stored.
+    from before quality control has no `limits`. The `losses` and `devices` of its training
+    are not stored.
     """
 
     model: DynamicalModel
@@ -36,3 +37,4 @@ class Fitted:
     last_times: pd.Index | None = None
     limits: SensorLimits | None = None
     losses: tuple[Loss, ...] = ()
+    devices: tuple[str, ...] = ()

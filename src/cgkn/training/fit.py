@@ -66,7 +66,9 @@ def fit_records(
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
         raise CGKNError(f"The seed must be a whole number from 0 to 2³² − 1, not {seed!r}.")
     with cpu_threads(threads):
-        options = options._replace(seed=int(seed), device=resolve_device(str(options.device)))
+        device = resolve_device(str(options.device))
+        timed = options.device == "auto" and str(device) != "cpu"
+        options = options._replace(seed=int(seed), device=device, timed=timed)
         if find_cycles and (cycles := useful_cycles(records)):
             records = [with_cycles(record, cycles) for record in records]
             notes.append(
@@ -99,4 +101,5 @@ def fit_records(
         None if training.spec.observed else longest.times[-REMEMBERED_TIMES:],
         training.limits,
         tuple(training.losses),
+        tuple(sorted(training.devices)),
     )

@@ -1,6 +1,7 @@
 """A method is a list of stages, and each stage works on one `Training` in progress."""
 
 import copy
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from cgkn.blocks import Runs
+from cgkn.devices import seeded
 from cgkn.io.record import Schema
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import build_model
@@ -23,6 +25,7 @@ from cgkn.scoring.protocol import ScoringSet
 from cgkn.training.defaults import Defaults, principal_modes
 from cgkn.training.descent.checkpoints import Checkpoints, fingerprint
 from cgkn.training.descent.loop import Descent, descend
+from cgkn.training.descent.placement import CPU, Placement, candidates, explanation, seconds_a_step
 from cgkn.training.runs import Examples, joined, set_scaling, split_runs, with_mirror_images
 
 Stage = Callable[["Training"], None]
@@ -79,6 +82,7 @@ class Options(NamedTuple):
 
     The checkpoint is used only for the same problem, method, seed and `code`, a digest of the
     caller's source. `start_from` is another checkpoint, which the caller vouches for.
+    If `timed`, each descent runs on the `device` or on the CPU, whichever is faster.
     """
 
     seed: int = 0
@@ -87,6 +91,7 @@ class Options(NamedTuple):
     code: str = ""
     progress: bool = False
     start_from: Path | None = None
+    timed: bool = False
 
 
 class Training:
@@ -107,6 +112,7 @@ class Training:
         )
         self.report = Report(method.name, "")
         self.losses: list[Loss] = []
+        self.devices: set[str] = set()
         self.start: dict[str, Tensor] = {}
         self.enough = ""
         self.linear: DynamicalModel | None = None
@@ -121,10 +127,26 @@ class Training:
     def examples(self) -> Examples:
         return Examples.of(self.model, self.training_runs)
 
-    def to_device(self) -> None:
-        """Least squares work on the CPU, and the stages after them on the chosen device."""
-        self.examples = self.examples._replace(u=self.examples.u.to(self.options.device))
-        self.model.to(self.options.device)
+    def _place(self, placement: Placement) -> None:
+        self.examples = self.examples._replace(u=self.examples.u.to(placement.device))
+        self.model.to(placement.device)
+        self.model.scans = placement.scan
+
+    def _fastest(self, prepare: Callable[[], Descent | None]) -> Placement:
+        seconds = {}
+        for placement in candidates(self.model, torch.device(self.options.device)):
+            self._place(placement)
+            if (descent := prepare()) is None or not descent.recipe.steps:
+                return CPU
+            with seeded(placement.device, self.options.seed):
+                seconds[placement] = seconds_a_step(self.model, descent)
+        chosen = min(seconds, key=seconds.__getitem__)
+        note = explanation(descent.name, seconds, chosen)
+        logging.getLogger("cgkn").log(
+            logging.WARNING if self.options.progress else logging.INFO, note
+        )
+        self.report = replace(self.report, notes=(*self.report.notes, note))
+        return chosen
 
     def started_model(self) -> DynamicalModel:
         model = copy.deepcopy(self.model)
@@ -139,12 +161,23 @@ class Training:
     def keep_unseeing_model(self) -> None:
         self._unseeing = copy.deepcopy(self.model)
 
-    def descend(self, descent: Descent) -> None:
+    def descend(self, prepare: Callable[[], Descent | None]) -> None:
+        """`prepare` gives any descent that there is to take, on the model's present device."""
         resumed, self._resumed = self._resumed, None
-        progress = self.options.progress
-        taken, losses = descend(self.model, descent, self._checkpoints, resumed, progress)
-        self.note_steps(taken)
-        self.losses += losses
+        options = self.options
+        placement = (
+            self._fastest(prepare) if options.timed else Placement(torch.device(options.device))
+        )
+        self._place(placement)
+        if (descent := prepare()) is not None:
+            taken, losses = descend(
+                self.model, descent, self._checkpoints, resumed, options.progress
+            )
+            self.note_steps(taken)
+            self.losses += losses
+            self.devices.add(str(placement.device))
+        if options.timed:  # What follows a descent goes row by row, which suits the CPU.
+            self._place(CPU)
 
     def note_steps(self, taken: StepsTaken) -> None:
         if taken.planned:
@@ -177,8 +210,7 @@ class Training:
         stages = self.method.stages
         first = self._resume() if self._done == 0 else self._done
         self._done = len(stages) if until is None else stages.index(until) + 1
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.options.seed)
+        with seeded(self.options.device, self.options.seed):
             for place in range(first, self._done):
                 self._checkpoints.context = {
                     "stage": stages[place].__name__,

@@ -68,7 +68,8 @@ def begin(
     derive: bool,
 ) -> Training:
     problem = pose(records, choice, settings, derive)
-    check_feasible(problem.spec, problem.runs, str(options.device) != "cpu")
+    bound_to_gpu = str(options.device) != "cpu" and not options.timed
+    check_feasible(problem.spec, problem.runs, bound_to_gpu)
     training = Training(choice.method, problem, options)
     training.report = replace(training.report, reason=choice.reason)
     return training

@@ -61,7 +61,7 @@ class Layout:
         return in_ring_order[band_columns(size, 1, STENCIL, None)][in_ring_order.argsort()]
 
     def by_site(self, values: Tensor) -> Tensor:
-        """Regroup the observed variables, the hidden ones or both (..., ·) as (..., sites, kinds)."""
+        """Regroup the observed or the hidden variables, or both, as (..., sites, kinds)."""
         both = self.ring and values.shape[-1] == self.observed + self.hidden
         parts = values.tensor_split([self.observed] if both else [], -1)
         return torch.cat([part.unflatten(-1, (self.sites, -1)) for part in parts], -1)

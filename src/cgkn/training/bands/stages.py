@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.koopman import CGKN
@@ -30,14 +31,11 @@ def fit_residual_net(training: Training) -> None:
     """The paper's band: a regression of the size of the filter's error on the observations."""
     if not training.recipe.residual_steps:
         return
-    training.to_device()
     assert isinstance(training.model, CGKN)
-    options = training.options
-    descent = residual_descent(
-        training.model, training.training_runs, options.seed, options.progress
+    runs, options = training.training_runs, training.options
+    training.descend(
+        partial(residual_descent, training.model, runs, options.seed, options.progress)
     )
-    if descent is not None:
-        training.descend(descent)
 
 
 def calibrate(training: Training) -> None:

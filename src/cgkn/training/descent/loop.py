@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cgkn.devices import generators
 from cgkn.errors import CGKNError
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.parts.networks import Network, Shapes
@@ -155,9 +156,12 @@ def descend(
     recipe = descent.recipe
     run = _Run()
     optimisers = _optimisers(model, descent.recipe)
+    # A run may resume on another device than it began on, and then has no state for the GPU.
+    random = dict(zip(("random", "random_on_gpu"), generators(model.centre.device), strict=False))
     if saved is not None:
         run = _Run(**saved["run"])
-        torch.set_rng_state(saved["random"])
+        for name, generator in random.items():
+            generator.set_state(saved.get(name, generator.get_state()))
         for (optimiser, _), memory in zip(optimisers, saved["optimisers"], strict=True):
             optimiser.resume(memory)
         _log.info("Resuming %s at step %d of %d.", descent.name, run.step, recipe.steps)
@@ -193,7 +197,7 @@ def descend(
             if checkpoints.due():
                 memories = [optimiser.memory() for optimiser, _ in optimisers]
                 state = {"run": vars(run), "model": model.state_dict(), "optimisers": memories}
-                checkpoints.write(state | {"random": torch.get_rng_state()})
+                checkpoints.write(state | {name: one.get_state() for name, one in random.items()})
     if run.skipped:
         _log.warning("Skipped %d steps of %s: non-finite gradients.", run.skipped, descent.name)
     if run.best is not None and recipe.keep == "best":

@@ -26,7 +26,9 @@ def posterior_means(model: ConditionalGaussianModel, windows: Tensor) -> Tensor:
     start = model.prior(len(windows), dtype=dtype)
     if model.recipe.da_start == "encoded":
         start = start._replace(mean=model.encode(windows[:, 0])[:, p:].detach().to(dtype))
-    means = run_filter(model.steps(windows[..., :p], dtype), start, model.scheme).means
+    means = run_filter(
+        model.steps(windows[..., :p], dtype), start, model.scheme, scan=model.scans
+    ).means
     return torch.cat([start.mean[:, None], means], 1).to(windows.dtype)
 
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -103,9 +104,9 @@ def start_with_linear_steps(training: Training) -> None:
     training.start = copy.deepcopy(model.state_dict())
 
 
-def _descend(training: Training, name: str, recipe: Recipe) -> None:
+def _descent(training: Training, name: str, recipe: Recipe) -> Descent:
     """The loss is the RMS error of a step, whose gradient does not fade as the error falls."""
-    model = _model(training).to(training.options.device)
+    model = _model(training)
     w = _states(model, training.training_runs)
     states = torch.tensor(w, device=model.centre.device)
     pairs = Windows(states, consecutive(w), 2, 1, [training.options.seed, STREAMS[name]])
@@ -119,7 +120,11 @@ def _descend(training: Training, name: str, recipe: Recipe) -> None:
         return _step_error(model, training.validation_runs)
 
     judge = validate if training.validation_runs else None
-    training.descend(Descent(name, recipe, loss, judge, may_keep_first=True))
+    return Descent(name, recipe, loss, judge, may_keep_first=True)
+
+
+def _descend(training: Training, name: str, recipe: Recipe) -> None:
+    training.descend(partial(_descent, training, name, recipe))
 
 
 def _gain(training: Training) -> float:

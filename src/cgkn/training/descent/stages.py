@@ -22,11 +22,14 @@ STREAMS = {"pre-training": 0, "training": 1, "trial": 3, "undamped": 4}
 
 def _descend(training: Training, name: str, recipe: Recipe, validated: bool = True) -> None:
     """After a linear start, the weights that a stage begins with are candidates too."""
-    training.to_device()
     model, held_out = training.model, training.held_out
-    loss = Objective(model, recipe, training.examples, [training.options.seed, STREAMS[name]])
     validate = partial(validation_error, model, held_out) if validated and held_out else None
-    training.descend(Descent(name, recipe, loss, validate, may_keep_first=bool(training.start)))
+
+    def prepare() -> Descent:
+        loss = Objective(model, recipe, training.examples, [training.options.seed, STREAMS[name]])
+        return Descent(name, recipe, loss, validate, may_keep_first=bool(training.start))
+
+    training.descend(prepare)
 
 
 def pretraining(recipe: Recipe) -> Recipe:
