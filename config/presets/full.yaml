@@ -9,6 +9,7 @@ departures:
     CGKN and KoopNet use the exact Kalman filter of the Euler-discretised model, whose covariance
     stays positive, in place of forward Euler on the Riccati equation. CG-Reg keeps the paper's.
     On Lorenz 96 their covariance is cut off two sites out, and observations are taken one by one.
+    After training it is stepped only every few rows, as far as that costs under 1 % on validation.
   units: >-
     On Lorenz 96 and ENSO the networks have SiLU units in place of the paper's ReLUs, except
     KoopNet on Lorenz 96, which validates better with ReLUs.
@@ -50,6 +51,7 @@ systems:
         forecast_windows: 8
         stride: 5
         decode_every: 4
+        covariance_every: 0
         filter_bits: 32
       cgkn:
         activation: silu

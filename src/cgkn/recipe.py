@@ -62,6 +62,9 @@ class Filtering:
 
     scheme: str = _setting("discrete", "the filter's scheme", of=("discrete", "euler"))
     reach: int = _setting(0, "sites beyond which a ring's covariance is cut; 0 keeps it dense")
+    covariance_every: int = _setting(
+        1, "with `reach` and 32 bits, rows between steps of the covariance; 0 validates it"
+    )
     initial_variance: float = _setting(0.01, "the filter starts at N(0, this × I)", low=_TINY)
     filter_bits: int = _setting(
         64, "precision of the filter in training, or with `reach`", of=(32, 64)
@@ -179,6 +182,8 @@ class Recipe(
             raise CGKNError("A ring model needs correlated_noise and linear_start to be false.")
         if self.reach and (self.layout != "ring" or self.scheme != "discrete"):
             raise CGKNError("reach needs layout ring and the discrete scheme. Set it to 0.")
+        if self.covariance_every > 1 and not (self.reach and self.filter_bits == 32):
+            raise CGKNError("covariance_every needs a reach, and filter_bits 32. Set it to 1.")
         if self.modes and self.layout == "ring":
             raise CGKNError("A ring model keeps every variable. Set modes to 0.")
         if self.memory and not (self.linear_start and steps_row_by_row(vars(self))):

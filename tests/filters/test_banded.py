@@ -1,13 +1,24 @@
 """The filter whose covariance is cut off some sites out."""
 
+import copy
+from dataclasses import replace
+
+import numpy as np
 import pytest
 import torch
+from examples import paper_spec
 from test_filters import assert_all_close
+from torch.testing import assert_close
 
 from cgkn.filters.banded import banded_filter, plain_banded_filter
 from cgkn.filters.compiled import compiled_filter
+from cgkn.filters.held import held_filter
 from cgkn.filters.steps import Gaussian, Steps, to_band, to_dense
+from cgkn.inference.assimilation import Assimilation, assimilate
+from cgkn.inference.estimate import Estimate
+from cgkn.models.build import build_model
 from cgkn.replication.benchmarks.filters import random_problem
+from cgkn.training.bands.holding import longest_interval
 
 
 def cut(steps, start, reach):
@@ -74,3 +85,76 @@ def test_no_update_makes_a_variance_negative_even_if_the_band_is_far_from_positi
 def test_a_ring_too_small_for_the_band_is_refused():
     with pytest.raises(ValueError, match="disagree"):
         banded_filter(*cut(*random_problem(10, 1, 2, 3), 2))
+
+
+@pytest.fixture(scope="module")
+def ring():
+    """A ring model whose coefficients vary slowly along its record."""
+    spec = paper_spec("lorenz96", reach=2, filter_bits=32, dt=0.02, activation="silu")
+    phases = np.random.default_rng(0).uniform(0, 6, 20)
+    return build_model(spec), np.sin(0.02 * np.arange(240)[:, None] + phases)
+
+
+def holding(model, every):
+    model = copy.deepcopy(model)
+    model.recipe = replace(model.recipe, covariance_every=every)
+    return model
+
+
+def test_the_held_filter_equals_its_equations_on_dense_matrices(ring):
+    (model, values), k = ring, 4
+    x = model.scaled(values[:14]).double()
+    with torch.no_grad():
+        steps, start = model.steps(x), model.prior()
+    renews = np.arange(13) % k == 1
+    system = model.compiled_eta(), model.noise(), model.recipe.dt
+    found = held_filter(x, *system, start, k, renews, True)
+
+    mean, P, identity = start.mean, start.covariance, torch.eye(120)
+    extra, covariances = to_band(torch.diag(steps.Q), 20, 30) * (k - 1) / 2, []
+    for t, (H, A) in enumerate(zip(to_dense(steps.H, 120), to_dense(steps.A, 120), strict=True)):
+        for y, h, R in zip(steps.y[t], H, steps.R, strict=True):
+            g = to_dense(P, 120) @ h
+            mean = mean + g * (y - h @ mean) / (R + h @ g * k / 2)
+        mean, G = A @ mean + steps.b[t], A - identity
+        assert_close(found.means[t].double(), mean, rtol=1e-3, atol=1e-5)
+        if renews[t]:
+            longer = to_band(identity + k * G + k * (k - 1) / 2 * G @ G, 20, 30)
+            one = Steps(*(a[t : t + 1] for a in steps[:4]), steps.R / k, steps.Q)
+            P = plain_banded_filter(one._replace(A=longer[None]), Gaussian(mean, P + extra))
+            covariances.append(P := P.final.covariance + extra)
+    assert_close(found.covariances.double(), torch.stack(covariances), rtol=1e-3, atol=1e-5)
+
+
+def test_holding_stays_near_the_exact_filter_and_the_smoother_does_not_hold(ring):
+    model, values = ring
+    exact, near, far = (assimilate(holding(model, k), values) for k in (1, 2, 8))
+    for part in ("mean", "std"):
+        errors = [np.abs(getattr(e, part) - getattr(exact, part))[100:].mean() for e in (near, far)]
+        assert 0 < errors[0] < errors[1] < 0.05 * np.abs(getattr(exact, part)[100:, 20:]).mean()
+    smoothed = [assimilate(holding(model, k), values[:40], smooth=True).mean for k in (1, 8)]
+    np.testing.assert_array_equal(*smoothed)
+
+
+def test_a_held_filter_in_parts_equals_the_whole_through_gaps_and_a_restart(ring):
+    model, values = holding(ring[0], 5), ring[1].copy()
+    values[[7, 130, 131]] = values[133, :3] = np.nan
+    whole, parts, stored = assimilate(model, values), [], {}
+    for part in np.split(values, [1, 2, 4, 9, 11, 128, 131, 135, 136, 137]):
+        moving = Assimilation(model)
+        moving.restore(stored)
+        parts.append(moving.update(part))
+        stored = moving.to_arrays()
+    joined = Estimate.joined(parts)
+    np.testing.assert_allclose(joined[:2], whole[:2], rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(joined.by_reading, whole.by_reading, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(("error", "width", "chosen"), [(0.002, 0, 4), (0, 0.02, 2), (0.1, 0, 1)])
+def test_validation_takes_the_longest_interval_that_moves_neither_score(error, width, chosen):
+    truth, noise = np.random.default_rng(0).standard_normal((2, 20_000, 1))
+
+    def estimate(k):
+        return truth + noise * (1 + error * (k - 1)), np.full_like(truth, 1 - width * (k - 1))
+
+    assert longest_interval(truth, estimate) == chosen

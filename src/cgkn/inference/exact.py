@@ -58,6 +58,15 @@ def decode_chunk(model: ConditionalGaussianModel, chunk: Chunk) -> Moments:
     return Moments(torch.cat([z[:, :m], hidden], -1), variance.clamp_(min=0), of_modes)
 
 
+def _latest_renewal(chunk: Chunk) -> np.ndarray:
+    """For the row before the chunk and for each of its own, the covariance that holds there.
+
+    They count from 1, and 0 is the one from before the chunk.
+    """
+    renewed = np.ones(len(chunk.mean), int) if chunk.renewed is None else chunk.renewed
+    return np.append(0, renewed.cumsum())
+
+
 def _blank(model: ConditionalGaussianModel, length: int, band: bool = False) -> Moments:
     mean = model.centre.new_full((length, len(model.spec.names)), torch.nan)
     shape = length, model.hidden, model.hidden
@@ -97,6 +106,8 @@ class ExactFilter:
         self.model = model
         self.band = band
         self.filter = Filter(model)
+        # While the covariance is held, so is the variance of every variable.
+        self.held_variance: Tensor | None = None
 
     @property
     def state(self) -> Gaussian | None:
@@ -105,10 +116,16 @@ class ExactFilter:
     def to_arrays(self) -> dict[str, np.ndarray]:
         """All that a later process needs to go on."""
         moments = {} if self.state is None else self.state._asdict()
+        if self.held_variance is not None:
+            moments |= {"held_variance": self.held_variance, "rows": torch.tensor(self.filter.rows)}
         return {name: tensor.cpu().numpy() for name, tensor in moments.items()}
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self.filter.state = None
+        self.filter.state = self.held_variance = None
+        if "held_variance" in arrays:
+            variance = arrays["held_variance"].reshape(len(self.model.spec.names))
+            self.held_variance = torch.tensor(variance, device=self.model.centre.device)
+            self.filter.rows = int(arrays["rows"])
         if "mean" in arrays:
             self.filter.state = state_from(self.model, arrays["mean"], arrays["covariance"])
 
@@ -117,11 +134,13 @@ class ExactFilter:
     ) -> Estimate:
         """Go on through `given` (T, observed then inputs), in which NaN marks a gap.
 
-        Only a record that comes whole can be smoothed. Nothing is `measured` with an error here.
+        Only a record that comes whole can be smoothed, and that takes the covariance of every row.
+        Nothing is `measured` with an error here.
         """
         model, m = self.model, self.model.observed
         signals = model.standardised(given)
         self.filter.pieces = [] if smooth else None
+        self.filter.every = 1 if smooth else model.covariance_every
         moments, by_reading = self._filter(signals, smooth, advance)
         if smooth and moments.in_range():
             filtered = moments.mean[:, m:].clone()
@@ -145,7 +164,24 @@ class ExactFilter:
     def _decoded(
         self, chunk: Chunk, before: Gaussian | None, dark: np.ndarray, band: bool
     ) -> Moments:
-        return decode_chunk(self.model, chunk if band else chunk._replace(covariance=None))
+        if band and chunk.renewed is not None:
+            found = self._with_held_variance(chunk)
+        else:
+            found = decode_chunk(self.model, chunk if band else chunk._replace(covariance=None))
+        if self.filter.every > 1:
+            self.held_variance = found.variance[-1].clone()
+        return found
+
+    def _with_held_variance(self, chunk: Chunk) -> Moments:
+        """The decoder's Jacobian is taken only where the covariance was renewed."""
+        assert chunk.renewed is not None
+        assert self.held_variance is not None
+        variances = [self.held_variance[None]]
+        if chunk.renewed.any():
+            renewals = Chunk(chunk.rows, chunk.mean[chunk.renewed], chunk.covariance)
+            variances.append(decode_chunk(self.model, renewals).variance)
+        mean = decode_chunk(self.model, chunk._replace(covariance=None)).mean
+        return Moments(mean, torch.cat(variances)[_latest_renewal(chunk)[1:]])
 
     def _filter(
         self, signals: np.ndarray, smooth: bool, advance: Advance
@@ -185,10 +221,11 @@ class ExactFilter:
                 return covariance.new_zeros(len(covariance), m)
             return blocks.as_state(blocks.variances(covariance))[:, :m]
 
-        earlier = chunk.at(slice(-1))
-        z = torch.cat([before.mean[None], earlier.mean])
+        assert chunk.covariance is not None
+        z = torch.cat([before.mean[None], chunk.mean[:-1]])
         mean = z[:, :m] + model.recipe.dt * model.observed_rate(z)
-        unsure = torch.cat([of_sensors(before.covariance[None]), of_sensors(earlier.covariance)])
+        unsure = torch.cat([of_sensors(before.covariance[None]), of_sensors(chunk.covariance)])
+        unsure = unsure[_latest_renewal(chunk)[:-1]]
         variance = self._innovation_variance + model.climate.noise_gain * unsure
         return torch.stack([mean, variance]).cpu().numpy()
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn.filters.held import held_filter
 from cgkn.filters.joint import Transition
 from cgkn.filters.run import run_filter
 from cgkn.filters.steps import Gaussian
@@ -28,14 +29,19 @@ LONG_STRETCH = 100
 
 
 class Chunk(NamedTuple):
-    """The posterior at `rows`: means (rows, k) and, unless they were not wanted, covariances."""
+    """The posterior at `rows`: means (rows, k) and, unless they were not wanted, covariances.
+
+    If the filter holds its covariance, there are only those of the rows in which it was `renewed`.
+    """
 
     rows: slice
     mean: Tensor
     covariance: Tensor | None
+    renewed: np.ndarray | None = None
 
     def at(self, offsets: int | slice | Tensor) -> Gaussian:
         assert self.covariance is not None
+        assert self.renewed is None
         return Gaussian(self.mean[offsets], self.covariance[offsets])
 
 
@@ -52,10 +58,15 @@ class Piece(NamedTuple):
 
 
 class Filter:
-    """Carries its `state` from one call of `chunks` to the next."""
+    """Carries its `state`, and its count of `rows`, from one call of `chunks` to the next.
 
-    def __init__(self, model: ConditionalGaussianModel, state: Gaussian | None = None) -> None:
-        self.model, self.state = model, state
+    Where nothing is missing, it steps its covariance only in `every` so many rows.
+    """
+
+    def __init__(self, model: ConditionalGaussianModel, every: int = 1) -> None:
+        self.model, self.every = model, every
+        self.state: Gaussian | None = None
+        self.rows = 0
         self.pieces: list[Piece] | None = None
 
     @cached_property
@@ -82,6 +93,7 @@ class Filter:
             return
         if self.state is None:
             self.state, at = self._first_state(signals[0]), 1
+            self.rows = 1
             yield Chunk(slice(0, 1), self.state.mean[None], self.state.covariance[None])
         gaps = np.append(np.flatnonzero(np.isnan(signals).any(1)), len(signals))
         room = KEPT_BYTES
@@ -89,9 +101,10 @@ class Filter:
             piece = self._next_piece(self.state, at, gaps[gaps.searchsorted(at) :])
             chunk, self.state = self.advance(piece, signals, covariances)
             if self.pieces is not None:
-                room -= sum(part.nbytes for part in chunk[1:] if part is not None)
+                room -= sum(part.nbytes for part in chunk[1:3] if part is not None)
                 kept = covariances and room >= 0
                 self.pieces.append(piece._replace(chunk=chunk) if kept else piece)
+            self.rows += piece.rows.stop - at
             at = piece.rows.stop
             yield chunk
 
@@ -99,11 +112,13 @@ class Filter:
         self, piece: Piece, signals: np.ndarray, covariances: bool
     ) -> tuple[Chunk, Gaussian]:
         """Filter one piece of the signals. Also return the last state."""
+        own = signals[piece.rows]
+        renewed = (self.rows - 1 + np.arange(len(own))) % self.every == 0
         if piece.exact:
-            means, kept, last = self._complete(piece.before, signals[piece.rows], covariances)
-            return Chunk(piece.rows, means, kept), last
-        means, kept = self._with_gaps(piece.before, signals[piece.rows])
-        return Chunk(piece.rows, means, kept), Gaussian(means[-1].clone(), kept[-1].clone())
+            means, kept, last = self._complete(piece.before, own, renewed, covariances)
+        else:
+            means, kept, last = self._with_gaps(piece.before, own, renewed)
+        return Chunk(piece.rows, means, kept, renewed if self.every > 1 else None), last
 
     def _first_state(self, signal: np.ndarray) -> Gaussian:
         """A missing observation starts at its climate, and the memory at rest."""
@@ -136,7 +151,7 @@ class Filter:
 
         if self._is_exact(state) and (gaps[0] - at >= LONG_STRETCH or len(gaps) == 1):
             q = blocks.latent + self.model.observed // blocks.sites
-            return Piece(slice(at, min(gaps[0], at + fitting(q))), state, True)
+            return Piece(slice(at, min(gaps[0], at + fitting(q) * self.every)), state, True)
         most = fitting(self._joint.q)
         near = np.append(at, gaps[: most + 1])
         long_after = near[:-1][np.diff(near) > 2 * LONG_STRETCH]
@@ -144,7 +159,7 @@ class Filter:
         return Piece(slice(at, min(stop, at + most)), state, False)
 
     def _complete(
-        self, state: Gaussian, signals: np.ndarray, covariances: bool
+        self, state: Gaussian, signals: np.ndarray, renewed: np.ndarray, covariances: bool
     ) -> tuple[Tensor, Tensor | None, Gaussian]:
         """The conditional Gaussian filter, from a known x, over rows without gaps."""
         model, banded = self.model, self.model.scheme == "banded"
@@ -153,33 +168,45 @@ class Filter:
         dtype = model.inference_dtype
         P = model.blocks.latent_part(state.covariance).to(dtype)
         start = Gaussian(v.to(dtype), P if banded else P[0])
-        run = run_filter(model.steps(x, dtype), start, model.scheme, covariances)
+        if self.every > 1:
+            system = model.compiled_eta(), model.noise(), model.recipe.dt
+            run = held_filter(x, *system, start, self.every, renewed, covariances)
+        else:
+            run = run_filter(model.steps(x, dtype), start, model.scheme, covariances)
         means = torch.cat([x[1:], run.means], -1)
         kept = run.covariances if banded or run.covariances is None else run.covariances[:, None]
         return means, kept, Gaussian(means[-1].clone(), run.final.covariance.reshape(P.shape))
 
-    def _with_gaps(self, state: Gaussian, signals: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The means and the covariances of all of z, over any rows."""
+    def _with_gaps(
+        self, state: Gaussian, signals: np.ndarray, renewed: np.ndarray
+    ) -> tuple[Tensor, Tensor, Gaussian]:
+        """The same for all of z, over any rows. Those that it bridges become `renewed` too."""
         model, joint, m = self.model, self._joint, self.model.observed
         if self._drift is not None:
             given = signals[:, :m], signals[:, m:]
             arrays = joint.filter_from(state).bridge(*given, self._drift, model.recipe.dt)
             means, kept = (torch.as_tensor(array).to(state.mean) for array in arrays)
-            return means, kept
+            return means, kept, Gaussian(means[-1].clone(), kept[-1].clone())
 
         parts, at = [], 0
         while at < len(signals):
             complete = int(np.append(np.isnan(signals[at:]).any(1), True).argmax())
             if complete and self._is_exact(state):
-                mean, P, state = self._complete(state, signals[at : at + complete], True)
+                rows = slice(at, at + complete)
+                mean, P, state = self._complete(state, signals[rows], renewed[rows], True)
                 assert P is not None
             else:
                 state = self._bridge_one_row(state, signals[at])
                 mean, P = state.mean[None], state.covariance[None]
+                renewed[at] = True
             parts.append((mean, model.blocks.resized(P, joint.q)))
             at += len(mean)
         means, kept = (torch.cat(series) for series in zip(*parts, strict=True))
-        return means, kept
+        return (
+            means,
+            kept,
+            state._replace(covariance=model.blocks.resized(state.covariance, joint.q)),
+        )
 
     def _bridge_one_row(self, state: Gaussian, signal: np.ndarray) -> Gaussian:
         joint = self._joint

@@ -88,7 +88,7 @@ class Workspace(NamedTuple):
 
 
 @inlined
-def _load_row(h: Array, row: Array, P: Band) -> None:
+def load_row(h: Array, row: Array, P: Band) -> None:
     start = h[0, centre_of(P) - H_REACH * P.values.shape[1] :]
     for j in range((2 * H_REACH + 1) * shape_of(P)[1]):
         start[j] = row[j]
@@ -121,7 +121,7 @@ def forward(
         for k in range(y.shape[1]):
             site, row = divmod(k, H.shape[2])
             g = tape.g[kept, k]
-            _load_row(h, H[t, site, row], P)
+            load_row(h, H[t, site, row], P)
             local_product(g, h, H_REACH, site, P)
             spread = inner(h, g)
             least = guarded_variance(spread, g, g_reach, site, P)
@@ -262,7 +262,7 @@ def adjoint(
         _predict_adjoint(A[t], mean, dmean, dP, dA[t], work)
         for k in range(dy.shape[1] - 1, -1, -1):
             site, row = divmod(k, H.shape[2])
-            _load_row(work.vectors[0], H[t, site, row], dP)
+            load_row(work.vectors[0], H[t, site, row], dP)
             g, S, e, guarded = tape.g[t, k], tape.S[t, k], tape.e[t, k], tape.guarded[t, k]
             dh = dH[t, site, row]
             dy[t, k], dS = _update_adjoint(site, g, S, e, guarded, mean, dmean, dP, dh, work)

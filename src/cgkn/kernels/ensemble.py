@@ -13,13 +13,17 @@ from cgkn.kernels.matrices import Array, multiply, padded, transpose
 
 
 class Setting(NamedTuple):
-    """Which rows are `observed` and `hidden`, each one's noise level `sigma`, and the step."""
+    """Which rows are `observed` and `hidden`, each one's noise level `sigma`, and the step.
+
+    A gain that is not `damped` may be held, and renewed only in `every` so many rows.
+    """
 
     observed: Array
     hidden: Array
     sigma: Array
     dt: float
     damped: bool
+    every: int = 1
 
 
 class Workspace(NamedTuple):
@@ -50,19 +54,23 @@ def _average(values: Array) -> float:
 
 
 @kernel
-def _find_gain(rate: Array, increment: Array, setting: Setting, work: Workspace) -> None:
-    """cov(u₂, g) (σ₁σ₁ᵀ)⁻¹, and each member's innovation Δu₁ − (gⱼ + ḡ) Δt / 2."""
+def _find_gain(
+    rate: Array, increment: Array, setting: Setting, renew: bool, work: Workspace
+) -> None:
+    """Each member's innovation Δu₁ − (gⱼ + ḡ) Δt / 2, and if asked, cov(u₂, g) (σ₁σ₁ᵀ)⁻¹."""
     m, n, members = len(setting.observed), len(setting.hidden), rate.shape[1]
     for i in range(m):
         g = rate[setting.observed[i]]
         g_mean = _average(g)
         precision = 1 / (setting.sigma[setting.observed[i]] ** 2 * (members - 1))
         slopes, innovations = work.slopes[i], work.innovations[i]
-        for j in range(members):
+        for j in range(members if renew else 0):
             slopes[j] = (g[j] - g_mean) * precision
+        for j in range(members):
             innovations[j] = increment[i] - (g[j] + g_mean) * (setting.dt / 2)
-    transpose(work.slopes_t, work.slopes, m, members)
-    multiply(work.gain, None, 1.0, work.anomalies[:n, :members], work.slopes_t, m, 0)
+    if renew:
+        transpose(work.slopes_t, work.slopes, m, members)
+        multiply(work.gain, None, 1.0, work.anomalies[:n, :members], work.slopes_t, m, 0)
 
 
 @kernel
@@ -116,6 +124,7 @@ def _move_members(
 
 @kernel
 def step(
+    row: int,
     u: Array,
     rate: Array,
     increment: Array,
@@ -129,7 +138,7 @@ def step(
 
     `normals` (hidden, members) drive the noise. `work.anomalies` are carried from step to step.
     """
-    _find_gain(rate, increment, setting, work)
+    _find_gain(rate, increment, setting, row % setting.every == 0, work)
     if setting.damped:
         _damp(setting, u.shape[1], work)
     _move_members(u, rate, normals, setting, mean, spread, work)

@@ -42,22 +42,19 @@ def multiply(
 ) -> None:
     """out = base + scale * a @ b on the first `columns` columns, reading b from row `first`."""
     rows, depth = a.shape
-    lanes = lanes_of(out)
-    done = 0
-    while WIDE_TILES and rows % 4 == 0 and columns - done > lanes:
-        tiles_left = (columns - done + lanes - 1) // lanes
-        if tiles_left % 2 == 0 and rows % 8 == 0:
-            for i in range(0, rows, 8):
-                _two_by_eight(out, base, scale, a, b, first, depth, i, done)
-            done += 2 * lanes
-        elif tiles_left >= 3:
-            for i in range(0, rows, 4):
-                _three_by_four(out, base, scale, a, b, first, depth, i, done)
-            done += 3 * lanes
+    lanes, wide_rows = lanes_of(out), rows - rows % 8
+    wide_columns = 0
+    while WIDE_TILES and rows >= 16 and columns - wide_columns > lanes:
+        tiles_left = (columns - wide_columns + lanes - 1) // lanes
+        if tiles_left % 2 == 0:
+            for i in range(0, wide_rows, 8):
+                _two_by_eight(out, base, scale, a, b, first, depth, i, wide_columns)
         else:
-            break
-    for j in range(done, columns, lanes):
-        i = 0
+            for i in range(0, wide_rows, 4):
+                _three_by_four(out, base, scale, a, b, first, depth, i, wide_columns)
+        wide_columns += (2 + tiles_left % 2) * lanes
+    for j in range(0, columns, lanes):
+        i = wide_rows if j < wide_columns else 0
         while rows - i >= 6 and rows - i != 8:
             _six_rows(out, base, scale, a, b, first, depth, i, j)
             i += 6

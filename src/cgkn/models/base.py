@@ -28,6 +28,7 @@ from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise,
 from cgkn.kernels import bridge
 from cgkn.models.parts.calibration import Calibration, Format2Calibration
 from cgkn.models.parts.climate import Climate
+from cgkn.models.parts.compiled import Term
 from cgkn.models.parts.layout import Blocks, Layout
 from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.models.parts.networks import Map
@@ -184,6 +185,15 @@ class ConditionalGaussianModel(DynamicalModel):
         return (self.known + self.latent) // self.blocks.sites
 
     @property
+    def can_hold_covariance(self) -> bool:
+        return self.scheme == "banded" and self.recipe.filter_bits == 32
+
+    @property
+    def covariance_every(self) -> int:
+        """The rows between steps of the covariance in use. Training steps it at every row."""
+        return max(1, self.recipe.covariance_every) if self.can_hold_covariance else 1
+
+    @property
     def training_dtype(self) -> torch.dtype:
         """The precision of the filter in training."""
         return torch.float64 if self.recipe.filter_bits == 64 else torch.float32
@@ -256,6 +266,10 @@ class ConditionalGaussianModel(DynamicalModel):
     def compiled_drift(self) -> bridge.Drift | None:
         """The drift in the form that bridges gaps at compiled speed, if it has that form."""
         return None
+
+    def compiled_eta(self) -> list[Term]:
+        """η's networks as the kernels want them, if it is made of such networks."""
+        return []
 
     def noise_parameters(self) -> list[nn.Parameter]:
         return [p for p in (self.log_sigma1, self.log_sigma2, self.mixing) if p is not None]

@@ -10,6 +10,7 @@ from cgkn.filters.steps import Coefficients, Gaussian, to_band
 from cgkn.kernels import bridge
 from cgkn.kernels.variances import ring_variance
 from cgkn.models.base import ConditionalGaussianModel, Spec
+from cgkn.models.parts.compiled import Term
 from cgkn.models.parts.networks import Map, Network, bind
 
 
@@ -87,6 +88,9 @@ class CGKN(ConditionalGaussianModel):
             parts = list(zip(f.split(rows, -1), g.split(rows, -2), strict=True))
         (f1, g1), (f2, g2) = parts
         return Coefficients(f1.flatten(-2), g1, f2.flatten(-2), g2)
+
+    def compiled_eta(self) -> list[Term]:
+        return [part.term() for part in self.eta_parts]
 
     def compiled_drift(self) -> bridge.Drift | None:
         if len(self.eta) > 1:

@@ -138,10 +138,11 @@ class Training:
             self._place(placement)
             if (descent := prepare()) is None or not descent.recipe.steps:
                 return CPU
+            name = descent.name
             with seeded(placement.device, self.options.seed):
                 seconds[placement] = seconds_a_step(self.model, descent)
         chosen = min(seconds, key=seconds.__getitem__)
-        note = explanation(descent.name, seconds, chosen)
+        note = explanation(name, seconds, chosen)
         logging.getLogger("cgkn").log(
             logging.WARNING if self.options.progress else logging.INFO, note
         )

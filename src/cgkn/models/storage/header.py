@@ -15,7 +15,7 @@ from cgkn.io.writing.archive import HEADER, reading_archive
 from cgkn.models.report import Report
 from cgkn.models.storage.migration import MIGRATIONS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def is_archive(path: str | os.PathLike[str]) -> bool:

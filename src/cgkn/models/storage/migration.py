@@ -129,4 +129,10 @@ def from_format_2(header: dict[str, Any], arrays: Arrays) -> None:
             arrays[f"{role}_band/cells"] = cells
 
 
-MIGRATIONS = {1: from_format_1, 2: from_format_2}
+def from_format_3(header: dict[str, Any], arrays: Arrays) -> None:
+    """Its filters stepped their covariance at every row."""
+    for spec in header["models"].values():
+        spec["recipe"]["covariance_every"] = 1
+
+
+MIGRATIONS = {1: from_format_1, 2: from_format_2, 3: from_format_3}

@@ -17,7 +17,7 @@ def noise_levels(model: DynamicalModel, values: np.ndarray) -> np.ndarray:
 
 
 def dnn_enkbf(
-    model: DynamicalModel, sigma: np.ndarray, observations: np.ndarray, members: int
+    model: DynamicalModel, sigma: np.ndarray, observations: np.ndarray, members: int, every: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and spread of the hidden variables, each (T, hidden), in the data's units.
 
@@ -31,7 +31,7 @@ def dnn_enkbf(
         out[:] = network.evaluate(np.array(u.T, np.float32, order="C"), no_tapes).T
 
     observed, hidden = np.split(np.arange(len(sigma)), [model.observed])
-    setting = Setting(observed, hidden, sigma, model.recipe.dt, damped=False)
+    setting = Setting(observed, hidden, sigma, model.recipe.dt, False, every)
     mean, spread = enkbf(drift, np.empty(0), setting, model.standardised(observations), members, 0)
     centre, scale = model.units(slice(model.observed, None))
     return centre + scale * mean, scale * spread

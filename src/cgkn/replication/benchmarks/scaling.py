@@ -20,20 +20,31 @@ from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
 from cgkn.models.storage.file import load_model
 from cgkn.progress import progress_bar
+from cgkn.recipe import Recipe
 from cgkn.replication.benchmarks.dnn_enkbf import dnn_enkbf, noise_levels
 from cgkn.replication.benchmarks.meters import best_times, peak_mb
 from cgkn.replication.paper.truth.evaluate import true_enkbf
 from cgkn.scoring.metrics import nrmse
 from cgkn.systems.lorenz96 import lorenz96
 from cgkn.systems.sde import SDE
+from cgkn.training.bands.holding import longest_interval
 
 MEMBERS, SPIN_UP, RING_ROWS, FRESH_SEED, MISSING_SHARE = 100, 2000, 1000, 1, 0.2
 METHODS: dict[str, dict[str, Any]] = {
     "cgkn": {},
+    "cgkn_exact": {"exact": True},
     "cgkn_mean_only": {"band": False},
     "cgkn_smoother": {"smooth": True},
 }
-Estimator = Callable[[Record], np.ndarray]
+# From a record and the rows for which the gain is held, the mean and the spread.
+_Ensemble = Callable[[Record, int], tuple[np.ndarray, np.ndarray]]
+
+
+class Estimator(NamedTuple):
+    """A filter that steps its covariance, or renews its gain, in `every` so many rows."""
+
+    estimate: Callable[[Record], np.ndarray]
+    every: int
 
 
 def _fresh(system: SDE, rows: int, observed: slice) -> Record:
@@ -82,6 +93,9 @@ def _with_cgkn(path: Path, schema: Schema, options: Mapping[str, Any]) -> Estima
     if model.layout.ring:
         model = on_ring(model, schema.columns(schema.observed), schema.columns(schema.hidden))
     m, outputs = model.observed, Outputs.of(model.spec)
+    options = dict(options)
+    if options.pop("exact", False) or options.get("smooth"):
+        model.recipe = replace(model.recipe, covariance_every=1)
 
     def estimate(record: Record) -> np.ndarray:
         found = assimilate(model, record.values[:, :m], **options)
@@ -89,22 +103,42 @@ def _with_cgkn(path: Path, schema: Schema, options: Mapping[str, Any]) -> Estima
             outputs.at(slice(m, None)).std(found)  # The band is part of the cost.
         return found.mean[:, m:]
 
-    return estimate
+    return Estimator(estimate, model.covariance_every)
 
 
-def _with_true_model(system: SDE) -> Estimator:
-    return lambda record: true_enkbf(system, record, MEMBERS)[0]
+def _with_gain_held(ensemble: _Ensemble, train: Record, recipe: Recipe) -> Estimator:
+    """An ensemble filter holds its gain for as long as CGKN's rule allows, on the same rows."""
+    rows = slice(-round(recipe.validation * len(train.values)) or None, None)
+    held_out = replace(train, times=train.times[rows], values=train.values[rows])
+
+    def estimate(interval: int) -> tuple[np.ndarray, np.ndarray]:
+        mean, std = ensemble(held_out, interval)
+        return mean[recipe.warm_up :], std[recipe.warm_up :]
+
+    every = longest_interval(held_out.values[recipe.warm_up :, len(train.observed) :], estimate)
+    return Estimator(lambda record: ensemble(record, every)[0], every)
 
 
-def _with_dnn(path: Path, train: Record) -> Estimator:
+def _with_true_model(system: SDE, train: Record, recipe: Recipe) -> Estimator:
+    def ensemble(record: Record, every: int) -> tuple[np.ndarray, np.ndarray]:
+        return true_enkbf(system, record, MEMBERS, every=every)
+
+    return _with_gain_held(ensemble, train, recipe)
+
+
+def _with_dnn(path: Path, train: Record, recipe: Recipe) -> Estimator:
     model = load_model(path).model
     sigma = noise_levels(model, train.values)
-    return lambda record: dnn_enkbf(model, sigma, record.values[:, : model.observed], MEMBERS)[0]
+
+    def ensemble(record: Record, every: int) -> tuple[np.ndarray, np.ndarray]:
+        return dnn_enkbf(model, sigma, record.values[:, : model.observed], MEMBERS, every)
+
+    return _with_gain_held(ensemble, train, recipe)
 
 
 def _error_and_memory(case: _Case) -> dict[str, float]:
     torch.set_num_threads(1)
-    estimator, record = case.prepare(), case.record
+    estimator, record = case.prepare().estimate, case.record
     estimator(replace(record, times=record.times[:12], values=record.values[:12]))  # Compiles.
     before = peak_mb()
     estimate = estimator(record)
@@ -115,7 +149,7 @@ def _error_and_memory(case: _Case) -> dict[str, float]:
 def _run_once(case: _Case) -> dict[str, float]:
     """CGKN runs in a new process, so that the peak memory is this run's alone."""
     if case.method not in METHODS:
-        return {"da": case.error(case.prepare()(case.record))}
+        return {"da": case.error(case.prepare().estimate(case.record))}
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_error_and_memory, (case,))
 
@@ -131,8 +165,9 @@ def race(name: str, experiment: Experiment) -> Iterator[_Case]:
     system, train, test, cgkn, dnn = experiment
     ours = [_cgkn_case(name, test, cgkn, method) for method in METHODS]
     yield from ours
-    yield ours[0]._replace(method="enkbf", prepare=partial(_with_true_model, system))
-    yield ours[0]._replace(method="dnn_enkbf", prepare=partial(_with_dnn, dnn, train))
+    recipe = load_model(cgkn).model.recipe
+    yield ours[0]._replace(method="enkbf", prepare=partial(_with_true_model, system, train, recipe))
+    yield ours[0]._replace(method="dnn_enkbf", prepare=partial(_with_dnn, dnn, train, recipe))
 
 
 def growth(psbse_x: Experiment, ring: Experiment) -> Iterator[_Case]:
@@ -156,13 +191,14 @@ def measure(cases: Sequence[_Case]) -> pd.DataFrame:
             for case in cases:
                 results.append(_run_once(case))
                 bar.update()
-        runs = {i: partial(case.prepare(), case.record) for i, case in enumerate(cases)}
+        filters = [case.prepare() for case in cases]
+        runs = {i: partial(filters[i].estimate, case.record) for i, case in enumerate(cases)}
         times = best_times(runs, time.process_time).values()
     return pd.DataFrame(
         {"case": case.name, "method": case.method, "rows": len(case.record.values)}
-        | {"seconds": seconds}
+        | {"every": used.every, "seconds": seconds}
         | result
-        for case, seconds, result in zip(cases, times, results, strict=True)
+        for case, used, seconds, result in zip(cases, filters, times, results, strict=True)
     )
 
 

@@ -4,11 +4,15 @@ import logging
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from cgkn.inference.assimilation import assimilate
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.koopman import CGKN
 from cgkn.training.bands import climate
 from cgkn.training.bands.calibration import fit_calibration
 from cgkn.training.bands.held_out import held_out_stretches, seen_stretches
+from cgkn.training.bands.holding import longest_interval
 from cgkn.training.bands.residual_net import residual_descent
 from cgkn.training.bands.sensors import sensor_limits
 from cgkn.training.method import Training
@@ -39,7 +43,7 @@ def fit_residual_net(training: Training) -> None:
 
 
 def calibrate(training: Training) -> None:
-    """Fit the band to errors out of sample. No later stage may change the model."""
+    """Fit the band to errors out of sample. No later stage may change the weights."""
     model, stages = _model(training), training.method.stages
     stretches = held_out_stretches(training, stages[: stages.index(calibrate)])
     if not stretches:
@@ -48,6 +52,27 @@ def calibrate(training: Training) -> None:
     model.calibration = fit_calibration(model, training.problem, stretches) if stretches else None
     if model.calibration is None:
         logging.getLogger("cgkn").warning("The filter diverged on held-out rows: no calibration.")
+
+
+def choose_covariance_interval(training: Training) -> None:
+    """Hold the banded covariance for as many rows as validation allows."""
+    model, scoring = _model(training), training.held_out
+    if training.recipe.covariance_every or scoring is None or not model.can_hold_covariance:
+        return
+
+    def hold_for(interval: int) -> None:
+        model.recipe = replace(model.recipe, covariance_every=interval)
+        model.spec = replace(model.spec, recipe=model.recipe)
+
+    def estimate(interval: int) -> tuple[np.ndarray, np.ndarray]:
+        hold_for(interval)
+        found = [assimilate(model, run[:, : model.given]) for run in scoring.runs]
+        means, stds = [one.mean for one in found], [*map(scoring.outputs.std, found)]
+        return scoring.da_part(means), scoring.da_part(stds)
+
+    hold_for(interval := longest_interval(scoring.da_part(scoring.truths), estimate))
+    note = f"The filter steps its covariance every {interval} row(s), as validation chose."
+    training.report = replace(training.report, notes=(*training.report.notes, note))
 
 
 def learn_sensor_limits(training: Training) -> None:

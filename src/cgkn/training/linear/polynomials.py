@@ -84,8 +84,9 @@ def fit_polynomial(model: Polynomial, u: Tensor) -> None:
 def linear_spec(spec: Spec) -> Spec:
     """The first-order linear model of the same variables, with correlated noise."""
     recipe = replace(
-        spec.recipe, layout="dense", memory=(), reach=0, scheme="discrete", discrete_time=True,
-        standardise=True, correlated_noise=True, initial_variance=1.0, sigma1=0.0, sigma2=0.0,
+        spec.recipe, layout="dense", memory=(), reach=0, covariance_every=1, scheme="discrete",
+        discrete_time=True, standardise=True, correlated_noise=True, initial_variance=1.0,
+        sigma1=0.0, sigma2=0.0,
     )  # fmt: skip
     return replace(spec, kind="linear", recipe=recipe)
 

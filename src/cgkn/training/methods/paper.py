@@ -6,6 +6,7 @@ The workflow's presets give it the paper's own networks. On other data, the defa
 from cgkn.training.assessment import fit_baselines, score_on_validation
 from cgkn.training.bands.stages import (
     calibrate,
+    choose_covariance_interval,
     fit_residual_net,
     learn_sensor_limits,
     measure_climate,
@@ -27,7 +28,7 @@ def defaults(traits: Traits, settings: Settings) -> Settings:
         "da_weight": 2.0,
         "pretrain_steps": settings["steps"] // 2,
         "residual_steps": 100,
-    } | ({"reach": 2, "filter_bits": 32} if banded else {})
+    } | ({"reach": 2, "filter_bits": 32, "covariance_every": 0} if banded else {})
 
 
 PAPER = Method(
@@ -40,6 +41,7 @@ PAPER = Method(
         fit_residual_net,
         measure_climate,
         calibrate,
+        choose_covariance_interval,
         learn_sensor_limits,
         score_on_validation,
         fit_baselines,

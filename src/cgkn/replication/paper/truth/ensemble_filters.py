@@ -20,6 +20,7 @@ Drift = Callable[[Array, Array, Array], None]
 
 def _filter_rows(
     drift: Drift,
+    first: int,
     parameters: Array,
     u: Array,
     observations: Array,
@@ -29,14 +30,14 @@ def _filter_rows(
     spread: Array,
     work: ensemble.Workspace,
 ) -> None:
-    """Take the ensemble u from the first of 1 + T `observations` to the last."""
+    """Take the ensemble u through 1 + T `observations`. Its next row is number `first`."""
     rate = np.empty_like(u)
     for t in range(len(normals)):
         for i, row in enumerate(setting.observed):
             u[row].fill(observations[t, i])
         drift(u, parameters, rate)
         increment = observations[t + 1] - observations[t]
-        ensemble.step(u, rate, increment, normals[t], setting, mean[t], spread[t], work)
+        ensemble.step(first + t, u, rate, increment, normals[t], setting, mean[t], spread[t], work)
 
 
 @cache
@@ -76,7 +77,7 @@ def enkbf(
         rows = slice(first, first + block)
         normals = torch.randn(len(mean[rows]), n, members, generator=generator).numpy()
         given = observations[first - 1 : rows.stop]
-        arguments = parameters, u, given, normals, setting, mean[rows], spread[rows], work
+        arguments = first, parameters, u, given, normals, setting, mean[rows], spread[rows], work
         if first == 1:
             compiled = hasattr(drift, "py_func")
             run = _compiled_rows(*map(typeof, arguments)) if compiled else _filter_rows

@@ -37,14 +37,14 @@ def _shown(test: Record, recipe: Recipe) -> Shown:
 
 
 def true_enkbf(
-    system: SDE, test: Record, members: int, seed: int = 0, damped: bool = False
+    system: SDE, test: Record, members: int, seed: int = 0, damped: bool = False, every: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """The true model's EnKBF on a record: the hidden mean and spread, each (T, hidden)."""
     observed, hidden = (
         np.array([system.names.index(name) for name in names])
         for names in (test.observed, test.hidden)
     )
-    setting = Setting(observed, hidden, np.array(system.sigma), system.sample_step, damped)
+    setting = Setting(observed, hidden, np.array(system.sigma), system.sample_step, damped, every)
     observations = test.values[:, : len(observed)]
     return enkbf(system.drift, system.constants, setting, observations, members, seed)
 
