@@ -45,6 +45,7 @@ MinJobAge=3600
 GresTypes=gpu
 NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=8000 Gres=gpu:1
 PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP
+PartitionName=gpus Nodes=ALL MaxTime=INFINITE State=UP
 PartitionName=site Nodes=ALL MaxTime=INFINITE State=UP
 CONF
 echo "Name=gpu File=/dev/null" > "$work/etc/gres.conf"  # A GPU to schedule, with no device.
@@ -56,8 +57,10 @@ slurmctld
 slurmd
 for _ in $(seq 60); do sinfo --noheader --states idle | grep -q idle && break; sleep 1; done
 
+# Note how many GPU jobs are in the queue, every second.
+while sleep 1; do squeue --noheader --partition gpus | wc -l; done > "$work/queued" &
 snakemake --cores 1 --directory "$work/local" --config preset=quick -- scores > "$work/local.log" 2>&1 &
-snakemake --profile workflow/profiles/slurm --directory "$work/cluster" --config preset=quick \
+snakemake --profile workflow/profiles/slurm --directory "$work/cluster" --config preset=quick "resources={train: {partition: gpus}}" \
     --default-resources slurm_partition=site --slurm-status-command squeue --slurm-no-account \
     --slurm-init-seconds-before-status-checks 5
 wait $!
@@ -65,10 +68,13 @@ wait $!
 cmp "$work"/{local,cluster}/results/quick/scores.csv
 test -s "$work/cluster/results/quick/report.html"
 squeue --noheader --states all --Format 'comment:100,tres-per-job:30,partition:10' > "$work/jobs"
-neural=$(grep -cE 'rule_train_.*(cgkn|koopnet|dnn).*gpu' "$work/jobs")
-if [ "$neural" -ne 15 ] || [ "$(grep -c gpu "$work/jobs")" -ne 15 ] || grep -qv site "$work/jobs"; then
-    echo "Expected a GPU for the 15 neural training jobs alone, all in the partition 'site':" >&2
+neural=$(grep -cE 'rule_train_.*(cgkn|koopnet|dnn).*gpu.*gpus' "$work/jobs")
+if [ "$neural" -ne 15 ] || [ "$(grep -c gpu "$work/jobs")" -ne 15 ] || grep -qvE 'site|gpus' "$work/jobs"; then
+    echo "Expected a GPU and the partition 'gpus' for the 15 neural training jobs alone:" >&2
     cat "$work/jobs" >&2
     exit 1
 fi
-echo "Passed: $(wc -l < "$work/jobs") jobs, $neural with a GPU, and the scores equal the local run's."
+together=$(sort -n "$work/queued" | tail -n 1)
+[ "$together" -ge 3 ] || { echo "Only $together GPU job(s) were in the queue at once." >&2; exit 1; }
+echo "Passed: $(wc -l < "$work/jobs") jobs, $neural with a GPU, up to $together of those in the queue at once."
+echo "The scores equal the local run's."

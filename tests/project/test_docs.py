@@ -42,7 +42,7 @@ def test_links_and_named_functions_exist(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page.name not in ("README.md", "tutorial.md")],
+    [page for page in PAGES if page.name not in ("README.md", "tutorial.md", "laboratory.md")],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):

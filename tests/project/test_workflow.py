@@ -7,7 +7,9 @@ import shutil
 import signal
 import subprocess
 import sys
+import tarfile
 import time
+import zipfile
 from contextlib import contextmanager
 
 import pandas as pd
@@ -114,7 +116,7 @@ def test_the_report_is_one_offline_file(built):
     assert "dx_2/dt = " in page
     assert "leave out the chance in training" in page
     provenance = json.loads((built.results / "provenance.json").read_text())
-    assert provenance["stages"]["train"]["jobs"] == 20
+    assert [provenance["stages"][rule]["jobs"] for rule in ("train", "regress")] == [15, 5]
     (node,) = provenance["arithmetic"]
     assert "kernel" in node["numpy_blas"]
     assert node["processor"] in page
@@ -145,8 +147,10 @@ def test_editing_a_notebook_or_plotting_code_rebuilds_only_figures(built):
 @after_the_run
 def test_one_experiments_setting_reruns_only_its_models(built):
     jobs = built.planned(config=["experiments={psbse_y: {recipes: {all: {learning_rate: 1e-2}}}}"])
-    assert {*jobs} == {"train", "evaluate", "gather_scores", "judge_claims", "tabulate", "report"}
-    assert jobs["train"] == {f"train/psbse_y/{model}_seed0" for model in MODELS}
+    gathering = {"gather_scores", "judge_claims", "report"}
+    assert {*jobs} == {"train", "regress", "evaluate", "tabulate", "draw", *gathering}
+    assert jobs["train"] | jobs["regress"] == {f"train/psbse_y/{model}_seed0" for model in MODELS}
+    assert jobs["draw"] == {"notebooks/losses_psbse_y"}
     assert jobs["tabulate"] == {"notebooks/tableA_1"}
 
 
@@ -155,8 +159,45 @@ def test_one_experiments_setting_reruns_only_its_models(built):
 def test_editing_filter_or_model_code_retrains_but_does_not_simulate(built, name):
     with built.edited(f"src/cgkn/{name}"):
         jobs = built.planned()
-    assert len(jobs["train"]) == 20
+    assert len(jobs["train"] | jobs["regress"]) == 20
     assert not {"simulate", "simulate_enso", "average_enso", "split"} & {*jobs}
+
+
+@after_the_run
+def test_editing_a_system_or_shortening_its_training_set_leaves_the_rest(built):
+    with built.edited("src/cgkn/systems/lorenz96.py"):
+        logs = set().union(*built.planned().values())
+    assert {"simulate/lorenz96", "evaluate/lorenz96/true", "train/lorenz96/dnn_seed0"} <= logs
+    assert not [log for log in logs if re.search("psbse|enso|fig3_[126789]", log)]
+    jobs = built.planned("table3_1", config=["systems={psbse: {train: 3000}}"])
+    assert jobs["split"] == {"split/psbse_train"}
+    assert not {"simulate", "evaluate_truth"} & {*jobs}
+
+
+@after_the_run
+def test_an_executed_notebook_runs_again_where_it_lies_with_any_window(
+    built, tmp_path, monkeypatch
+):
+    cells = json.loads((built.results / "notebooks/fig3_4.ipynb").read_text())["cells"]
+    imports, parameters, drawing = ("".join(cell["source"]) for cell in cells[1:])
+    monkeypatch.chdir(built.results / "notebooks")
+    for window, start in (([16, 17], 16), (None, 16), ([20, 21], 20)):
+        names = {}
+        exec(imports + "\n" + parameters, names)
+        exec(drawing, names := names | {"window": window, "output": str(tmp_path / "figure")})
+        assert names["forecasts"]["cgkn"].index[0] == pytest.approx(max(start, 16.2))
+
+
+@after_the_run
+def test_snakemakes_own_report_and_archive_hold_the_results_and_the_sources(built, tmp_path):
+    built.run("--report", tmp_path / "report.zip")
+    shown = {
+        name.rpartition("/")[2] for name in zipfile.ZipFile(tmp_path / "report.zip").namelist()
+    }
+    assert {"table3_1.csv", *(f"{name}.png" for name in FIGURES)} <= shown
+    subprocess.run("git init -q && git add src/cgkn/*.py", shell=True, cwd=built.path, check=True)
+    built.run("--archive", tmp_path / "run.tar")
+    assert {"Snakefile", "src/cgkn/recipe.py"} <= {*tarfile.open(tmp_path / "run.tar").getnames()}
 
 
 @after_the_run
@@ -294,12 +335,16 @@ def test_a_long_temporary_folder_does_not_stop_a_notebook(checkout, tmp_path, mo
     assert (tmp_path / "results/quick/figures/fig2_1.png").exists()
 
 
-def test_on_a_cluster_every_local_job_takes_one_of_a_few_slots(checkout, tmp_path):
+def test_on_a_cluster_local_jobs_take_a_slot_and_only_networks_the_gpus_partition(
+    checkout, tmp_path
+):
     profile = ["--profile", str(checkout.path / "workflow/profiles/slurm")]
-    plan = checkout.run(*profile, "--directory", str(tmp_path), "--dry-run")
+    arguments = "all", "comparisons", "guards", *profile, "--directory", tmp_path, "--dry-run"
+    plan = checkout.run(*arguments, config=["resources={train: {partition: gpus}}"])
     slots = dict(re.findall(r"rule (\w+):\n(?:    .*\n)*?    resources: (.*)", plan))
     assert {rule for rule, text in slots.items() if "local_jobs=1" in text} >= {"draw", "tabulate"}
     assert "local_jobs" not in slots["train"]
+    assert {rule for rule, text in slots.items() if "=gpus" in text} == {"train", "compare_cgkn"}
 
 
 def test_data_come_first_and_then_the_longest_trainings(checkout, tmp_path):
@@ -317,22 +362,24 @@ def test_the_scheduler_wakes_only_when_a_job_ends(checkout, tmp_path):
     assert printed.count("Resources before job selection") == 2
 
 
-@pytest.mark.parametrize(("flags", "together"), [([], 1), (["--resources", "gpu=2"], 2)])
-def test_local_trainings_take_turns_on_the_gpu(checkout, tmp_path, flags, together):
+@pytest.mark.parametrize(
+    ("device", "flags", "together"),
+    [("cuda", [], 1), ("cuda", ["--resources", "gpu=2"], 2), ("auto", [], 2)],
+)
+def test_local_trainings_take_turns_only_on_a_gpu(checkout, tmp_path, device, flags, together):
     models = [f"results/quick/models/psbse_x/{model}_seed0.cgkn" for model in ("cgkn", "dnn")]
+    losses = [model.replace(".cgkn", "_losses.csv") for model in models]
     data = [f"results/quick/data/psbse/{part}.nc" for part in ("train", "test")]
-    for name in ("results/quick/simulations/psbse.nc", *data, *models):
+    for name in ("results/quick/simulations/psbse.nc", *data, *models, *losses):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     only_pretend = "--touch", "--forceall", "--verbose", "--directory", tmp_path
-    printed = checkout.run(*models, *only_pretend, *flags, config=["device=cuda"])
-    left = re.findall(r"after job selection: .*'gpu': (\d)", printed)
-    assert left[-1] == "0"
+    printed = checkout.run(*models, *only_pretend, *flags, config=[f"device={device}"])
     assert re.findall(r"Execute (\d+) jobs", printed)[2:] == [str(together)] * (2 // together)
 
 
 def test_lint_misses_only_an_environment_for_each_rule_and_the_other_presets_resolve(checkout):
     lints = re.findall(r"^ +\* (.*):$", checkout.run("--lint", succeeds=False), re.M)
     assert {*lints} == {"Specify a conda environment or container for each rule."}
-    assert len(checkout.planned("ablations", "all", config=["preset=full"])["train"]) == 25
-    assert len(checkout.planned(config=["preset=paper"])["train"]) == 20
+    assert len(checkout.planned("ablations", "all", config=["preset=full"])["train"]) == 20
+    assert len(checkout.planned(config=["preset=paper"])["train"]) == 15

@@ -14,6 +14,7 @@ from cgkn.replication.paper.claims import (
     check_claims,
     is_below,
 )
+from cgkn.replication.paper.latex import latex_table
 from cgkn.replication.paper.published import PUBLISHED
 from cgkn.replication.paper.tables import Table, score_table
 from cgkn.replication.reporting.page import snapshot_distance
@@ -158,7 +159,7 @@ def test_a_table_shows_divergence_and_keeps_text_as_text():
     ]
     table = Table(["a|b"], [["x_1 & 5%"]], [])
     assert r"a\|b" in table.markdown()
-    assert r"x\_1 \& 5\%" in table.latex("")
+    assert r"x\_1 \& 5\%" in latex_table(table.header, table.rows, [], "", "name")
 
 
 def test_the_distance_from_a_snapshot(published):

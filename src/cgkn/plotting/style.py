@@ -106,7 +106,7 @@ def _set_width(figure: Figure, width: float) -> None:
         figure.legends.pop()
         add_legend(figure, rows := rows + 1)
     for text in figure.findobj(Text):
-        text.set_fontsize(text.get_fontsize() * stretch)
+        text.set_fontsize(float(text.get_fontsize()) * stretch)
 
 
 @styled

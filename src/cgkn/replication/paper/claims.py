@@ -159,7 +159,7 @@ def _band_covers(values: _Values, draws: _Draws) -> Claim:
     return Claim(
         "CGKN's band of two standard deviations, from the residual net, covers most of the truth",
         # The draws of a band that is not a number are infinite, and must not count as high.
-        all_of(is_below(abs(1 - draws[key]), 0.5) if key in values else NOT_RUN for key in keys),
+        all_of(is_below(np.abs(1 - draws[key]), 0.5) if key in values else NOT_RUN for key in keys),
         f"{shares}; a Gaussian's would cover 95%",
     )
 

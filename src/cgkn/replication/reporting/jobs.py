@@ -70,7 +70,7 @@ def with_earlier(job: Job) -> list[Job]:
 
 def lineage(results: Iterable[Location]) -> dict[str, Job]:
     """The records of these results, and of all that they were made from, by path."""
-    pending = [*map(os.fspath, results)]
+    pending = [os.fspath(result) for result in results]
     found: dict[str, Job] = {}
     while pending:
         path = pending.pop(0)

@@ -22,8 +22,8 @@ def _colour(model: str) -> str:
 
 def draw_model(panel: Axes, time: Any, values: Any, model: str = "truth", **look: Any) -> None:
     """A line in the model's colour, and with its name."""
-    own = {"label": "Truth" if model == "truth" else model_label(model), "color": _colour(model)}
-    panel.plot(time_axis(time), values, **own | look)
+    look.setdefault("label", "Truth" if model == "truth" else model_label(model))
+    panel.plot(time_axis(time), values, color=_colour(model), **look)
 
 
 def draw_density(panel: Axes, values: np.ndarray) -> None:
