@@ -197,7 +197,8 @@ def test_snakemakes_own_report_and_archive_hold_the_results_and_the_sources(buil
     assert {"table3_1.csv", *(f"{name}.png" for name in FIGURES)} <= shown
     subprocess.run("git init -q && git add src/cgkn/*.py", shell=True, cwd=built.path, check=True)
     built.run("--archive", tmp_path / "run.tar")
-    assert {"Snakefile", "src/cgkn/recipe.py"} <= {*tarfile.open(tmp_path / "run.tar").getnames()}
+    with tarfile.open(tmp_path / "run.tar") as archive:
+        assert {"Snakefile", "src/cgkn/recipe.py"} <= {*archive.getnames()}
 
 
 @after_the_run

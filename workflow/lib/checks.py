@@ -74,6 +74,9 @@ def check_schema(config: Config) -> None:
 def check_entries(config: Config, *sections: str) -> None:
     """An entry that lacks a key is most often a misspelling of one that exists."""
     for section in sections:
+        for name, entry in config[section].items():
+            with _at(section, name):
+                _check_references(config, section, entry)
         lacking = {
             name: [keys for keys in REQUIRED[section] if not {*keys} & {*entry}]
             for name, entry in config[section].items()
@@ -83,9 +86,6 @@ def check_entries(config: Config, *sections: str) -> None:
             hint = nearest(name, whole, "See docs/laboratory.md.")
             with _at(section, name):
                 raise CGKNError(f"a new entry needs {' or '.join(lacking[name][0])}. {hint}")
-        for name, entry in config[section].items():
-            with _at(section, name):
-                _check_references(config, section, entry)
 
 
 def _check_references(config: Config, section: str, entry: Config) -> None:
