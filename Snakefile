@@ -60,7 +60,7 @@ rule comparisons:
 
 rule guards:
     input:
-        rules.gather_guards.output,
+        expand(rules.gather_guards.output, ablation=["guards", "band_terms"]),
 
 
 rule demonstrations:

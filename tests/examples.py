@@ -15,20 +15,19 @@ from cgkn.io.reading import read_series
 from cgkn.io.record import choose_schema, to_record
 from cgkn.models.base import Spec
 from cgkn.recipe import Recipe
-from cgkn.training.assessment import fit_baselines, score_on_validation
+from cgkn.training.candidates import train_candidate
 from cgkn.training.defaults import default_recipe
-from cgkn.training.limits import check_feasible
-from cgkn.training.linear.stages import learn_from_validation
-from cgkn.training.method import Options, Problem, Training
+from cgkn.training.descent.trainer import Options
 from cgkn.training.methods.anchored import ANCHORED
 from cgkn.training.methods.choice import experiment_method
+from cgkn.training.problem import Problem
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "workflow/lib"))
 import settings  # noqa: E402
 from resolution import resolve  # noqa: E402
 
-TOY = {"steps": 6, "twins": 0, "device": "cpu", "progress": False}
+TOY = {"steps": 6, "folds": 0, "device": "cpu", "progress": False}
 TRANSITION = np.array([[0.8, 0.1, 0.4], [-0.1, 0.7, -0.3], [-0.25, 0.1, 0.85]])
 NOISE = np.array([[0.3, 0.0, 0.0], [0.15, 0.25, 0.0], [0.1, -0.1, 0.3]])
 
@@ -48,6 +47,15 @@ def hourly_sensors(rows, seed=0):
     a, b, rest = lfilter([1], [1, -0.9], kicks)
     hours = pd.date_range("2001", periods=rows, freq="h", name="time")
     return pd.DataFrame({"a": a, "b": b, "h": a + b / 2 + 0.2 * rest}, hours)
+
+
+def rough_field(rows, cells, patterns):
+    """A line of cells with red noise in many patterns, each a little weaker than the one before."""
+    rng = np.random.default_rng(0)
+    amounts = lfilter([1], [1, -0.9], rng.standard_normal((patterns, rows)) * 0.19**0.5).T
+    values = amounts * 0.995 ** np.arange(patterns) @ rng.standard_normal((patterns, cells))
+    coordinates = {"time": np.arange(rows), "x": np.arange(cells) * 1.0}
+    return xr.Dataset({"a": (("time", "x"), values)}, coordinates)
 
 
 def record_of(data, observed):
@@ -83,11 +91,17 @@ def with_defaults(spec, values, **settings):
 
 
 def train_model(spec, runs, seed=0, device="cpu", **options):
-    """Train as the workflow would, but without any baselines."""
-    method = experiment_method(spec.kind.replace("linear", "cgreg"), vars(spec.recipe)).method
-    check_feasible(spec, runs)
-    bare = method.without(score_on_validation, fit_baselines, learn_from_validation)
-    return Training(bare, Problem(spec, runs), Options(seed, device, **options)).run().model
+    """Train as the workflow would, but without a last update, a band or baselines."""
+    method = experiment_method(spec.kind.replace("linear", "cgreg"), spec.recipe.settings()).method
+    problem = Problem(spec, runs, holds_out=method.holds_out)
+    return train_candidate(method, lambda: problem, Options(seed, device, **options)).trained.model
+
+
+def assert_drawn_from(draws, mean, covariance):
+    """Some thousand `draws` (members, k) have that law, but for chance."""
+    scale = np.sqrt(covariance.diagonal().clip(min=0)) + 1e-5
+    assert (np.abs(draws.mean(0) - mean) < 0.08 * scale).all()
+    assert (np.abs(np.cov(draws.T) - covariance) < 0.1 * np.outer(scale, scale)).all()
 
 
 def condition(mean, covariance, known, values):

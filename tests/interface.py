@@ -4,7 +4,6 @@ python tests/interface.py > tests/stored/interface_VERSION.json
 """
 
 import argparse
-import dataclasses
 import inspect
 import json
 import re
@@ -15,7 +14,7 @@ import yaml
 import cgkn
 from cgkn.cli.arguments import make_parser
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
-from cgkn.recipe import Recipe
+from cgkn.recipe import Recipe, ReleasedNames
 
 
 class Smallest(ConditionalGaussianModel):
@@ -35,7 +34,8 @@ def _parameters(function):
 def _signatures():
     functions = {name: getattr(cgkn, name) for name in cgkn.__all__ if name.islower()}
     for kind in (cgkn.Model, cgkn.Stream, DynamicalModel, ConditionalGaussianModel):
-        own = (name for name in vars(kind) if name[0] != "_" and callable(getattr(kind, name)))
+        ours = (vars(base) for base in kind.__mro__ if base.__module__.startswith("cgkn"))
+        own = (n for names in ours for n in names if n[0] != "_" and callable(getattr(kind, n)))
         functions |= {f"{kind.__name__}.{name}": getattr(kind, name) for name in own}
     functions |= {kind.__name__: kind for kind in (Spec, DynamicalModel, ConditionalGaussianModel)}
     return {name: _parameters(function) for name, function in functions.items()}
@@ -75,7 +75,7 @@ def interface(root):
         "signatures": _signatures(),
         "attributes": _attributes(),
         "flags": _flags(),
-        "settings": json.loads(json.dumps(dataclasses.asdict(Recipe()))),
+        "settings": json.loads(json.dumps(ReleasedNames(Recipe().settings()))),
         "config": list(_keys(yaml.safe_load((root / "config/schema.yaml").read_text()))),
         "targets": [*rules, *outputs["tables"], *outputs["figures"]],
     }

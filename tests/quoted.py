@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from cgkn.recipe import GROUPS, Recipe
+from cgkn.replication.comparisons.band_terms import band_terms_table
 from cgkn.replication.comparisons.guards import guards_table
 from cgkn.replication.comparisons.table import (
     comparison_table,
@@ -45,7 +46,7 @@ def _with_notes(table: Table):
 
 
 def _settings():
-    defaults = json.loads(json.dumps(dataclasses.asdict(Recipe())))
+    defaults = json.loads(json.dumps(Recipe().settings()))
 
     def row(field):
         choices = ", ".join(f"`{choice}`" for choice in field.metadata["choices"])
@@ -56,7 +57,7 @@ def _settings():
     return "\n\n".join(
         f"### {group.__doc__.rstrip('.')}\n\n"
         + _plain(["Setting", "Base value", "Meaning"], map(row, dataclasses.fields(group)))
-        for group in GROUPS
+        for group in GROUPS.values()
     )
 
 
@@ -201,6 +202,7 @@ def blocks():
         "race": _race(),
         "readings": _readings(),
         "guards": guards_table(pd.read_csv(SNAPSHOT / "guards.csv")).markdown(),
+        "band_terms": band_terms_table(pd.read_csv(SNAPSHOT / "band_terms.csv")).markdown(),
         "details": details_table(comparisons).markdown(),
         "recipes": recipe_table(scores, rerun).markdown(),
         "bands": band_table(scores).markdown(),

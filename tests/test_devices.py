@@ -1,7 +1,6 @@
 """The meta device has no data, but refuses to mix with the CPU just as a GPU does."""
 
 import warnings
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,15 +15,15 @@ import cgkn
 from cgkn import devices
 from cgkn.devices import control_group_headrooms, cpu_threads, resolve_device
 from cgkn.filters import run
-from cgkn.filters.steps import Gaussian
-from cgkn.inference.assimilation import assimilate
+from cgkn.filters.assimilation import assimilate
 from cgkn.models.build import build_model
+from cgkn.models.steps import Gaussian
 from cgkn.recipe import ROW_BY_ROW
-from cgkn.training.descent import checkpoints, loop, placement
+from cgkn.training.descent import checkpoints, loop, placement, trainer
 from cgkn.training.descent.loop import _optimisers
 from cgkn.training.descent.losses import Objective
-from cgkn.training.limits import check_size
-from cgkn.training.method import Training
+from cgkn.training.feasibility import check_da_loss
+from cgkn.training.problem import Problem
 from cgkn.training.runs import Examples
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -61,9 +60,11 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
     u = torch.empty(50, model.known + model.hidden, device="meta")
     examples = Examples(u, *np.ones((3, 50), bool), sparse="memory" in changes)
     with OneDevice():
-        for part in Objective(model, model.recipe, examples, [0])(0):
+        for part in Objective(model, model.recipe.losses, model.recipe.scoring, examples, [0])(0):
             sum(part.values()).backward()
-        for optimiser, rate in _optimisers(model, replace(model.recipe, optimiser="soap")):
+        for optimiser, rate in _optimisers(
+            model, model.recipe.changed(optimiser="soap").optimisation
+        ):
             optimiser.step(rate)
         if not model.layout.ring:
             prior = model.prior(2)
@@ -92,7 +93,7 @@ def test_auto_times_each_device_says_which_it_took_and_changes_nothing(
     """The device cpu:0 stands in for a GPU."""
     settings = TOY | {"method": "paper", "pretrain_steps": 0, "residual_steps": 0}
     plain = cgkn.fit(series[:400], "a", **settings)
-    now, placed, place = [0.0], [], Training._place
+    now, placed, place = [0.0], [], trainer._place
 
     def clock():
         now[0] += 0.003 if placed[-1] == fastest else 0.006
@@ -100,7 +101,7 @@ def test_auto_times_each_device_says_which_it_took_and_changes_nothing(
 
     monkeypatch.setattr("cgkn.training.fit.resolve_device", lambda _: torch.device("cpu:0"))
     monkeypatch.setattr(placement, "time", SimpleNamespace(perf_counter=clock))
-    monkeypatch.setattr(Training, "_place", lambda t, p: (placed.append(str(p)), place(t, p)))
+    monkeypatch.setattr(trainer, "_place", lambda t, p: (placed.append(str(p)), place(t, p)))
     timed = cgkn.fit(series[:400], "a", **settings | {"device": "auto"})
     (note,) = timed.report.notes
     assert note.startswith(f"The stage training runs on {fastest}. ")
@@ -116,7 +117,7 @@ def test_the_gpus_generator_is_seeded_resumed_and_put_back(monkeypatch, tmp_path
         monkeypatch.setattr(module, "generators", lambda _: [torch.default_generator, gpu])
     monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
     model, stored = build_model(paper_spec("psbse", "dnn")), checkpoints.Checkpoints(tmp_path / "c")
-    stored.context = {"stages": []}
+    stored.context = {"ended": {}}
 
     def draws(steps, saved=None):
         def loss(step):
@@ -125,7 +126,7 @@ def test_the_gpus_generator_is_seeded_resumed_and_put_back(monkeypatch, tmp_path
 
         drawn.clear()
         with devices.seeded("cpu", 1):
-            descent = loop.Descent("training", replace(model.recipe, steps=steps), loss)
+            descent = loop.Descent.of("training", model.recipe.changed(steps=steps), loss)
             loop.descend(model, descent, stored, saved)
         return [*drawn]
 
@@ -224,10 +225,10 @@ def test_the_memory_guard_finds_the_limit_of_a_parent_group(files, tmp_path):
 
 
 def test_the_memory_guard_allows_for_the_scan():
-    spec = paper_spec("lorenz96", da_window=6000)
-    check_size(spec, 30_000, on_gpu=False)
+    problem = Problem(paper_spec("lorenz96", da_window=6000), [np.ones((30_000, 40))])
+    check_da_loss(problem, on_gpu=False)
     with pytest.raises(cgkn.CGKNError, match="would need about 10 GB"):
-        check_size(spec, 30_000, on_gpu=True)
+        check_da_loss(problem, on_gpu=True)
 
 
 @needs_gpu

@@ -55,7 +55,7 @@ systems:
         filter_bits: 32
       cgkn:
         activation: silu
-        reach: 2
+        localisation_radius: 2
         dt: 0.05
         pretrain_steps: 5000
         steps: 4000
@@ -67,7 +67,7 @@ systems:
         da_warm_up: 30
         da_start: encoded
       koopnet:  # Started from the encoded truth, it learns a filter that cannot start from zero.
-        reach: 2
+        localisation_radius: 2
         pretrain_steps: 1000
         steps: 2000
         learning_rate: 0.01

@@ -18,7 +18,7 @@ systems:
         ramp_steps: 0
         residual_steps: 10
         validation: 0.2
-        twins: 0
+        folds: 0
         forecast_windows: 8
         integrator: midpoint
         stride: 3
@@ -39,7 +39,7 @@ systems:
       all: {<<: *toy, dt: 0.003, stride: 30, warm_up: 360, validation: 0.1}
 
 own_data:
-  all: {steps: 10, twins: 0}
+  all: {steps: 10, folds: 0}
 
 sweeps:
   latent: {values: [2, 10]}
@@ -47,7 +47,7 @@ sweeps:
 truth: {members: 20, enkbf_runs: 3, enso_filter_years: 3, enso_filter_noise: 0.1}
 
 comparisons:
-  cgkn: {steps: 10, twins: 0}
+  cgkn: {steps: 10, folds: 0}
   lstm: {steps: 20}
   learned_enkf: {members: 20, steps: 20}
   "true": {members: 20, enso_years: 6}

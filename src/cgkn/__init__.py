@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from cgkn.api.reading import read
     from cgkn.api.sensors import sensors
     from cgkn.api.streams.stream import Stream
-    from cgkn.filters.steps import Coefficients
     from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
     from cgkn.models.report import Report
+    from cgkn.models.steps import Coefficients
     from cgkn.plotting.estimates import plot
     from cgkn.systems.datasets import simulate
 

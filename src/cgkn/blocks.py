@@ -44,7 +44,7 @@ def is_lazy(values: object) -> bool:
 
 
 def loaded(values: Any) -> Any:
-    """In memory. It takes an array, or any other object of dask or xarray."""
+    """Bring an array into memory, or any other object of dask or xarray."""
     if not is_lazy(values):
         return values
     import dask
@@ -69,7 +69,7 @@ def rows_at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _blocks(values: Any) -> Iterator[tuple[slice, Any]]:
-    """At least one, each with its rows."""
+    """Give at least one block, each with its rows."""
     if is_lazy(values):
         edges = np.cumsum([0, *values.chunks[0]])
         blocks = values.rechunk({1: -1}).to_delayed().ravel()
@@ -81,12 +81,12 @@ def _blocks(values: Any) -> Iterator[tuple[slice, Any]]:
 
 
 def loaded_blocks(values: np.ndarray) -> Iterator[np.ndarray]:
-    """For work that must go through the rows in order."""
+    """These blocks serve work that must go through the rows in order."""
     return (loaded(block) for _, block in _blocks(values))
 
 
 def loaded_columns(runs: Runs, height: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """For work that needs every row: blocks of columns, as many as suit an array of that `height`.
+    """Give blocks of whole columns, as many in each as suit an array of that `height`.
 
     Any of them would cost a whole pass over lazy runs, so many are read at once.
     """
@@ -114,7 +114,7 @@ def fold(
     runs: Runs,
     *beside: Runs,
 ) -> _Found:
-    """What the `function` finds in each block of the runs, combined in their order.
+    """Combine what the `function` finds in each block of the runs, in their order.
 
     After a block it gets the same rows of any arrays `beside`, which are in memory. A cluster is
     sent the function with all that it refers to, so that must be small.
@@ -152,7 +152,7 @@ def columns_at(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def extremes(runs: Runs) -> np.ndarray:
-    """(2, columns): the lowest and the highest value of each, or NaN if it has none."""
+    """Give each column's lowest and highest value (2, columns), or NaN if it has none."""
 
     def of(block: np.ndarray) -> np.ndarray:
         return np.stack([f.reduce(block, initial=np.nan) for f in (np.fmin, np.fmax)])
@@ -166,7 +166,7 @@ def value_range(runs: Runs) -> tuple[float, float]:
 
 
 def varying_sample(runs: Runs, most: int) -> list[np.ndarray]:
-    """Of each run, the same even sample of the columns that vary."""
+    """Take the same even sample of the columns that vary from each run."""
     low, high = extremes(runs)
     varying = np.flatnonzero(high > low)
     return [columns_at(run, varying[:: 1 + len(varying) // most]) for run in runs]

@@ -1,4 +1,4 @@
-"""Choosing where PyTorch computes, and knowing how much memory there is."""
+"""These functions choose where PyTorch computes, and tell how much memory there is."""
 
 import logging
 import os
@@ -96,14 +96,14 @@ def seeded(device: torch.device | str, seed: int) -> Iterator[None]:
 
 
 def _group_headroom(folder: Path, limit: str, usage: str, prefix: str) -> int:
-    """What is left under a control group's limit. The kernel gives up cached files on demand."""
+    """This much is left under a control group's limit. Cached files are given up on demand."""
     left = int((folder / limit).read_text()) - int((folder / usage).read_text())
     counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
     return left + sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
 
 
 def control_group_headrooms(root: Path = Path("/")) -> Iterator[int]:
-    """For this process's group and all above it. SLURM limits the job, and not its steps."""
+    """Give those of this process's group and all above it, since SLURM limits the whole job."""
     for line in (root / "proc/self/cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):

@@ -10,6 +10,10 @@ from tqdm import tqdm
 Advance = Callable[[int], object]
 
 
+def unwatched(count: int) -> None:
+    """No progress is shown."""
+
+
 def progress_bar(label: str, total: int, show: bool, **options: Any) -> tqdm:
     """A bar on standard error. It appears only once the work has taken a second."""
     interval = 0.2 if sys.stderr.isatty() else 10

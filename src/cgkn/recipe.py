@@ -1,10 +1,10 @@
-"""Every setting of a model and its training, and the check that they make sense."""
+"""The settings of a model and its training, in groups by what they steer."""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cgkn.errors import CGKNError, nearest
 
@@ -18,7 +18,9 @@ def _setting(
     return field(default=default, metadata=metadata)
 
 
-METHOD_NAMES = ("auto", "paper", "anchored", "closed_loop")
+METHOD_NAMES = ("auto", "paper", "anchored", "closed_loop", "ekf")
+# Released names of settings, with the names that they stand for.
+ALIASES = {"reach": "localisation_radius", "twins": "folds"}
 _TINY = 1e-12
 _Widths = tuple[int, ...]
 
@@ -36,7 +38,7 @@ class Architecture:
     autoencoder: _Widths = _setting((32, 64, 64, 32), "hidden widths of φ and of ψ", low=1)
     eta: _Widths = _setting((16, 32, 64, 16), "hidden widths of η", low=1)
     dnn: _Widths = _setting(
-        (16, 32, 64, 128, 64, 16), "hidden widths of the DNN, or of a closed loop's network", low=1
+        (16, 32, 64, 128, 64, 16), "hidden widths of the DNN, or of a modal model's network", low=1
     )
     residual_net: _Widths = _setting((16, 32, 32, 16), "hidden widths of the residual net", low=1)
 
@@ -55,19 +57,26 @@ class Dynamics:
     sigma1: float = _setting(0.0, "starting σ₁; 0 takes it from the quadratic variation")
     sigma2: float = _setting(0.0, "starting σ₂; 0 takes it from the quadratic variation")
 
+    @property
+    def forecast_method(self) -> str:
+        """Forecasts after training take one step a sample with this integrator."""
+        return "euler" if self.discrete_time else "rk4"
+
 
 @dataclass(frozen=True)
 class Filtering:
     """The filter."""
 
     scheme: str = _setting("discrete", "the filter's scheme", of=("discrete", "euler"))
-    reach: int = _setting(0, "sites beyond which a ring's covariance is cut; 0 keeps it dense")
+    localisation_radius: int = _setting(
+        0, "sites beyond which a ring's covariance is cut; 0 keeps it dense"
+    )
     covariance_every: int = _setting(
-        1, "with `reach` and 32 bits, rows between steps of the covariance; 0 validates it"
+        1, "with localisation and 32 bits, rows between steps of the covariance; 0 validates it"
     )
     initial_variance: float = _setting(0.01, "the filter starts at N(0, this × I)", low=_TINY)
     filter_bits: int = _setting(
-        64, "precision of the filter in training, or with `reach`", of=(32, 64)
+        64, "precision of the filter in training, or with localisation", of=(32, 64)
     )
 
 
@@ -78,6 +87,10 @@ class Scoring:
     horizon: int = _setting(10, "length of a forecast window, N_s", low=2, high=100_000)
     warm_up: int = _setting(0, "samples left out of the DA score, N_b")
     unscored: tuple[str, ...] = _setting((), "variables left out of the forecast loss and score")
+
+    def scored(self, names: Sequence[str]) -> list[int]:
+        """Give the positions of the variables that count in the forecast loss and score."""
+        return [i for i, name in enumerate(names) if name not in self.unscored]
 
 
 @dataclass(frozen=True)
@@ -101,6 +114,11 @@ class Losses:
     da_warm_up: int = _setting(100, "samples left out of the DA loss")
     da_start: str = _setting("zero", "the mean that starts a DA window", of=("zero", "encoded"))
     decode_every: int = _setting(1, "spacing of the samples in L_DA and L_AE", low=1)
+    accumulate: int = _setting(1, "parts to take the forecast windows in, to save memory", low=1)
+
+    def forecast_span(self, horizon: int) -> int:
+        """A training forecast has this many samples: the horizon, rounded up to whole strides."""
+        return math.ceil((horizon - 1) / self.stride) * self.stride + 1
 
 
 @dataclass(frozen=True)
@@ -126,11 +144,10 @@ class Optimisation:
     schedule: str = _setting("cosine", "learning-rate schedule", of=("cosine", "constant"))
     ramp_steps: int = _setting(50, "steps over which the learning rate first rises")
     clip: float = _setting(1.0, "largest gradient norm; 0 for no clipping")
-    accumulate: int = _setting(1, "parts to take the forecast windows in, to save memory", low=1)
 
 
 @dataclass(frozen=True)
-class Validation:
+class Selection:
     """Validation."""
 
     validation: float = _setting(0.1, "last fraction of the rows, kept for validation", high=0.5)
@@ -139,7 +156,7 @@ class Validation:
         "best", "end with the weights that validate best, or the last", of=("best", "last")
     )
     patience: int = _setting(0, "stop after this many validations without a gain; 0 for never")
-    twins: int = _setting(4, "most further fits, each without other rows, to calibrate the band")
+    folds: int = _setting(4, "most further folds of cross-validation, to calibrate the band")
 
 
 @dataclass(frozen=True)
@@ -151,62 +168,95 @@ class Regression:
     intercept: bool = _setting(True, "fit a constant term")
 
 
-GROUPS = (
-    Architecture,
-    Dynamics,
-    Filtering,
-    Scoring,
-    Losses,
-    Stages,
-    Optimisation,
-    Validation,
-    Regression,
-)
+@dataclass(frozen=True, init=False)
+class Recipe:
+    """A recipe has one of each group. Lengths are in samples.
 
+    Users give and read a setting by its name alone: `Recipe(dt=0.1).dt`. The library takes the
+    group that it needs, so its signatures show what steers each part.
+    """
 
-@dataclass(frozen=True)
-class Recipe(
-    Regression, Validation, Optimisation, Stages, Losses, Scoring, Filtering, Dynamics, Architecture
-):
-    """All the groups as flat keywords. Lengths are in samples."""
+    architecture: Architecture
+    dynamics: Dynamics
+    filter: Filtering
+    scoring: Scoring
+    losses: Losses
+    stages: Stages
+    optimisation: Optimisation
+    selection: Selection
+    regression: Regression
 
-    def __post_init__(self) -> None:
-        for name, value in check_settings(dataclasses.asdict(self)).items():
-            object.__setattr__(self, name, value)
-        if self.da_warm_up + self.decode_every >= self.da_window:
+    def __init__(self, **settings: Any) -> None:
+        groups = {name: settings.pop(name, None) or kind() for name, kind in GROUPS.items()}
+        checked = check_settings(settings)
+        for name, group in groups.items():
+            own = {key: value for key, value in checked.items() if _GROUP_OF[key] == name}
+            object.__setattr__(self, name, dataclasses.replace(group, **own))
+        self._check_together()
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            name = ALIASES.get(name, name)
+            if name not in _GROUP_OF:
+                raise AttributeError(f"A recipe has no setting {name!r}.")
+            return getattr(getattr(self, _GROUP_OF[name]), name)
+
+    def settings(self) -> dict[str, Any]:
+        """Give every setting by its name."""
+        return {k: v for group in dataclasses.asdict(self).values() for k, v in group.items()}
+
+    def changed(self, **settings: Any) -> "Recipe":
+        return Recipe(**vars(self) | settings)
+
+    @property
+    def forecast_span(self) -> int:
+        return self.losses.forecast_span(self.scoring.horizon)
+
+    def _check_together(self) -> None:
+        model, filtering, losses = self.architecture, self.filter, self.losses
+        ring, localised = model.layout == "ring", filtering.localisation_radius > 0
+        if losses.da_warm_up + losses.decode_every >= losses.da_window:
             raise CGKNError(
-                f"da_window ({self.da_window}) must exceed da_warm_up plus decode_every "
-                f"({self.da_warm_up} + {self.decode_every}). Lengthen it or shorten them."
+                f"da_window ({losses.da_window}) must exceed da_warm_up plus decode_every "
+                f"({losses.da_warm_up} + {losses.decode_every}). Lengthen it or shorten them."
             )
-        if self.layout == "ring" and (self.correlated_noise or self.linear_start):
+        if ring and (self.dynamics.correlated_noise or model.linear_start):
             raise CGKNError("A ring model needs correlated_noise and linear_start to be false.")
-        if self.reach and (self.layout != "ring" or self.scheme != "discrete"):
-            raise CGKNError("reach needs layout ring and the discrete scheme. Set it to 0.")
-        if self.covariance_every > 1 and not (self.reach and self.filter_bits == 32):
-            raise CGKNError("covariance_every needs a reach, and filter_bits 32. Set it to 1.")
-        if self.modes and self.layout == "ring":
+        if localised and not (ring and filtering.scheme == "discrete"):
+            raise CGKNError(
+                "localisation_radius (or reach) needs layout ring and the discrete scheme. "
+                "Set it to 0."
+            )
+        if filtering.covariance_every > 1 and not (localised and filtering.filter_bits == 32):
+            raise CGKNError(
+                "covariance_every needs a localisation_radius, and filter_bits 32. Set it to 1."
+            )
+        if model.modes and ring:
             raise CGKNError("A ring model keeps every variable. Set modes to 0.")
-        if self.memory and not (self.linear_start and steps_row_by_row(vars(self))):
+        if model.memory and not (model.linear_start and steps_row_by_row(self.settings())):
             raise CGKNError(
                 "memory needs linear_start, and one Euler step a sample: discrete_time, the euler "
                 "integrator, a stride and substeps of 1, and the discrete scheme."
             )
-        if self.filtered_windows and self.da_window <= self.da_warm_up + self.forecast_span:
+        if losses.filtered_windows and losses.da_window <= losses.da_warm_up + self.forecast_span:
             raise CGKNError("filtered_windows needs a da_window above da_warm_up plus horizon.")
 
-    @property
-    def forecast_span(self) -> int:
-        """Samples in a training forecast: the horizon, rounded up to whole strides."""
-        return math.ceil((self.horizon - 1) / self.stride) * self.stride + 1
 
-    @property
-    def forecast_method(self) -> str:
-        """The integrator of forecasts after training, which take one step a sample."""
-        return "euler" if self.discrete_time else "rk4"
+GROUPS: dict[str, Any] = {group.name: group.type for group in dataclasses.fields(Recipe)}
+SETTINGS = {entry.name: entry for group in GROUPS.values() for entry in dataclasses.fields(group)}
+_GROUP_OF = {f.name: name for name, group in GROUPS.items() for f in dataclasses.fields(group)}
 
-    def scored(self, names: Sequence[str]) -> list[int]:
-        """The positions of the variables that count in the forecast loss and score."""
-        return [i for i, name in enumerate(names) if name not in self.unscored]
+
+class ReleasedNames(dict[str, Any]):
+    """Settings are listed here under their released names, and found under the present ones too."""
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self._released = {present: released for released, present in ALIASES.items()}
+        super().__init__({self._released.get(k, k): v for k, v in settings.items()})
+
+    def __missing__(self, name: str) -> Any:
+        return self[self._released[name]]
 
 
 ROW_BY_ROW = {
@@ -219,7 +269,7 @@ ROW_BY_ROW = {
 
 
 def steps_row_by_row(settings: Mapping[str, Any]) -> bool:
-    """Whether nothing in `settings` stops the model from being one map from row to row."""
+    """Say whether nothing in `settings` stops the model from being one map from row to row."""
     return all(settings.get(name, value) == value for name, value in ROW_BY_ROW.items())
 
 
@@ -242,35 +292,36 @@ def _check_value(name: str, value: Any, kind: type, rules: Mapping[str, Any]) ->
     return value
 
 
-def settings_of(groups: Sequence[type]) -> list[str]:
-    return [entry.name for group in groups for entry in dataclasses.fields(group)]
-
-
 def describe_settings() -> str:
     """Each group's settings and their meanings, as plain text."""
+    names = {present: f"{present}, or {released}" for released, present in ALIASES.items()}
     return "\n\n".join(
         "\n".join(
             [
                 str(group.__doc__).rstrip("."),
-                *(f"  {f.name}: {f.metadata['meaning']}" for f in dataclasses.fields(group)),
+                *(
+                    f"  {names.get(f.name, f.name)}: {f.metadata['meaning']}"
+                    for f in dataclasses.fields(group)
+                ),
             ]
         )
-        for group in GROUPS
+        for group in GROUPS.values()
     )
 
 
 def check_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return some of a recipe's settings in their proper types, or say which one is wrong."""
-    known = {entry.name: entry for entry in dataclasses.fields(Recipe)}
+    """Return some of a recipe's settings under their present names and in their proper types,
+    or say which one is wrong."""
     checked: dict[str, Any] = {}
     for name, value in settings.items():
-        if name not in known:
-            hint = nearest(name, known, "See docs/configuration.md.")
+        name = ALIASES.get(name, name)
+        if name not in SETTINGS:
+            hint = nearest(name, [*SETTINGS, *ALIASES], "See docs/configuration.md.")
             raise CGKNError(f"There is no setting called {name}. {hint}")
-        default, rules = known[name].default, known[name].metadata
+        default, rules = SETTINGS[name].default, SETTINGS[name].metadata
         if isinstance(default, tuple):
             items = value if isinstance(value, list | tuple) else [value]
-            kind = int if known[name].type == _Widths else str
+            kind = int if SETTINGS[name].type == _Widths else str
             checked[name] = tuple(_check_value(name, item, kind, rules) for item in items)
         elif default is dataclasses.MISSING:
             if not isinstance(value, Mapping):

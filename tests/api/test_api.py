@@ -80,7 +80,7 @@ def test_a_forecast_continues_the_time_axis(model, series):
 @pytest.mark.slow
 def test_with_400_rows_the_defaults_keep_up_with_the_linear_model(system):
     data = system(2400)
-    scores = cgkn.fit(data.iloc[:400], data.columns[0], twins=0).score(data.iloc[400:])
+    scores = cgkn.fit(data.iloc[:400], data.columns[0], folds=0).score(data.iloc[400:])
     assert list(scores.index) == ["cgkn", "linear", "persistence", "climatology", "ridge"]
     assert scores.loc["cgkn", "da"] <= 1.05 * scores.loc["linear", "da"]
 
@@ -146,7 +146,7 @@ def test_the_seed_decides_the_model(series, tmp_path):
         (None, {"runs": "member"}, "no dimension or column 'member'"),
         (None, {"fields": "c"}, "cannot be a field"),
         (None, {"memory": [1], "stride": 2}, "memory needs"),
-        (None, {"reach": 2}, "reach needs layout ring"),
+        (None, {"reach": 2}, r"reach\) needs layout ring"),
     ],
 )
 def test_fit_refuses_with_the_cause(series, change, options, cause):
@@ -216,4 +216,7 @@ def test_help_is_enough_and_its_example_runs(function, example, tmp_path, monkey
 
 
 def test_help_on_fit_lists_every_setting(model):
-    assert all(f"\n  {name}: " in inspect.getdoc(cgkn.fit) for name in model.settings)
+    assert all(
+        re.search(rf"\n  (\w+, or )?{name}[,:]", inspect.getdoc(cgkn.fit))
+        for name in model.settings
+    )

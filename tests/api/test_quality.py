@@ -7,7 +7,7 @@ from examples import ROOT, TOY, hourly_sensors, ocean
 
 import cgkn
 from cgkn.cli import main
-from cgkn.inference.quality import streaks
+from cgkn.observations.quality import streaks
 
 ROWS = np.arange(1000)
 
@@ -51,7 +51,7 @@ def test_spikes_are_flagged_counted_and_exactly_gaps(any_model, seen, smooth, ca
     spoilt.iloc[spikes, 0] += [9, -9, 9, 1e15, -12]
     result = any_model.assimilate(spoilt, smooth=smooth)
     assert flagged(result) == np.flatnonzero(result["gap"]).tolist() == spikes
-    assert "set aside 5 of 2000 readings: 5 implausible" in caplog.text
+    assert "rejected 5 of 2000 observations: 5 implausible" in caplog.text
     gappy = seen.assign(a=seen["a"].mask(np.isin(ROWS, spikes)))
     expected = any_model.assimilate(gappy, smooth=smooth, quality_control=False)
     names = ["a", "a_std", "h", "h_std"]
@@ -157,7 +157,7 @@ def test_bounds_are_found_and_hold_estimates_forecasts_and_plots(rainy, tmp_path
 
 def test_stated_bounds_replace_those_that_would_be_found(rainy, tmp_path):
     rainy.to_csv(tmp_path / "rain.csv")
-    flags = "--observed a,b --method anchored --set steps=0 --set twins=0 --bounds h=:0.5 -o"
+    flags = "--observed a,b --method anchored --set steps=0 --set folds=0 --bounds h=:0.5 -o"
     assert main(["fit", str(tmp_path / "rain.csv"), *flags.split(), str(tmp_path / "m")]) == 0
     estimate = cgkn.load(tmp_path / "m").assimilate(rainy)["h"]
     assert estimate.min() < 0
@@ -194,3 +194,31 @@ def test_a_fraction_that_only_nears_its_limits_keeps_to_them():
     model = fitted(data.assign(h=1 / (1 + np.exp(-4 * data["h"]))))
     estimate = model.assimilate(data)["h"]
     assert (estimate.min(), estimate.max()) == (0, 1)
+
+
+@pytest.mark.parametrize("method", ["anchored", "closed_loop"])
+def test_the_latent_state_and_the_coefficients_reject_a_spike_too(method, caplog):
+    model = cgkn.fit(hourly_sensors(600), ["a", "b"], "h", method=method, **TOY)
+    seen = hourly_sensors(100, seed=5)[["a", "b"]]
+    spiked, gap = (seen.assign(a=seen["a"].mask(np.arange(100) == 50, v)) for v in (6.0, np.nan))
+    for function, name in ((model.latent, "mean"), (model.coefficients, "f1")):
+        caplog.clear()
+        np.testing.assert_allclose(function(spiked)[name], function(gap)[name], atol=1e-9)
+        assert "rejected 1 of 200" in caplog.text
+        assert not np.allclose(function(spiked, quality_control=False)[name], function(gap)[name])
+
+
+def test_a_variable_with_the_name_of_a_diagnostic_keeps_its_estimate():
+    data = hourly_sensors(300).rename(columns={"h": "lost"})
+    estimate = cgkn.fit(data, ["a", "b"], "lost", method="closed_loop", **TOY).assimilate(data)
+    assert np.std(estimate["lost"] - data["lost"]) < 0.4
+    assert estimate["filter_lost"].attrs["flag_meanings"] == "tracking lost"
+
+
+@pytest.mark.parametrize("observed", [["a", "b"], None])
+def test_a_score_uses_the_error_without_further_observations(observed):
+    data = hourly_sensors(400)
+    data.iloc[:3, 2] = np.nan
+    model = cgkn.fit(data, observed, method="closed_loop", **TOY)
+    errors = [model.score(data, error=error).da["cgkn"] for error in (0.01, 1, 30)]
+    assert errors[0] < errors[1] < errors[2] == pytest.approx(1, abs=0.15)

@@ -121,8 +121,8 @@ def test_readings_off_the_grid_and_on_land_are_counted_and_left_out(model, table
     strays = pd.DataFrame({"lat": [60, 0, -20], "lon": [150, 20, 122], "temp": 20.0})
     both = pd.concat([table, strays.assign(time=table["time"][0])], ignore_index=True)
     result = model.assimilate(both, error=0.2)
-    assert f"2 of {len(both)} readings of 'temp' lie off the grid" in caplog.text
-    assert f"1 of {len(both)} readings of 'temp' lie on land" in caplog.text
+    assert f"2 of {len(both)} observations of 'temp' lie off the grid" in caplog.text
+    assert f"1 of {len(both)} observations of 'temp' lie on land" in caplog.text
     assert result["innovation"][-3:].isnull().all()
     assert_same(result, model.assimilate(table, error=0.2))
 

@@ -1,7 +1,6 @@
 """The filter whose covariance is cut off some sites out."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,15 +9,16 @@ from examples import paper_spec
 from test_filters import assert_all_close
 from torch.testing import assert_close
 
+from cgkn.filters.assimilation import Assimilation, assimilate
 from cgkn.filters.banded import banded_filter, plain_banded_filter
 from cgkn.filters.compiled import compiled_filter
+from cgkn.filters.estimate import NO_BELIEF, Estimate
 from cgkn.filters.held import held_filter
-from cgkn.filters.steps import Gaussian, Steps, to_band, to_dense
-from cgkn.inference.assimilation import Assimilation, assimilate
-from cgkn.inference.estimate import Estimate
 from cgkn.models.build import build_model
+from cgkn.models.steps import Gaussian, Steps, to_band, to_dense
+from cgkn.observations.table import Observations
 from cgkn.replication.benchmarks.filters import random_problem
-from cgkn.training.bands.holding import longest_interval
+from cgkn.training.holding import longest_interval
 
 
 def cut(steps, start, reach):
@@ -90,14 +90,14 @@ def test_a_ring_too_small_for_the_band_is_refused():
 @pytest.fixture(scope="module")
 def ring():
     """A ring model whose coefficients vary slowly along its record."""
-    spec = paper_spec("lorenz96", reach=2, filter_bits=32, dt=0.02, activation="silu")
+    spec = paper_spec("lorenz96", localisation_radius=2, filter_bits=32, dt=0.02, activation="silu")
     phases = np.random.default_rng(0).uniform(0, 6, 20)
     return build_model(spec), np.sin(0.02 * np.arange(240)[:, None] + phases)
 
 
 def holding(model, every):
     model = copy.deepcopy(model)
-    model.recipe = replace(model.recipe, covariance_every=every)
+    model.recipe = model.recipe.changed(covariance_every=every)
     return model
 
 
@@ -139,15 +139,13 @@ def test_holding_stays_near_the_exact_filter_and_the_smoother_does_not_hold(ring
 def test_a_held_filter_in_parts_equals_the_whole_through_gaps_and_a_restart(ring):
     model, values = holding(ring[0], 5), ring[1].copy()
     values[[7, 130, 131]] = values[133, :3] = np.nan
-    whole, parts, stored = assimilate(model, values), [], {}
+    whole, parts, belief = assimilate(model, values), [], NO_BELIEF
     for part in np.split(values, [1, 2, 4, 9, 11, 128, 131, 135, 136, 137]):
-        moving = Assimilation(model)
-        moving.restore(stored)
-        parts.append(moving.update(part))
-        stored = moving.to_arrays()
+        estimate, belief = Assimilation(model).filter(Observations.of_series(part, 20), belief)
+        parts.append(estimate)
     joined = Estimate.joined(parts)
     np.testing.assert_allclose(joined[:2], whole[:2], rtol=1e-4, atol=1e-5)
-    np.testing.assert_allclose(joined.by_reading, whole.by_reading, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(joined.innovations, whole.innovations, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize(("error", "width", "chosen"), [(0.002, 0, 4), (0, 0.02, 2), (0.1, 0, 1)])

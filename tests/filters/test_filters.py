@@ -7,12 +7,12 @@ from examples import condition, joint_gaussian
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from cgkn._kernels.ensemble import Setting
 from cgkn.filters.compiled import compiled_filter
 from cgkn.filters.loop import loop_filter
 from cgkn.filters.run import run_filter
 from cgkn.filters.scan import scan_filter
-from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
-from cgkn.kernels.ensemble import Setting
+from cgkn.models.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
 from cgkn.replication.benchmarks.filters import random_problem
 from cgkn.replication.paper.truth.ensemble_filters import enkbf, square_root_update
 from cgkn.systems.lorenz96 import lorenz96

@@ -7,10 +7,10 @@ from examples import paper_spec
 from scipy.linalg import expm
 from torch.testing import assert_close
 
-from cgkn.filters.steps import Gaussian, to_dense
 from cgkn.models.build import build_model, on_ring
 from cgkn.models.integrators import roll_out
 from cgkn.models.parts.networks import Network, unpack
+from cgkn.models.steps import Gaussian, to_dense
 
 SYSTEMS = ["psbse", "lorenz96", "enso"]
 

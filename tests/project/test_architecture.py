@@ -11,9 +11,9 @@ from code_hash import imported_files  # noqa: E402
 PACKAGE = ROOT / "src/cgkn"
 # Each part may import only itself and those before it.
 LAYERS = [
-    "errors", "__init__", "progress", "recipe", "devices", "blocks", "io", "kernels", "filters",
-    "systems", "models", "inference", "scoring", "training", "plotting", "api", "cli",
-    "replication", "__main__",
+    "errors", "__init__", "progress", "constants", "recipe", "devices", "blocks", "_kernels",
+    "observations", "io", "systems", "models", "filters", "calibration", "scoring", "storage",
+    "training", "plotting", "api", "cli", "replication", "__main__",
 ]  # fmt: skip
 
 
@@ -23,9 +23,19 @@ def layer(path):
 
 def test_imports_run_one_way():
     graph = {path: imported_files(path) for path in PACKAGE.rglob("*.py")}
-    assert PACKAGE / "kernels/kalman.py" in graph[PACKAGE / "filters/compiled.py"]
+    assert PACKAGE / "_kernels/kalman.py" in graph[PACKAGE / "filters/compiled.py"]
     assert [(a, b) for a, imported in graph.items() for b in imported if layer(b) > layer(a)] == []
     TopologicalSorter(graph).prepare()
+
+
+def files_with(pattern):
+    found = (path for path in PACKAGE.rglob("*.py") if re.search(pattern, path.read_text()))
+    return {path.relative_to(PACKAGE).as_posix() for path in found}
+
+
+def test_only_storage_knows_of_old_formats():
+    outside = {name for name in files_with(r"Format\d|formats? [123]\b") if "legacy/" not in name}
+    assert outside == {"storage/model_file.py"}
 
 
 def test_the_library_needs_neither_snakemake_nor_jupyter():

@@ -56,15 +56,15 @@ def test_a_retry_takes_the_new_interpreter_whatever_cdpath_says(tmp_path):
 
 
 CALLER = """
-from cgkn.kernels.callee import step
-from cgkn.kernels.jit import jit
+from cgkn._kernels.callee import step
+from cgkn._kernels.jit import jit
 
 
 @jit()
 def first(x):
     return step(x[0])
 """
-CALLEE = "from cgkn.kernels.jit import jit\n\n\n@jit()\ndef step(x):\n    return x + 1\n"
+CALLEE = "from cgkn._kernels.jit import jit\n\n\n@jit()\ndef step(x):\n    return x + 1\n"
 # Permissions do not bind root, so this refuses the writes itself.
 READ_ONLY = """
 import os, sys
@@ -77,7 +77,7 @@ sys.addaudithook(refuse)
 """
 RUN = """
 import sys, numpy
-from cgkn.kernels.caller import first
+from cgkn._kernels.caller import first
 print(*(int(first(numpy.ones(1, kind))) for kind in sys.argv[1:]), len(first.stats.cache_hits))
 """
 
@@ -85,10 +85,10 @@ print(*(int(first(numpy.ones(1, kind))) for kind in sys.argv[1:]), len(first.sta
 @pytest.fixture
 def kernels(tmp_path):
     """A small copy of the package, with two kernels."""
-    kernels = tmp_path / "cgkn/kernels"
+    kernels = tmp_path / "cgkn/_kernels"
     kernels.mkdir(parents=True)
     for name in ("jit.py", "cache.py", "__init__.py", "../__init__.py", "../errors.py"):
-        shutil.copy(ROOT / "src/cgkn/kernels" / name, kernels / name)
+        shutil.copy(ROOT / "src/cgkn/_kernels" / name, kernels / name)
     (kernels / "caller.py").write_text(CALLER)
     (kernels / "callee.py").write_text(CALLEE)
     return kernels

@@ -154,7 +154,7 @@ def test_one_experiments_setting_reruns_only_its_models(built):
     assert jobs["tabulate"] == {"notebooks/tableA_1"}
 
 
-@pytest.mark.parametrize("name", ["kernels/kalman.py", "filters/loop.py", "models/koopman.py"])
+@pytest.mark.parametrize("name", ["_kernels/kalman.py", "filters/loop.py", "models/koopman.py"])
 @after_the_run
 def test_editing_filter_or_model_code_retrains_but_does_not_simulate(built, name):
     with built.edited(f"src/cgkn/{name}"):

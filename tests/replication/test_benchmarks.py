@@ -6,15 +6,15 @@ import pytest
 from examples import record_of, resolved_recipe
 
 import cgkn
-from cgkn.models.storage.file import load_model, save_model
 from cgkn.replication.benchmarks import meters
 from cgkn.replication.benchmarks.large_fields import time_large_fields
 from cgkn.replication.benchmarks.readings import time_readings
 from cgkn.replication.benchmarks.scaling import Experiment, measure, race
+from cgkn.storage.model_file import load_model, save_model
 from cgkn.systems.datasets import simulate
 from cgkn.systems.lorenz96 import lorenz96
+from cgkn.training.descent.trainer import Options
 from cgkn.training.fit import fit_records
-from cgkn.training.method import Options
 from cgkn.training.methods.choice import experiment_method
 
 

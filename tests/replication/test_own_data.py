@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import linear_series, settings
+from examples import linear_series, resolved
 
 import cgkn
 from cgkn.io.reading import read_series
@@ -12,8 +12,8 @@ from cgkn.io.writing.results import write_result
 from cgkn.replication.evaluation.baselines import evaluate_baselines, scored_alike
 from cgkn.replication.evaluation.datasets import load_records, shown_run, split_own_data
 from cgkn.replication.evaluation.models import evaluate_model
+from cgkn.training.descent.trainer import Options
 from cgkn.training.fit import fit_records
-from cgkn.training.method import Options
 from cgkn.training.methods.choice import experiment_method
 
 LENGTHS = [300, 220, 80]
@@ -57,12 +57,10 @@ def test_runs_inputs_and_cycles_pass_through_the_files(files, trials):
 def test_each_model_takes_its_method_and_is_scored_on_every_run(files, kind, asked, used):
     train, test = (load_records(path, "a") for path in files)
     choice = experiment_method(kind, {}, True, asked)
-    recipe = scored_alike(train, choice, {"steps": 3, "twins": 0})
+    recipe = scored_alike(train, {"steps": 3, "folds": 0}, derive=True)
     fitted = fit_records(train, choice, recipe, Options())
     assert fitted.report.method == used
-    whole, first = (
-        evaluate_model(fitted.model, fitted.basis, part, {}) for part in (test, test[:1])
-    )
+    whole, first = (evaluate_model(fitted.model, part, {}) for part in (test, test[:1]))
     assert 0 < whole.scores["forecast"].value != first.scores["forecast"].value
     still = evaluate_baselines(train, test, {}, True, {})["persistence"]
     assert whole.series["forecast"].shape == still.series["forecast"].shape
@@ -77,10 +75,10 @@ def test_a_rival_follows_its_inputs(kind):
     series = read_series(pd.DataFrame(values + noise, columns=["a", "b"]).assign(push=push))
     records = [to_record(series, choose_schema(series, "a", inputs="push"))]
     choice = experiment_method(kind, {}, True)
-    fitted = fit_records(records, choice, {"steps": 3, "twins": 0}, Options())
-    assert evaluate_model(fitted.model, None, records, None).scores["forecast"].value < 0.02
+    fitted = fit_records(records, choice, {"steps": 3, "folds": 0}, Options())
+    assert evaluate_model(fitted.model, records, None).scores["forecast"].value < 0.02
 
 
 def test_the_papers_systems_refuse_those_keys():
     with pytest.raises(cgkn.CGKNError, match="method is only for experiments on your own data"):
-        settings.resolve({"experiments": {"enso": {"method": "auto"}}})
+        resolved(experiments={"enso": {"method": "auto"}})

@@ -1,7 +1,6 @@
 """The record of the published recipe grows run by run, and its trainings go on from a clone."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from examples import ROOT, record_of, resolved, resolved_recipe
 import cgkn
 from cgkn.models.base import Spec
 from cgkn.models.build import build_model
-from cgkn.models.storage.file import load_model
 from cgkn.recipe import Recipe
 from cgkn.replication.evaluation.scores import read_scores
 from cgkn.replication.paper.authors import authors_model
@@ -20,6 +18,7 @@ from cgkn.replication.paper.claims import FAILS, HOLDS, TOO_CLOSE
 from cgkn.replication.paper.rerun import add_run
 from cgkn.replication.paper.trainings import TrainingFiles, store_trainings
 from cgkn.replication.reporting.jobs import read_record, write_record
+from cgkn.storage.model_file import load_model
 from cgkn.training.descent.checkpoints import Checkpoints
 from cgkn.training.descent.losses import Objective
 from cgkn.training.runs import Examples
@@ -123,9 +122,9 @@ def test_each_stored_training_is_of_todays_published_recipe_and_opens(files):
 def gradient_change(model, record, substeps):
     """The relative distance of the recipe's gradient from the one with those `substeps`."""
     examples, found = Examples.of(model, [record.values]), []
-    for recipe in (replace(model.recipe, substeps=substeps), model.recipe):
+    for recipe in (model.recipe.changed(substeps=substeps), model.recipe):
         own = copy.deepcopy(model)
-        for part in Objective(own, recipe, examples, [0])(0):
+        for part in Objective(own, recipe.losses, recipe.scoring, examples, [0])(0):
             sum(part.values()).backward()
         networks = [w for name, w in own.named_parameters() if name.endswith("weights")]
         found.append(torch.cat([w.grad for w in networks if w.grad is not None]))

@@ -2,26 +2,32 @@
 
 import subprocess
 import sys
+from functools import partial
+from itertools import count
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from examples import ROOT, TOY, linear_series
+from examples import ROOT, TOY, linear_series, rough_field
 from torch import nn
+from tqdm import tqdm
 
 import cgkn
+from cgkn.api.fitting import _records
 from cgkn.cli import main
-from cgkn.filters.steps import Gaussian
 from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.koopman import CGKN
 from cgkn.models.report import StepsTaken
+from cgkn.models.steps import Gaussian
 from cgkn.replication.comparisons.cases import make_case
 from cgkn.replication.comparisons.guards import VARIANTS, ablate, guards_table
 from cgkn.systems.toys import lorenz63
-from cgkn.training.linear.stages import clamp_networks
+from cgkn.training.descent import checkpoints, loop
+from cgkn.training.linear import gappy_modes
 from cgkn.training.methods.anchored import ANCHORED
+from cgkn.training.methods.modal import MODAL
 
 QUIET = {"device": "cpu", "progress": False}
 
@@ -85,7 +91,7 @@ def test_each_method_makes_its_own_model(series, keywords, name, kind):
 
 def test_the_papers_method_learns_a_nonlinear_system_with_its_defaults():
     data = lorenz63(3500)
-    errors = cgkn.fit(data.iloc[:2000], "x", method="paper", twins=0, **QUIET).score(
+    errors = cgkn.fit(data.iloc[:2000], "x", method="paper", folds=0, **QUIET).score(
         data.iloc[2000:]
     )["da"]
     assert errors["cgkn"] < errors["linear"] / 2
@@ -219,7 +225,7 @@ def test_an_older_file_says_which_method_made_it():
 
 
 def test_beyond_the_training_range_only_clamped_networks_stop_growing():
-    for method, clamped in ((ANCHORED, True), (ANCHORED.without(clamp_networks), False)):
+    for method, clamped in ((ANCHORED, True), (VARIANTS["clamping"]["method"], False)):
         model = cgkn.fit(lorenz63(300), "x", method=method, validation=0, **TOY)._fitted.model
         near, far = (model.coefficients(torch.full((1, model.known), x)).g2 for x in (10.0, 99.0))
         assert near.equal(far) == clamped
@@ -228,8 +234,74 @@ def test_beyond_the_training_range_only_clamped_networks_stop_growing():
 @pytest.mark.slow
 def test_the_ablation_scores_every_variant_on_training_rows_alone():
     train = linear_series(200).to_xarray().assign_attrs(observed="a,b", hidden="c")
-    results = ablate("toy", train, 5, 200, 0, steps=2, horizon=3, twins=0, **QUIET)
+    results = ablate("toy", train, 5, 200, 0, steps=2, horizon=3, folds=0, **QUIET)
     assert [*results["left_out"]] == [*VARIANTS]
     assert (results["rows"] == 45).all()
     changes = {row[0]: row[1] for row in guards_table(results).rows}
     assert changes["last update"] != "+0.0%" == changes["clamping"].replace("-", "+")
+
+
+def test_released_names_and_present_ones_give_the_same_model(series):
+    old = cgkn.fit(series[:200], "a", method="closed_loop", steps=2, twins=1, **QUIET)
+    new = cgkn.fit(series[:200], "a", method="ekf", steps=2, folds=1, **QUIET)
+    assert old.settings == new.settings
+    assert new.settings["twins"] == new.settings["folds"] == new._spec.recipe.twins == 1
+    xr.testing.assert_identical(old.assimilate(series), new.assimilate(series))
+
+
+def test_the_report_of_a_field_is_as_good_as_new_rows():
+    data = rough_field(460, cells=500, patterns=400)
+    model = cgkn.fit(data.isel(time=slice(400)), fields="a", modes=60, **TOY)
+    found = model.score(data.isel(time=slice(400, None))).da["cgkn"]
+    assert model.report.scores.da["cgkn"] == pytest.approx(found, rel=0.15)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.4])
+def test_no_pattern_learns_from_the_validation_rows_until_a_linear_model_is_refitted(gaps):
+    data = rough_field(200, cells=30, patterns=3)
+    new_pattern = np.resize([1.0, -1.0], 30) / 30**0.5
+    data["a"][160:] += 30 * np.outer(np.resize([1, -1], 40), new_pattern)
+    data["a"].values[np.random.default_rng(0).random(data["a"].shape) < gaps] = np.nan
+
+    def share_held(basis):
+        return np.linalg.norm(basis.patterns @ new_pattern)
+
+    assert (
+        share_held(MODAL.pose(_records(data, None, None, None, "a"), {"modes": 3}).spec.basis) < 0.6
+    )
+    assert share_held(cgkn.fit(data, fields="a", modes=3, **TOY | {"steps": 0})._spec.basis) > 0.9
+
+
+def test_filling_gaps_shows_progress_only_if_asked(monkeypatch):
+    shown = []
+    monkeypatch.setattr(
+        gappy_modes, "progress_bar", lambda *bar, **_: shown.append(bar[2]) or tqdm(disable=True)
+    )
+    data = rough_field(150, cells=20, patterns=3)
+    data["a"].values[np.random.default_rng(0).random(data["a"].shape) < 0.4] = np.nan
+    for progress in (False, True):
+        shown.clear()
+        cgkn.fit(data, fields="a", **TOY | {"progress": progress})
+        assert {*shown} == {progress}
+
+
+@pytest.mark.parametrize("stop", [5, 15])
+def test_a_fit_that_resumes_in_either_trial_ends_as_an_unbroken_one(monkeypatch, tmp_path, stop):
+    data = rough_field(200, cells=12, patterns=3)
+    fit = partial(cgkn.fit, data, fields="a", trial_steps=10, folds=0, **QUIET)
+    whole, take_step, calls = fit(), loop._take_step, count()
+    assert [stage[:2] for stage in whole.report.stages][:2] == [("trial", 10), ("undamped", 10)]
+
+    def interrupted(*args):
+        if next(calls) == stop:
+            raise KeyboardInterrupt
+        return take_step(*args)
+
+    monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(loop, "_take_step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(checkpoint=tmp_path / "checkpoint")
+    resumed = fit(checkpoint=tmp_path / "checkpoint")
+    assert next(calls) == whole.report.steps + 1
+    assert resumed.report == whole.report
+    xr.testing.assert_identical(resumed.assimilate(data), whole.assimilate(data))

@@ -19,8 +19,8 @@ from examples import (
 from torch.testing import assert_close
 
 import cgkn
-from cgkn.inference.assimilation import assimilate
-from cgkn.inference.forecasts import forecast_paths
+from cgkn.filters.assimilation import assimilate
+from cgkn.filters.forecasts import forecast_paths
 from cgkn.io.times.cycles import cycle_columns
 from cgkn.models.base import Spec
 from cgkn.models.build import build_model
@@ -76,9 +76,11 @@ def test_windows_avoid_gaps_and_cover_an_epoch():
 def test_accumulating_gradients_changes_nothing(psbse_values):
     model, found = build_model(paper_spec("psbse", **SHORT)), []
     for parts in (1, 3):
-        recipe = replace(model.recipe, accumulate=parts)
+        recipe = model.recipe.changed(accumulate=parts)
         model.zero_grad()
-        for part in Objective(model, recipe, Examples.of(model, [psbse_values[:200]]), [0])(0):
+        for part in Objective(
+            model, recipe.losses, recipe.scoring, Examples.of(model, [psbse_values[:200]]), [0]
+        )(0):
             sum(part.values()).backward()
         found.append([p.grad for p in model.parameters() if p.grad is not None])
     assert_close(*found)
@@ -89,7 +91,9 @@ def test_longer_steps_give_the_loss_of_every_sample(psbse_values):
     examples = Examples.of(model, [psbse_values[:200]])
 
     def terms(**changes):
-        (part,) = Objective(model, replace(model.recipe, **changes), examples, [0])(0)
+        (part,) = Objective(
+            model, replace(model.recipe.losses, **changes), model.recipe.scoring, examples, [0]
+        )(0)
         return part
 
     assert_close(terms(substeps=0.2), terms(substeps=4), rtol=1e-4, atol=0)
@@ -104,7 +108,7 @@ def test_the_history_has_the_mean_of_each_term_between_its_points(monkeypatch):
         yield {"a": torch.tensor(step), "b": torch.tensor(1.0)}
         yield {"b": torch.tensor(2.0)}
 
-    descent = loop.Descent("training", model.recipe, loss, lambda: 7.0)
+    descent = loop.Descent.of("training", model.recipe, loss, lambda: 7.0)
     history = {p[1:] for p in loop.descend(model, descent, checkpoints.Checkpoints())[1]}
     assert history == {(3, "a", 1), (3, "b", 3), (5, "a", 3.5), (5, "b", 3), (5, "validation", 7)}
 
@@ -185,7 +189,9 @@ def test_only_short_gaps_in_the_observations_are_filled():
 def test_no_window_crosses_from_one_run_to_the_next():
     runs = [np.full((rows, 3), float(rows)) for rows in (45, 60, 12)]
     model = build_model(paper_spec("psbse", **SHORT))
-    loss = Objective(model, model.recipe, Examples.of(model, runs), [0])
+    loss = Objective(
+        model, model.recipe.losses, model.recipe.scoring, Examples.of(model, runs), [0]
+    )
     for windows, count in ((loss.assimilations, 6 + 21), (loss.forecasts, 36 + 51 + 3)):
         drawn = windows.draw(0, 1000)
         assert len(drawn) == count
@@ -216,7 +222,13 @@ def test_the_ridge_baseline_gains_by_a_cycle_from_the_first_row_on():
 @pytest.mark.parametrize(("keep", "kept"), [("best", 1), ("last", 3)])
 def test_the_best_validated_weights_are_kept_or_the_last(psbse_values, keep, kept):
     model = build_model(paper_spec("psbse", "dnn", steps=4, validate_every=1, keep=keep, **SHORT))
-    loss = Objective(model, model.recipe, Examples.of(model, [psbse_values[:200]]), [0])
+    loss = Objective(
+        model,
+        model.recipe.losses,
+        model.recipe.scoring,
+        Examples.of(model, [psbse_values[:200]]),
+        [0],
+    )
     seen = []
 
     def validate():
@@ -224,7 +236,7 @@ def test_the_best_validated_weights_are_kept_or_the_last(psbse_values, keep, kep
         return [3.0, 1.0, float("nan"), 2.0][len(seen) - 1]
 
     loop.descend(
-        model, loop.Descent("training", model.recipe, loss, validate), checkpoints.Checkpoints()
+        model, loop.Descent.of("training", model.recipe, loss, validate), checkpoints.Checkpoints()
     )
     assert [i for i, other in enumerate(seen) if weights(model).equal(weights(other))] == [kept]
 
@@ -320,7 +332,7 @@ def test_another_runs_checkpoint_is_not_reused(interrupt, psbse_values, tmp_path
     stored[len(stored) // 2] ^= 255 * (change == "damage")
     run["checkpoint"].write_bytes(stored)
     run |= {
-        "settings": {"spec": replace(spec, recipe=replace(spec.recipe, learning_rate=0.01))},
+        "settings": {"spec": replace(spec, recipe=spec.recipe.changed(learning_rate=0.01))},
         "values": {"runs": [psbse_values[1:501]]},
         "seed": {"seed": 1},
         "code": {"code": "edited"},

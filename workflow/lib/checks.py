@@ -12,7 +12,7 @@ from settings import FOLDER, LEARNED, PROTOCOL, Config
 
 from cgkn.errors import CGKNError, nearest
 from cgkn.io.options import MEANINGS
-from cgkn.recipe import GROUPS, Recipe, check_settings, settings_of
+from cgkn.recipe import ALIASES, SETTINGS, Recipe, check_settings
 
 # What each entry must have once it has inherited. Of a tuple, any one key is enough.
 REQUIRED = {
@@ -103,7 +103,7 @@ def _check_references(config: Config, section: str, entry: Config) -> None:
 def owner_of_setting(config: Config, name: str) -> str:
     """Whether a sweep's setting is its "system"'s, its "experiment"'s, or a "recipe"'s."""
     sweep = config["sweeps"][name]
-    owners = dict.fromkeys(settings_of(GROUPS), "recipe")
+    owners = dict.fromkeys([*SETTINGS, *ALIASES], "recipe")
     owners |= {key: owner for owner, keys in SWEPT.items() for key in keys}
     key, *inner = sweep["setting"].split(".")
     with _at("sweeps", name, "setting"):

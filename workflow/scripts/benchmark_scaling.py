@@ -4,11 +4,11 @@ import pandas as pd
 from job import begin
 
 from cgkn.io.grids.netcdf import read_netcdf
-from cgkn.models.storage.file import load_model
 from cgkn.replication.benchmarks.readings import time_readings
 from cgkn.replication.benchmarks.scaling import Experiment, run_scaling
 from cgkn.replication.evaluation.datasets import load_record
 from cgkn.replication.result_files import write_results
+from cgkn.storage.model_file import load_model
 from cgkn.systems.datasets import true_system
 
 if __name__ == "__main__":  # The measuring processes import this script again.

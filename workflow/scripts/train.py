@@ -4,7 +4,6 @@ import pandas as pd
 from job import begin
 
 from cgkn.models.report import Loss
-from cgkn.models.storage.file import save_model
 from cgkn.replication.evaluation.baselines import scored_alike
 from cgkn.replication.evaluation.datasets import load_records
 from cgkn.replication.evaluation.own_models import import_model_class
@@ -12,8 +11,9 @@ from cgkn.replication.paper.trainings import TrainingFiles
 from cgkn.replication.reporting.jobs import read_record, with_earlier, write_record
 from cgkn.replication.reporting.machine import arithmetic, versions
 from cgkn.replication.result_files import write_results
+from cgkn.storage.model_file import save_model
+from cgkn.training.descent.trainer import Options
 from cgkn.training.fit import fit_records
-from cgkn.training.method import Options
 from cgkn.training.methods.choice import choose_method, experiment_method
 
 job, params = begin(snakemake), snakemake.params
@@ -48,7 +48,7 @@ def train() -> None:
     fitted = fit_records(
         records,
         choice,
-        scored_alike(records, choice, params.recipe),
+        scored_alike(records, params.recipe, params.own_data),
         options,
         derive=params.own_data,
         threads=snakemake.threads,

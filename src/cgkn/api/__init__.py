@@ -1,1 +1,1 @@
-"""What a user touches: labelled data in, labelled results out."""
+"""The public interface takes labelled data, and gives labelled results."""

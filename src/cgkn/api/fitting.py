@@ -1,4 +1,4 @@
-"""Making a model, or reading one."""
+"""`fit` makes a model, and `load` reads one."""
 
 import os
 from pathlib import Path
@@ -14,10 +14,10 @@ from cgkn.io.reading import Data, RunsOption, longest_run, read_runs
 from cgkn.io.record import Names, Record, choose_schema, to_record
 from cgkn.models.base import DynamicalModel
 from cgkn.models.build import check_model_class
-from cgkn.models.storage.file import load_model
 from cgkn.recipe import check_settings, describe_settings
+from cgkn.storage.model_file import load_model
+from cgkn.training.descent.trainer import Options
 from cgkn.training.fit import fit_records
-from cgkn.training.method import Options
 from cgkn.training.methods.choice import choose_method
 
 
@@ -58,14 +58,14 @@ def fit(
         The hidden variables may be measured only now and then.
     observed
         The variables that will be measured in use: names, or patterns such as "T_*". Without
-        any, the model learns the hidden variables' own dynamics, and later takes any readings.
+        any, the model learns the hidden variables' own dynamics, and later takes any observations.
     hidden
         The variables to estimate from them. By default, all the others.
     method
         "paper" is the paper's CGKN, trained from scratch. "anchored" has networks that only
-        correct a linear model. "closed_loop" filters noisy or moving readings through a learned
-        model of the state. "auto" chooses, and `Model.report` says why. It may also be your
-        own subclass of `DynamicalModel` or `ConditionalGaussianModel`.
+        correct a linear model. "closed_loop", or "ekf", takes noisy or moving observations into an
+        extended Kalman filter of a learned model. "auto" chooses, and `Model.report` says why.
+        It may also be your own subclass of `DynamicalModel` or `ConditionalGaussianModel`.
     fields
         Variables with more dimensions than time, to keep whole. Others become the columns
         NAME_1, NAME_2, …

@@ -4,11 +4,12 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 
 from cgkn.api import operations
@@ -16,18 +17,18 @@ from cgkn.api.observations import read_observations, read_records
 from cgkn.api.results import Result, along_runs, check_memory, check_result_size
 from cgkn.api.streams.stream import Stream
 from cgkn.errors import CGKNError
-from cgkn.inference.operators import coefficients_along, latent_posterior, noise_covariance
 from cgkn.io.reading import Data, RunsOption
 from cgkn.io.record import Schema
 from cgkn.io.series import listed, to_dataset
 from cgkn.models.build import on_ring
 from cgkn.models.fitted import Fitted
-from cgkn.models.parts.limits import SensorLimits
 from cgkn.models.report import Report
-from cgkn.models.storage.file import save_model
+from cgkn.observations.quality import SensorLimits
+from cgkn.recipe import ReleasedNames
 from cgkn.scoring.metrics import varying
-from cgkn.scoring.protocol import RANDOM_READINGS, ScoringSet, readings_a_row
+from cgkn.scoring.protocol import ScoringSet
 from cgkn.scoring.scorecard import score_all
+from cgkn.storage.model_file import save_model
 
 _log = logging.getLogger("cgkn")
 
@@ -61,7 +62,7 @@ class Model:
 
     def __repr__(self) -> str:
         method = self.report.method + (", linear" if self.report.is_linear else "")
-        variables = f"{self.hidden} given {self.observed or 'any readings'}"
+        variables = f"{self.hidden} given {self.observed or 'any observations'}"
         return f"<cgkn.Model ({method}) of {variables}, step {self._fitted.step}>"
 
     @property
@@ -82,11 +83,11 @@ class Model:
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting that the model was fitted with, given or derived."""
-        return asdict(self._spec.recipe)
+        return ReleasedNames(self._spec.recipe.settings())
 
     @property
     def report(self) -> Report:
-        """What `fit` did: the method, the steps, and the scores on the validation rows."""
+        """It says what `fit` did: the method, the steps, and the scores on validation rows."""
         return self._fitted.report
 
     def assimilate(
@@ -105,11 +106,11 @@ class Model:
         ----------
         obs
             The observed variables and any inputs. They may have gaps, and skip time steps.
-            For a model without observed variables, readings of the hidden ones: those with NaN
+            For a model without observed variables, observations of the hidden ones: those with NaN
             where nothing was seen, or a long table of time, coordinates and value.
         error
-            The readings' standard deviation in the data's units, for the closed-loop method: a
-            number, an array with one for each reading, the name of a column that has those, or a
+            The observations' standard deviation in the data's units, for the method closed_loop: a
+            number, an array with one for each, the name of a column that has those, or a
             dictionary of any of these by variable. If it is not given, it is estimated.
         smooth
             Use all the observations for each time, and not only those up to it.
@@ -118,15 +119,15 @@ class Model:
         runs
             True if `obs` is a list of separate runs, or the dimension or column that names them.
         quality_control
-            Set implausible readings, and those of a stuck sensor, aside as gaps. It is on by
+            Reject implausible observations, and those of a stuck sensor, as gaps. It is on by
             default, except for a model from a release that had none.
 
         Returns
         -------
         xarray.Dataset
             NAME and NAME_std for each variable, and `gap`, which is 1 where an observation was
-            missing or set aside. NAME_set_aside flags each reading: 1 if it was implausible, and 2
-            if stuck. The closed-loop method adds `log_likelihood`, `lost` and the innovations.
+            missing or rejected. NAME_set_aside flags each: 1 if it was implausible, and 2
+            if stuck. The method closed_loop adds `log_likelihood`, `lost` and the innovations.
             With `runs=True`, a list of those; with named runs, one with that dimension.
 
         Examples
@@ -135,9 +136,9 @@ class Model:
         ['x', 'x_std', 'y', 'y_std', 'z', 'z_std', 'gap', 'x_set_aside']
         """
         each = read_observations(self._fitted, obs, runs, error)
-        check_result_size(self._fitted, sum(len(one.times) for one in each.values()))
+        check_result_size(self._fitted, sum(one.observations.length for one in each.values()))
         results = {
-            label: operations.assimilation(self._fitted, one, smooth, progress, quality_control)
+            label: operations.analysis(self._fitted, one, smooth, progress, quality_control)
             for label, one in each.items()
         }
         return _as_asked(results, runs)
@@ -237,9 +238,9 @@ class Model:
             The observed and the hidden variables, and any inputs.
         readings
             For a model without observed variables, what to assimilate. By default it gets the
-            true values of a few random cells in each row.
+            values of a few random cells in each row, with noise of any `error`.
         error, progress, runs, quality_control
-            As for `assimilate`. What the model sets aside is a gap for the alternatives too.
+            As for `assimilate`. What the model rejects is a gap for the alternatives too.
         levels
             Shares such as 0.5 and 0.9. Each adds a column, such as `coverage_90`, with the share
             of the truth in the band that is meant to hold so much. `cgkn.plot` draws those.
@@ -260,21 +261,15 @@ class Model:
         levels = _checked_levels(levels)
         limits = operations.sensor_limits(fitted, quality_control)
         records = read_records(fitted, data, runs)
-        needed = max(recipe.horizon, recipe.warm_up + 2)
+        needed = max(recipe.scoring.horizon, recipe.scoring.warm_up + 2)
         longest = max(len(r.times) for r in records)
         if longest < needed:
             raise CGKNError(f"Too few rows: scoring needs {needed}, not {longest}.")
-        measured = []
-        if readings is not None:
-            measured = operations.measured_along(fitted, records, readings, runs, error)
-        elif not self.observed:
-            _log.warning("%s", RANDOM_READINGS.format(count=readings_a_row(self._spec)))
-        values = [record.values for record in records]
+        observations = operations.scored_observations(fitted, records, data, readings, runs, error)
         scoring = ScoringSet(
             self._spec,
-            values,
-            fitted.basis,
-            measured=measured,
+            [record.values for record in records],
+            observations=observations,
             bounds=fitted.schema.column_bounds(),
             schema=fitted.schema,
         )
@@ -292,12 +287,19 @@ class Model:
         first = [name for name in ("forecast", "da", "coverage", "crps") if name in table]
         return table[[*first, *table.columns.drop(first)]].rename_axis("model")
 
-    def latent(self, obs: Data, *, smooth: bool = False) -> xr.Dataset:
+    def latent(
+        self,
+        obs: Data,
+        *,
+        smooth: bool = False,
+        error: Any = None,
+        quality_control: bool | None = None,
+    ) -> xr.Dataset:
         """The filter's own state: the Gaussian law of the latent variables v.
 
         Parameters
         ----------
-        obs, smooth
+        obs, smooth, error, quality_control
             As for `assimilate`.
 
         Returns
@@ -310,16 +312,19 @@ class Model:
         >>> model.latent(data["x"])["covariance"].dims
         ('time', 'latent', 'latent_column')
         """
-        model = operations.filtering(self._fitted)
-        one = read_observations(self._fitted, obs, None)[0]
-        check_memory(8 * len(one.times) * model.latent**2, "Give fewer rows.")
-        mean, covariance = latent_posterior(model, one.given, smooth, one.measured(self._fitted))
-        return to_dataset(one.times, one.time_units, {}).assign(
+        assimilation = operations.assimilation_of(self._fitted, quality_control)
+        observations, timeline, _ = read_observations(self._fitted, obs, None, error)[0]
+        check_memory(8 * observations.length * assimilation.model.latent**2, "Give fewer rows.")
+        used = operations.screened(assimilation, observations)
+        mean, covariance = assimilation.method.latent(used, smooth)
+        return to_dataset(timeline.times, timeline.units, {}).assign(
             mean=(("time", "latent"), mean),
             covariance=(("time", "latent", "latent_column"), covariance),
         )
 
-    def coefficients(self, obs: Data) -> xr.Dataset:
+    def coefficients(
+        self, obs: Data, *, error: Any = None, quality_control: bool | None = None
+    ) -> xr.Dataset:
         """The learned system at each row of the observations.
 
             du₁ = (f₁ + g₁ v) dt + σ₁ dW₁,    dv = (f₂ + g₂ v) dt + σ₂ dW₂
@@ -328,7 +333,7 @@ class Model:
 
         Parameters
         ----------
-        obs
+        obs, error, quality_control
             As for `assimilate`. The coefficients at a row may depend on the rows before it.
 
         Returns
@@ -342,21 +347,26 @@ class Model:
         >>> model.coefficients(data["x"])["g1"].dims
         ('time', 'observed', 'latent_column')
         """
-        model = operations.filtering(self._fitted)
-        one = read_observations(self._fitted, obs, None)[0]
-        check_memory(16 * len(one.times) * (model.observed + model.latent) ** 2, "Give fewer rows.")
-        f1, g1, f2, g2 = coefficients_along(model, one.given, one.measured(self._fitted))
+        assimilation = operations.assimilation_of(self._fitted, quality_control)
+        observations, timeline, _ = read_observations(self._fitted, obs, None, error)[0]
+        model = assimilation.model
+        size = 16 * observations.length * (model.observed + model.latent) ** 2
+        check_memory(size, "Give fewer rows.")
+        used = operations.screened(assimilation, observations)
+        f1, g1, f2, g2, noise = assimilation.method.coefficients(used)
         centre, scale = model.units(slice(model.observed))
-        found = to_dataset(one.times, one.time_units, {}).assign(
+        found = to_dataset(timeline.times, timeline.units, {}).assign(
             f1=(("time", "observed"), f1),
             g1=(("time", "observed", "latent_column"), g1),
             f2=(("time", "latent"), f2),
             g2=(("time", "latent", "latent_column"), g2),
-            noise=(("state", "state_column"), noise_covariance(model)),
+            noise=(("state", "state_column"), noise),
             centre=("observed", centre),
             scale=("observed", scale),
         )
-        return found.assign_coords(observed=[*self._spec.observed]).assign_attrs(dt=model.recipe.dt)
+        return found.assign_coords(observed=[*self._spec.observed]).assign_attrs(
+            dt=model.recipe.dynamics.dt
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the one file that `load` needs.
@@ -397,13 +407,12 @@ class Model:
         >>> len(ring.on_ring(names[::2], names[1::2]).hidden)
         20
         """
-        if self._spec.recipe.layout != "ring" or self._spec.kind in ("cgreg", "own"):
-            raise CGKNError("Only a neural model fitted with layout='ring' can change its ring.")
         fitted = self._fitted
         schema = Schema(tuple(observed), tuple(hidden))
         model = on_ring(fitted.model, schema.observed, schema.hidden)
-        means = np.reshape(fitted.climatology, (2, -1)).mean(1).repeat(len(observed)).tolist()
-        schema = replace(schema, units=fitted.schema.units, habits=fitted.schema.habits)
+        by_kind = fitted.model.layout.pool(torch.from_numpy(np.array(fitted.climatology))).mean(0)
+        means = model.layout.spread(by_kind).tolist()
+        schema = replace(schema, units=fitted.schema.units, dialect=fitted.schema.dialect)
         for old, new in ((self.observed, observed), (self.hidden, hidden)):
             pairs = [fitted.schema.bounds.get(name) for name in old]
             if pairs[0] and pairs.count(pairs[0]) == len(pairs):
@@ -415,4 +424,13 @@ class Model:
             *(own[sensors] for own in vars(fitted.limits).values())
         )
         rest = means, ranges, fitted.seed, fitted.report
-        return Model(Fitted(model, schema, fitted.step, *rest, limits=limits))
+        return Model(
+            Fitted(
+                model,
+                schema,
+                fitted.step,
+                *rest,
+                limits=limits,
+                quality_control=fitted.quality_control,
+            )
+        )

@@ -1,18 +1,25 @@
 """A user's data, as a fitted model needs them."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cgkn.api.readings import Form, place_gridded, place_long, with_error_columns
+from cgkn.api.placement import (
+    Form,
+    Received,
+    Timeline,
+    place_gridded,
+    place_long,
+    with_error_columns,
+)
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
-from cgkn.filters.tracking import Measurements
-from cgkn.inference.measurements import of_cells, of_series
+from cgkn.filters.assimilation import filter_of
+from cgkn.io.locating import check_error_names, errors_in_series, is_long
 from cgkn.io.missing_codes import mask_by_range, mask_codes
 from cgkn.io.networks import VALUE
 from cgkn.io.options import Expected
@@ -27,14 +34,12 @@ from cgkn.io.reading import (
     read_runs,
     read_series,
 )
-from cgkn.io.readings import Readings, check_error_names, errors_in_series, is_long
 from cgkn.io.record import Record, match_columns, stack, trimmed
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import JITTER, TimeStep, ordinals
 from cgkn.io.times.cycles import cycle_columns
-from cgkn.io.times.stamps import TimeAxis
-from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.fitted import Fitted
+from cgkn.observations.table import Observations
 
 COUNTED = TimeStep("number", 1)
 # So few rows may all be gaps, as when a scheduled job meets a dead sensor.
@@ -42,48 +47,11 @@ LONGEST_OUTAGE = 3
 _log = logging.getLogger("cgkn")
 
 
-class Observations(NamedTuple):
-    """`given` is (T, observed, inputs, cycles). Rows that had no time are `counted`.
-
-    A closed-loop model takes the stated `errors` (T, observed) of its fixed sensors or, if it has
-    none, `readings` that came in a `form`.
-    """
-
-    given: np.ndarray
-    times: pd.Index
-    time_units: str
-    counted: bool
-    errors: np.ndarray | None = None
-    readings: Readings | None = None
-    form: Form | None = None
-    axis: TimeAxis = TimeAxis()
-
-    def measured(self, fitted: Fitted) -> Measurements | None:
-        """As a closed-loop filter takes them."""
-        model = fitted.model
-        if not isinstance(model, ClosedLoop):
-            return None
-        if self.readings is None:
-            return of_series(model, self.given[:, : model.observed], self.errors)
-        assert fitted.basis is not None
-        return of_cells(fitted.basis, self.readings, len(self.times), fitted.schema.given)
-
-    def gaps(self, observed: int, aside: np.ndarray | None = None) -> np.ndarray:
-        """The rows that lack a fixed sensor's value or, with no such sensors, have no reading.
-
-        Those of the readings that are set `aside` count as missing.
-        """
-        present = ~np.isnan(self.given[:, :observed])
-        rows = np.nonzero(present)[0] if self.readings is None else self.readings.rows
-        counts = np.bincount(rows if aside is None else rows[~aside], minlength=len(self.times))
-        return counts < max(observed, 1)
-
-
 def as_in_training(fitted: Fitted, data: Data, feed: bool = False) -> WithOptions:
     """The data, to be read in the way that the model's training data were."""
     schema = fitted.schema
     columns = schema.observed + schema.inputs + schema.hidden + (VALUE,) * (not schema.observed)
-    return expecting(data, Expected(schema.habits, columns, fitted.step.unit == "number", feed))
+    return expecting(data, Expected(schema.dialect, columns, fitted.step.unit == "number", feed))
 
 
 def model_columns(
@@ -114,31 +82,27 @@ def _stacked(fitted: Fitted, series: Series, columns: dict[str, Variable]) -> np
     return np.insert(values, [first] * len(fitted.model.spec.clock), 0.0, 1)
 
 
-def _as_observations(fitted: Fitted, series: Series, feed: bool) -> Observations:
+def _given(fitted: Fitted, series: Series, feed: bool) -> np.ndarray:
+    """Give the columns (T, observed, inputs, cycles)."""
     schema = fitted.schema
     columns = model_columns(fitted, series, schema.observed + schema.inputs, feed)
     if lacking := [name for name in schema.inputs if np.isnan(columns[name].values).any()]:
         _log.warning("Some values of %s are missing; each keeps the last one.", listed(lacking))
-    given = loaded(_stacked(fitted, series, columns)).astype(float, copy=False)
-    return Observations(given, series.times, series.time_units, not series.clock, axis=series.axis)
+    return loaded(_stacked(fitted, series, columns)).astype(float, copy=False)
 
 
-def _of_fixed_sensors(fitted: Fitted, series: Series, error: Any, feed: bool) -> Observations:
-    model, schema = fitted.model, fitted.schema
-    found = _as_observations(fitted, series, feed)
+def _sensor_errors(fitted: Fitted, series: Series, error: Mapping[str, Any]) -> np.ndarray | None:
+    """Give any that are stated, (T, observed)."""
     if all(own is None for own in error.values()):
-        return found
-    if not isinstance(model, ClosedLoop):
-        _log.warning(
-            "The method %s has learned its sensors' noise, and does not use error.",
-            fitted.report.method,
-        )
-        return found
-    shapes = {name: (len(series.times), schema.size(name)) for name in schema.observed}
-    errors = np.hstack(
-        [errors_in_series(name, error, series, shape) for name, shape in shapes.items()]
-    )
-    return found._replace(errors=errors)
+        return None
+    if not filter_of(fitted.model).takes_errors:
+        note = "The method %s has learned its sensors' noise, and does not use error."
+        _log.warning(note, fitted.report.method)
+        return None
+    shapes = {
+        name: (len(series.times), fitted.schema.size(name)) for name in fitted.schema.observed
+    }
+    return np.hstack([errors_in_series(name, error, series, own) for name, own in shapes.items()])
 
 
 def observations_in(
@@ -146,32 +110,35 @@ def observations_in(
     tables: Sequence[Opened],
     error: Any = None,
     feed: Callable[[Sequence[Opened]], Series] | None = None,
-) -> Observations:
-    """One run, on the model's time step. A `feed` joins the tables without filling gaps."""
-    schema = fitted.schema
+) -> Received:
+    """Put one run on the model's time step. A `feed` joins the tables without filling gaps."""
+    schema, is_feed = fitted.schema, feed is not None
     check_error_names(error, schema.observed or schema.hidden)
     tables, error = with_error_columns(tables, error, schema.observed or schema.hidden)
     if not schema.observed and any(is_long(one.table, schema) for one in tables):
-        placed = place_long(fitted, tables, error, every_row=feed is None)
+        series, found, form = place_long(fitted, tables, error, every_row=not is_feed)
     else:
         series = feed(tables) if feed else as_series(tables, fitted.step, for_model=True)
         if schema.observed:
-            return _of_fixed_sensors(fitted, series, error, feed is not None)
-        placed = place_gridded(fitted, series, error)
-    found = _as_observations(fitted, placed.series, feed is not None)
-    return found._replace(readings=placed.readings, form=placed.form)
+            given, errors = _given(fitted, series, is_feed), _sensor_errors(fitted, series, error)
+            found = Observations.of_series(given, fitted.model.observed, errors)
+            return Received(found, Timeline.of(series), Form.of_sensors(schema))
+        found, form = place_gridded(fitted, series, error)
+    found = found._replace(inputs=_given(fitted, series, is_feed))
+    return Received(found, Timeline.of(series), form)
 
 
 def read_observations(
     fitted: Fitted, data: Data, runs: RunsOption, error: Any = None
-) -> dict[Any, Observations]:
+) -> dict[Any, Received]:
     """Each run's observations."""
     each = open_runs(as_in_training(fitted, data), runs)
     found = {label: observations_in(fitted, tables, error) for label, tables in each.items()}
-    m = fitted.model.observed
-    gaps = np.concatenate([one.gaps(m) for one in found.values()])
-    nothing = all(np.isnan(one.given[:, :m]).all() for one in found.values())
-    if nothing and gaps.all() and len(gaps) > LONGEST_OUTAGE:
+    gaps = np.concatenate([one.observations.gaps(fitted.model.observed) for one in found.values()])
+    if (
+        not any(len(one.observations.values) for one in found.values())
+        and len(gaps) > LONGEST_OUTAGE
+    ):
         raise CGKNError("Every observation is missing. Check the columns and the period.")
     if gaps.any():
         _log.warning(

@@ -1,47 +1,38 @@
-"""Assimilating and forecasting a user's observations. The API and the command line share these."""
+"""The API and the command line share these operations on a user's observations."""
 
 import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from cgkn.api.checks import note_checks, note_set_aside
+from cgkn.api.diagnostics import note_diagnostics, note_rejected
 from cgkn.api.observations import (
     COUNTED,
-    Observations,
     as_in_training,
     future_inputs,
     model_columns,
     read_observations,
 )
+from cgkn.api.placement import Received, Timeline
 from cgkn.api.results import Result
+from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
-from cgkn.filters.tracking import Measurements
-from cgkn.inference.assimilation import Assimilation
-from cgkn.inference.estimate import Estimate
-from cgkn.inference.forecasts import forecast_paths
+from cgkn.filters.assimilation import Assimilation
+from cgkn.filters.estimate import Belief, Estimate
+from cgkn.filters.forecasts import forecast_paths
+from cgkn.io.locating import check_error_names, errors_of
 from cgkn.io.reading import Data, RunsOption, read_series
 from cgkn.io.record import Record, stack
 from cgkn.io.times.axis import TimeStep, nearest_rows, times_at
-from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.fitted import Fitted
-from cgkn.models.parts.basis import reduced
-from cgkn.models.parts.limits import SensorLimits
+from cgkn.observations.quality import SensorLimits
+from cgkn.observations.table import Observations
+from cgkn.scoring.protocol import RANDOM_CELLS
 
-UNLEARNED_GATE, UNLEARNED_REPEATS = 8.0, 8
 MOST_STEPS, MOST_MEMBERS = 100_000, 10_000
 DIVERGENCE_ADVICE = "Check that the observations have the units and range of the training data."
-
-
-def filtering(fitted: Fitted) -> ConditionalGaussianModel:
-    if not isinstance(fitted.model, ConditionalGaussianModel):
-        raise CGKNError(
-            "This model has no filter, so it can only forecast from the full state. "
-            "Use a CGKN, or a ConditionalGaussianModel."
-        )
-    return fitted.model
+_log = logging.getLogger("cgkn")
 
 
 def check_forecast(steps: int, members: int, seed: int) -> None:
@@ -56,85 +47,78 @@ def step_of(fitted: Fitted, counted: bool) -> TimeStep:
 
 
 def sensor_limits(fitted: Fitted, quality_control: bool | None) -> SensorLimits | None:
-    """By default, any that the model has learned. An older model gets cautious ones if asked."""
     if quality_control not in (None, True, False):
         raise CGKNError(f"quality_control must be True or False, not {quality_control!r}.")
-    if not quality_control or fitted.limits is not None:
-        return None if quality_control is False else fitted.limits
-    schema = fitted.schema
-    ranges = [fitted.ranges.get(name, [-np.inf, np.inf]) for name in schema.observed]
-    low, high = np.repeat(ranges, [*map(schema.size, schema.observed)], 0).T
-    gate, repeats = (np.full(len(low), limit) for limit in (UNLEARNED_GATE, UNLEARNED_REPEATS))
-    return SensorLimits(gate, 0 * gate, 0 * gate, repeats, low, high)
+    wanted = fitted.quality_control if quality_control is None else quality_control
+    return fitted.limits if wanted else None
 
 
-def assimilation(
-    fitted: Fitted,
-    observations: Observations,
-    smooth: bool,
-    progress: bool,
-    quality_control: bool | None,
+def assimilation_of(fitted: Fitted, quality_control: bool | None) -> Assimilation:
+    return Assimilation(fitted.model, limits=sensor_limits(fitted, quality_control))
+
+
+def analysis(
+    fitted: Fitted, received: Received, smooth: bool, progress: bool, quality_control: bool | None
 ) -> Result:
-    limits, times = sensor_limits(fitted, quality_control), observations.times
-    moving = Assimilation(filtering(fitted), limits=limits)
-    estimate = moving.update(observations.given, smooth, progress, observations.measured(fitted))
-    if estimate.diverged_at is not None:
-        logging.getLogger("cgkn").warning(
-            "The filter diverged at t = %s; later rows are NaN. %s",
-            times[estimate.diverged_at], DIVERGENCE_ADVICE,
-        )  # fmt: skip
-    note_checks(fitted.schema, observations, estimate)
-    return Result(
-        fitted,
-        estimate,
-        times,
-        observations.time_units,
-        observations,
-        limits is not None,
-        observations.axis,
-    )
+    assimilation, (observations, timeline, _) = assimilation_of(fitted, quality_control), received
+    if smooth:
+        estimate = assimilation.smooth(observations, progress)
+    else:
+        estimate = assimilation.filter(observations, progress=progress)[0]
+    if (row := estimate.diverged_at) is not None:
+        note = "The filter diverged at t = %s; later rows are NaN. %s"
+        _log.warning(note, timeline.times[row], DIVERGENCE_ADVICE)
+    note_diagnostics(fitted.schema, received, estimate)
+    return Result(fitted, estimate, timeline, received, assimilation.limits is not None)
+
+
+def screened(assimilation: Assimilation, observations: Observations) -> Observations:
+    """Give those that pass quality control, with a note of the others."""
+    used, innovations = assimilation.screened(observations)
+    note_rejected(innovations)
+    return used
+
+
+def _ahead(
+    fitted: Fitted, past: Timeline, steps: int, inputs: Data | None
+) -> tuple[Timeline, np.ndarray]:
+    """Give the times of a forecast, and the inputs at them."""
+    step = step_of(fitted, past.counted)
+    times = times_at(past.times, step, np.arange(1, steps + 1))
+    return past._replace(times=times), future_inputs(fitted, inputs, times, step)
 
 
 def forecast(
     fitted: Fitted,
-    moving: Assimilation,
-    past: Observations,
+    belief: Belief,
+    past: Timeline,
     steps: int,
     members: int,
     seed: int,
     inputs: Data | None,
 ) -> Result:
-    """Go on from an assimilation that has reached the last of the `past` times."""
-    step = step_of(fitted, past.counted)
-    times: pd.Index = times_at(past.times, step, np.arange(1, steps + 1))
-    estimate = moving.forecast(future_inputs(fitted, inputs, times, step), members, seed)
-    if estimate.diverged_at is not None:
-        raise CGKNError(f"The filter diverged on these observations. {DIVERGENCE_ADVICE}")
-    return Result(fitted, estimate, times, past.time_units, axis=past.axis)
+    """Go on from the `belief` at the last of the `past` times."""
+    timeline, future = _ahead(fitted, past, steps, inputs)
+    if np.isfinite(belief.mean).all() and np.isfinite(belief.covariance).all():
+        leads = Assimilation(fitted.model).forecast([belief], future[:, None], members, seed)
+        if (estimate := Estimate.joined([*leads])).diverged_at is None:
+            return Result(fitted, estimate, timeline)
+    raise CGKNError(f"The filter diverged on these observations. {DIVERGENCE_ADVICE}")
 
 
 def _forecast_from_truth(fitted: Fitted, data: Data, steps: int, inputs: Data | None) -> Result:
-    model, series = (
-        fitted.model,
-        read_series(as_in_training(fitted, data), fitted.step, for_model=True),
-    )
-    schema = fitted.schema
+    model, schema = fitted.model, fitted.schema
+    series = read_series(as_in_training(fitted, data), fitted.step, for_model=True)
     columns = model_columns(fitted, series, schema.observed + schema.inputs + schema.hidden)
-    last = reduced(stack(schema, columns, series.times)[-1:], fitted.basis)
+    last = model.spec.reduced(stack(schema, columns, series.times)[-1:])
     if np.isnan(last).any():
         raise CGKNError("This model has no filter, so the last row must hold every variable.")
-    step = step_of(fitted, not series.clock)
-    times = times_at(series.times, step, np.arange(1, steps + 1))
     values = last.repeat(1 + steps, 0)
-    values[1:, model.observed : model.given] = future_inputs(fitted, inputs, times, step)
-    path = forecast_paths(model, values, np.zeros(1, int), steps)[0, 1:]
-    return Result(
-        fitted,
-        Estimate(path, np.full_like(path, np.nan)),
-        times,
-        series.time_units,
-        axis=series.axis,
+    timeline, values[1:, model.observed : model.given] = _ahead(
+        fitted, Timeline.of(series), steps, inputs
     )
+    path = forecast_paths(model, values, np.zeros(1, int), steps)[0, 1:]
+    return Result(fitted, Estimate(path, np.full_like(path, np.nan)), timeline)
 
 
 def forecast_after(
@@ -148,30 +132,57 @@ def forecast_after(
     quality_control: bool | None,
 ) -> Result:
     """Go on from the end of the data."""
-    if not isinstance(fitted.model, ConditionalGaussianModel):
+    if not fitted.model.has_filter:
         return _forecast_from_truth(fitted, data, steps, inputs)
-    past = read_observations(fitted, data, None, error)[0]
-    moving = Assimilation(fitted.model, limits=sensor_limits(fitted, quality_control))
-    note_set_aside([moving.update(past.given, measured=past.measured(fitted))])
-    return forecast(fitted, moving, past, steps, members, seed, inputs)
+    observations, past, _ = read_observations(fitted, data, None, error)[0]
+    estimate, belief = assimilation_of(fitted, quality_control).filter(observations)
+    note_rejected(estimate.innovations)
+    return forecast(fitted, belief, past, steps, members, seed, inputs)
 
 
-def measured_along(
-    fitted: Fitted, records: Sequence[Record], readings: Data, runs: RunsOption, error: Any
-) -> list[Measurements | None]:
-    """For each record, those of its run's readings that fall on its rows."""
-    each = read_observations(fitted, readings, runs, error).values()
-    if fitted.schema.observed or len(each) != len(records):
+def _of_random_cells(fitted: Fitted, record: Record, error: Any) -> Observations:
+    """Random cells are observed, with noise of any `error`."""
+    found, schema = fitted.model.spec.observations_of(record.values), fitted.schema
+    if error is None:
+        return found
+    check_error_names(error, schema.hidden)
+    by_variable = [errors_of(name, error, {}, ()) for name in schema.hidden]
+    by_column = np.nan_to_num(np.repeat(by_variable, [*map(schema.size, schema.hidden)]))
+    return found.with_noise(by_column[found.sensors])
+
+
+def scored_observations(
+    fitted: Fitted,
+    records: Sequence[Record],
+    data: Data,
+    readings: Data | None,
+    runs: RunsOption,
+    error: Any,
+) -> list[Observations]:
+    """Give those that a model gets along each of the `records`, which are of the `data`."""
+    spec = fitted.model.spec
+    if readings is None and not spec.observed:
+        _log.warning("%s", RANDOM_CELLS.format(count=spec.random_cells))
+        return [_of_random_cells(fitted, record, error) for record in records]
+    if readings is None and error is None:
+        return [spec.observations_of(record.values) for record in records]
+
+    each = read_observations(fitted, data if readings is None else readings, runs, error).values()
+    if (readings is not None and spec.observed) or len(each) != len(records):
         raise CGKNError(
             "readings are for a model without fixed sensors, with one set for each run."
         )
-    found: list[Measurements | None] = []
-    for record, one in zip(records, each, strict=True):
-        measured = one.measured(fitted)
-        assert measured is not None
-        first = 0 if one.counted else nearest_rows(record.times[:1], one.times[:1], fitted.step)[0]
-        rows = (first + np.arange(len(record.times) + 1)).clip(0, len(one.times))
-        if rows[0] == rows[-1]:
+    found = []
+    for record, (observations, timeline, _) in zip(records, each, strict=True):
+        if readings is None:
+            first = timeline.times.get_loc(record.times[0])
+        else:
+            times = record.times[:1], timeline.times[:1]
+            first = 0 if timeline.counted else nearest_rows(*times, fitted.step)[0]
+        if not -len(record.times) < first < observations.length:
             raise CGKNError("The readings and the data share no time. Check their periods.")
-        found.append(measured._replace(starts=measured.starts[rows]))
+        moved = observations.moved(np.arange(observations.length) - first, len(record.times))
+        found.append(
+            moved._replace(inputs=loaded(record.values[:, len(spec.observed) : spec.given]))
+        )
     return found

@@ -1,4 +1,4 @@
-"""Reading data for a look at them, or to settle how they are read."""
+"""`read` opens data for a look at them, or to settle how they are read."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import xarray as xr
 from cgkn.errors import CGKNError
 from cgkn.io.missing_codes import named_codes
 from cgkn.io.options import MEANINGS, ReadOptions
-from cgkn.io.reading import CODES, HABITS, Data, RunsOption, WithOptions, read_runs
+from cgkn.io.reading import CODES, DIALECT, Data, RunsOption, WithOptions, read_runs
 from cgkn.io.record import Names, as_list
 from cgkn.io.series import Series, to_dataset
 
@@ -54,7 +54,7 @@ def read(
             for name, v in series.columns(as_list(fields)).items()
         }
         data = to_dataset(series.times, series.time_units, columns).assign_attrs({CODES: settled})
-        data.encoding[HABITS] = series.habits
+        data.encoding[DIALECT] = series.dialect
         return data
 
     each = [tidy(series) for series in read_runs(WithOptions(data, how), runs).values()]

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.api.checks import with_checks
-from cgkn.api.observations import Observations
+from cgkn.api.diagnostics import with_diagnostics
+from cgkn.api.placement import Received, Timeline
 from cgkn.blocks import BLOCK_VALUES, column_blocks
+from cgkn.calibration.band import band
+from cgkn.calibration.outputs import Outputs
 from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
-from cgkn.inference.estimate import Estimate
-from cgkn.inference.outputs import Outputs
+from cgkn.filters.estimate import Estimate
 from cgkn.io.grids.netcdf import CONVENTIONS
 from cgkn.io.series import BOUNDS, LABEL, Variable, on_separate_axes, to_dataset
-from cgkn.io.times.stamps import TimeAxis
 from cgkn.io.writing.results import write_in_parts
 from cgkn.models.fitted import Fitted
 from cgkn.progress import progress_bar
@@ -27,7 +27,7 @@ USABLE_MEMORY, ALWAYS_FITS = 0.8, 2**28
 # The band takes about so many arrays of its own size to compute.
 WORKING_COPIES = 8
 _GAP = {
-    "long_name": "whether an observation was missing or set aside",
+    "long_name": "whether an observation was missing or rejected",
     "flag_values": np.array([0, 1], np.int8),
     "flag_meanings": "observed bridged",
 }
@@ -47,24 +47,28 @@ def check_result_size(fitted: Fitted, rows: int) -> None:
     plain = 8 * (len(schema.observed + schema.hidden) - len(schema.fields))
     gridded = sum(field.values.shape[1] * field.values.itemsize for field in schema.fields.values())
     advice = "Take fewer rows at a time, or use the command line, which writes it in parts."
-    check_memory(2 * rows * (plain + gridded + 2 * fitted.model.recipe.modes**2), advice)
+    check_memory(
+        2 * rows * (plain + gridded + 2 * fitted.model.recipe.architecture.modes**2), advice
+    )
 
 
 @dataclass(frozen=True)
 class Result:
     """It stays as small as the model's own `estimate` until its fields are asked for.
 
-    It was made from those `observations`. A forecast has none. If they were `controlled` for
-    quality, it flags each. It goes back onto the data's own time `axis`.
+    It was made from what was `received`, which a forecast was not. If that was `controlled` for
+    quality, it flags each observation.
     """
 
     fitted: Fitted
     estimate: Estimate
-    times: pd.Index
-    time_units: str
-    observations: Observations | None = None
+    timeline: Timeline
+    received: Received | None = None
     controlled: bool = False
-    axis: TimeAxis = TimeAxis()
+
+    @property
+    def times(self) -> pd.Index:
+        return self.timeline.times
 
     def dataset(self) -> xr.Dataset:
         schema = self.fitted.schema
@@ -78,7 +82,7 @@ class Result:
         return self._with_flags(self._part(names, rows), rows) if schema.fields else self.dataset()
 
     def write(self, path: Path) -> None:
-        """As NetCDF or CSV, with the fields made and written a part at a time."""
+        """Write it as NetCDF or CSV, with the fields made and written a part at a time."""
         schema = self.fitted.schema
         names = schema.observed + schema.hidden
         large = [name for name in names if name in schema.fields]
@@ -96,15 +100,18 @@ class Result:
                 bar.update(part.sizes["time"])
 
     def _with_flags(self, data: xr.Dataset, rows: slice = slice(None)) -> xr.Dataset:
-        observations, estimate = self.observations, self.estimate
-        if observations is not None and estimate.by_reading is not None:
-            gaps = observations.gaps(self.fitted.model.observed, estimate.by_reading.set_aside > 0)
+        received, innovations = self.received, self.estimate.innovations
+        if received is not None and innovations is not None:
+            gaps = received.observations.without(innovations.rejected).gaps(
+                self.fitted.model.observed
+            )
             data["gap"] = "time", gaps[rows].astype(np.int8), _GAP
             if rows == slice(None):
-                data = with_checks(
-                    data, self.fitted.schema, observations, estimate, self.controlled
+                data = with_diagnostics(
+                    data, self.fitted.schema, received, self.estimate, self.controlled
                 )
-        return self.axis.restored(data, self.fitted.step).assign_attrs(Conventions=CONVENTIONS)
+        restored = self.timeline.axis.restored(data, self.fitted.step)
+        return restored.assign_attrs(Conventions=CONVENTIONS)
 
     def _part(self, names: Sequence[str], rows: slice) -> xr.Dataset:
         schema = self.fitted.schema
@@ -128,20 +135,20 @@ class Result:
                 name: Variable(mean, attrs, grid),
                 f"{name}_std": Variable(std, spread, grid),
             }
-        return to_dataset(self.times[rows], self.time_units, variables)
+        return to_dataset(self.times[rows], self.timeline.units, variables)
 
     def _values(
         self, rows: slice, columns: slice, dtype: np.dtype
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of some of the user's columns."""
         fitted, estimate = self.fitted, self.estimate.at(rows)
-        outputs = Outputs.of(fitted.model.spec, fitted.basis, fitted.schema.column_bounds()).at(
-            columns
-        )
+        outputs = Outputs.of(fitted.model.spec, fitted.schema.column_bounds()).at(columns)
+        calibration = fitted.model.calibration
         found = np.empty((2, len(estimate.mean), len(outputs.columns)), dtype)
         for block in column_blocks(WORKING_COPIES * found.shape[1], found.shape[2]):
             part = outputs.at(block)
-            found[0, :, block], found[1, :, block] = part.mean(estimate), part.std(estimate)
+            found[0, :, block] = part.mean(estimate)
+            found[1, :, block] = band(estimate, part, calibration)
         return found[0], found[1]
 
 

@@ -1,4 +1,4 @@
-"""Taking sensors out of a field."""
+"""`sensors` takes a few series out of a field."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -122,16 +122,16 @@ def sensors(
         cells = _nearest_cells(grid, _places_of(at, grid) if isinstance(at, xr.Dataset) else at)
 
     variables, taken = {}, columns_at(values, cells).astype(float)
-    for number, (cell, readings) in enumerate(zip(cells, taken.T, strict=True), 1):
+    for number, (cell, own_values) in enumerate(zip(cells, taken.T, strict=True), 1):
         place = {name: along[cell].item() for name, along in coordinates.items()}
         label = ", ".join(
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in place.items()
         )
-        if np.isnan(readings).all():
+        if np.isnan(own_values).all():
             raise CGKNError(f"{field!r} has no values at {label}. Choose another place.")
         units = {"units": attrs["units"]} if "units" in attrs else {}
         own = place | units | {LABEL: f"{field} sensor[{label}]"}
-        variables[f"sensor_{number}"] = Variable(readings[:, None], own)
+        variables[f"sensor_{number}"] = Variable(own_values[:, None], own)
     found = to_dataset(series.times, series.time_units, variables).assign_attrs({CODES: "masked"})
     return series.axis.restored(found, series.step, as_given=True)

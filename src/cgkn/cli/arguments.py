@@ -51,7 +51,7 @@ def _shares(text: str) -> list[float]:
 
 def _add_fit(fit: Parser) -> None:
     fit.add_argument(
-        "--observed", metavar="a,b", help="the observed columns (default: any readings, later)"
+        "--observed", metavar="a,b", help="the observed columns (default: any observations, later)"
     )
     fit.add_argument("--hidden", metavar="c,d", help="the hidden columns (default: all others)")
     fit.add_argument("--method", choices=METHOD_NAMES, default="auto", help="default: auto")
@@ -153,12 +153,12 @@ def make_parser() -> Parser:
     assimilate.add_argument(
         "--late", metavar="SPAN", help="with --state, how late a row may come: 5 (rows), or 6h"
     )
-    score.add_argument("--readings", type=Path, metavar="FILE", help="readings to assimilate")
+    score.add_argument("--readings", type=Path, metavar="FILE", help="observations to assimilate")
     for sub in (assimilate, forecast, score):
-        meaning = "the readings' standard deviation: 0.2, sst=0.2,wind=1, or a column's name"
+        meaning = "the observations' error: 0.2, sst=0.2,wind=1, or a column's name"
         sub.add_argument("--error", type=_errors, metavar="SIZE", help=meaning)
         meaning = (
-            "set implausible and stuck readings aside (default: on, unless the model is older)"
+            "reject implausible and stuck observations (default: on, unless the model is older)"
         )
         sub.add_argument("--quality-control", action=argparse.BooleanOptionalAction, help=meaning)
     score.add_argument("--levels", type=_shares, metavar="0.5,0.9", help="more bands to check")
@@ -231,7 +231,7 @@ def settings(pairs: Sequence[str]) -> dict[str, Any]:
 
 
 def places(texts: Sequence[str]) -> dict[str, list[str]]:
-    """From ["lat=0,lon=180", …] to a list for each coordinate."""
+    """Turn ["lat=0,lon=180", …] into a list for each coordinate."""
     found: dict[str, list[str]] = {}
     for pair in ",".join(texts).split(","):
         name, _, value = pair.partition("=")

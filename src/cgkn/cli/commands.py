@@ -1,4 +1,4 @@
-"""What each command does. Those that need no model start without PyTorch."""
+"""Each function is a command. Those that need no model start without PyTorch."""
 
 import logging
 from argparse import Namespace
@@ -12,7 +12,7 @@ from cgkn.io.patterns import matching_paths
 from cgkn.io.reading import WithOptions, read_runs
 from cgkn.io.series import LABEL, listed
 from cgkn.io.writing.results import write_result
-from cgkn.models.storage.header import describe_model, is_archive
+from cgkn.storage.header import describe_model, is_archive
 
 if TYPE_CHECKING:
     from cgkn.api.results import Result
@@ -34,7 +34,7 @@ def _deliver(result: "Result", args: Namespace) -> None:
 
     result.write(args.output)
     if args.plot:
-        # Scattered readings are no truth to draw beside the estimate.
+        # Scattered observations are no truth to draw beside the estimate.
         # Nor is a feed, which may hold faulty rows.
         drawn = args.data and result.fitted.schema.observed and not args.state
         beside = as_in_training(result.fitted, _data(args)) if drawn else None
@@ -83,7 +83,7 @@ def fit(args: Namespace) -> None:
     )
     model.save(args.output)
     checkpoint.unlink(missing_ok=True)
-    source = listed(model.observed) or "any readings"
+    source = listed(model.observed) or "any observations"
     _log.info("Wrote %s: %s from %s.", args.output, listed(model.hidden), source)
 
 
@@ -134,7 +134,7 @@ def assimilate(args: Namespace) -> None:
     else:
         observations = read_observations(fitted, _data(args), None, args.error)[0]
         _deliver(
-            operations.assimilation(fitted, observations, args.smooth, True, args.quality_control),
+            operations.analysis(fitted, observations, args.smooth, True, args.quality_control),
             args,
         )
 

@@ -1,1 +1,1 @@
-"""Filters and the smoother, as pure functions on arrays."""
+"""Each filter takes a model and observations, and offers what `base.Filter` describes."""

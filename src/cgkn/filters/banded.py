@@ -1,7 +1,7 @@
-"""The filter with a banded covariance: the compiled kernel as an autograd node, and its twin.
+"""The filter with a banded covariance: the compiled kernel as an autograd node, and its plain form.
 
-`start.covariance` is a band (..., sites, q, (2 reach + 1) q), and so are the results'. `steps.Q`
-is the diagonal (n,). `cgkn.kernels.banded` has the equations.
+`start.covariance` is a band (..., sites, q, (2 radius + 1) q), and so are the results'. `steps.Q`
+is the diagonal (n,). `cgkn._kernels.banded` has the equations.
 """
 
 from typing import Any
@@ -10,15 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cgkn._kernels import banded
+from cgkn._kernels.bands import TINY_VARIANCE, zero_band
 from cgkn.filters.compiled import run_in_batches
-from cgkn.filters.steps import Filtered, Gaussian, Steps, to_band, to_dense
-from cgkn.kernels import banded
-from cgkn.kernels.bands import TINY_VARIANCE, zero_band
-
-
-def fewest_sites(reach: int) -> int:
-    """On a smaller ring, the products of one step would meet round the back."""
-    return 3 * reach + 5
+from cgkn.models.parts.layout import fewest_sites
+from cgkn.models.steps import Filtered, Gaussian, Steps, to_band, to_dense
 
 
 class _BandedFilter(torch.autograd.Function):
@@ -28,13 +24,13 @@ class _BandedFilter(torch.autograd.Function):
     def forward(ctx: Any, keep_covariances: bool, taped: bool, *tensors: Tensor) -> Any:
         y, H, A, b, R, Q, mean, covariance = (t.detach().contiguous().numpy() for t in tensors)
         (batch, T, m), (sites, q, width) = y.shape, covariance.shape[1:]
-        reach = width // q // 2
+        radius = width // q // 2
         b = b.reshape(batch, T, sites, q)
         means, final = np.empty_like(b), np.empty_like(covariance)
         covariances = np.empty((batch, T if keep_covariances else 0, sites, q, width), y.dtype)
-        P = zero_band(sites, q, reach, y.dtype, fixed=True)
+        P = zero_band(sites, q, radius, y.dtype, fixed=True)
         tapes = []
-        work = banded.Workspace.sized_for(sites, q, reach, y.dtype)
+        work = banded.Workspace.sized_for(sites, q, radius, y.dtype)
         for i in range(batch):
             P.values[..., :width] = covariance[i]
             tapes.append(banded.Tape.sized_for(T if taped else 1, m, P))
@@ -51,15 +47,15 @@ class _BandedFilter(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Any:
         H, A, tapes, work = ctx.tape
-        (batch, T, sites, q, _), reach, dtype = A.shape, len(work.P.span), A.dtype
-        m, width = sites * H.shape[3], (2 * reach + 1) * q
+        (batch, T, sites, q, _), radius, dtype = A.shape, len(work.P.span), A.dtype
+        m, width = sites * H.shape[3], (2 * radius + 1) * q
         dmeans = gradient.contiguous().numpy().reshape(batch, T, sites, q)
         dy, dH, dA, db = np.empty((batch, T, m), dtype), *map(np.empty_like, (H, A, dmeans))
         dR, dQ = np.zeros(m, dtype), np.zeros((sites, q), dtype)
         dmean = np.zeros((batch, sites, q), dtype)
         dcovariance = np.empty((batch, sites, q, width), dtype)
         for i, tape in enumerate(tapes):
-            dP = zero_band(sites, q, reach, dtype, fixed=True)
+            dP = zero_band(sites, q, radius, dtype, fixed=True)
             tape = tape._replace(means=tape.means.copy())
             outputs = dy[i], dH[i], dA[i], db[i], dR, dQ, dmean[i], dP
             banded.adjoint(H[i], A[i], tape, dmeans[i], *outputs, work)
@@ -90,7 +86,7 @@ def banded_filter(steps: Steps, start: Gaussian, keep_covariances: bool = False)
 
 
 def plain_banded_filter(steps: Steps, start: Gaussian, keep_covariances: bool = False) -> Filtered:
-    """The same on dense matrices, for one series. The kernel is tested against it."""
+    """This filters one series on dense matrices. The kernel is tested against it."""
     (sites, _, width), n = start.covariance.shape, len(start.mean)
     on_band = to_dense(torch.ones_like(start.covariance), n)
     mean, P = start.mean, to_dense(start.covariance, n)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.filters.steps import Filtered, Gaussian, Steps
-from cgkn.kernels import euler, kalman
-from cgkn.kernels.filter_parts import Workspace
-from cgkn.kernels.matrices import padded
+from cgkn._kernels import euler, kalman
+from cgkn._kernels.filter_parts import Workspace
+from cgkn._kernels.matrices import padded
+from cgkn.models.steps import Filtered, Gaussian, Steps
 
 KERNELS = {"discrete": kalman, "euler": euler}
 
@@ -94,7 +94,7 @@ def run_in_batches(
 def compiled_filter(
     steps: Steps, start: Gaussian, keep_covariances: bool = False, scheme: str = "discrete"
 ) -> Filtered:
-    """The same result as `loop_filter`, in float32 or float64."""
+    """This gives the same result as `loop_filter`, in float32 or float64."""
     _check_shapes(steps, start)
     node = partial(_CompiledFilter.apply, KERNELS[scheme])
     return run_in_batches(node, steps, start, keep_covariances)

@@ -1,4 +1,4 @@
-"""The banded filter with its covariance held for some rows. `cgkn.kernels.held` has the scheme."""
+"""The banded filter with its covariance held for some rows. `cgkn._kernels.held` has the scheme."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.filters.steps import Filtered, Gaussian, Noise
-from cgkn.kernels import held
-from cgkn.kernels.bands import zero_band
+from cgkn._kernels import held
+from cgkn._kernels.bands import zero_band
+from cgkn.models.steps import Filtered, Gaussian, Noise
 
 
 def held_filter(

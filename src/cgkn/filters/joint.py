@@ -1,8 +1,8 @@
-"""Filtering through gaps, and smoothing, on the joint state z = [x, v].
+"""This filter bridges gaps, and smooths, on the joint state z = [x, v].
 
 Where x is known its variance is zero, and these are the conditional Gaussian filter and its
 exact smoother. Where it is not, the caller linearises the model. All arrays are by site, as in
-`cgkn.kernels.joint`: means (sites, q), and bands (sites, q, (2 reach + 1) q). They are NumPy
+`cgkn._kernels.joint`: means (sites, q), and bands (sites, q, (2 radius + 1) q). They are NumPy
 arrays, since the work is sequential and so belongs on the CPU.
 """
 
@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgkn.kernels import bridge, joint
-from cgkn.kernels.bands import zero_band, zeros_like
-from cgkn.kernels.joint import System
+from cgkn._kernels import bridge, joint
+from cgkn._kernels.bands import zero_band, zeros_like
+from cgkn._kernels.joint import System
 
 
 class Transition(NamedTuple):
-    """From a state, the next one's `predicted` mean and its slope F, a band."""
+    """A transition has the next state's `predicted` mean and its Jacobian F, a band."""
 
     F: np.ndarray
     predicted: np.ndarray
@@ -72,41 +72,19 @@ class JointFilter:
         covariances: np.ndarray,
         transitions: Transition,
         u1: np.ndarray,
-        news: tuple[np.ndarray, np.ndarray],
+        adjoint: list[np.ndarray],
     ) -> None:
         """Smooth T filtered states in place. `transitions[t]` and `u1[t]` lead on from state t.
 
-        `news` is what later rows tell of the state after the last: the slope and the curvature
-        of their log-likelihood. It is changed into the same for the first state.
+        The `adjoint` is what later rows tell of the state after the last: the gradient and the
+        curvature of their log-likelihood. It is changed into the same for the first state.
         """
         curvature = zeros_like(self._P, len(self._P.span))
-        curvature.values[..., : self._width] = news[1]
+        curvature.values[..., : self._width] = adjoint[1]
         F, predicted = (np.ascontiguousarray(array) for array in transitions)
-        arrays = means, covariances, F, predicted, self._by_site(u1), news[0], curvature
+        arrays = means, covariances, F, predicted, self._by_site(u1), adjoint[0], curvature
         joint.smooth(*arrays, self._P, self._system, self._work)
-        news[1][:] = curvature.values[..., : self._width]
-
-    def smooth_plainly(
-        self,
-        means: np.ndarray,
-        covariances: np.ndarray,
-        transitions: Transition,
-        after: tuple[np.ndarray, np.ndarray],
-    ) -> None:
-        """The same by Rauch, Tung and Striebel, for dense states, from the smoothed one `after`.
-
-        With G = P Fᵀ P̂⁻¹ for the prediction (μ̂, P̂):  μ += G (μ' − μ̂),  P += G (P' − P̂) Gᵀ.
-        Unlike `smooth`, it takes states that the Euler scheme has filtered only approximately.
-        """
-        later_mean, later_P = after[0][0], after[1][0]
-        for t in reversed(range(len(means))):
-            mean, P = means[t, 0], covariances[t, 0]
-            self.covariance[:] = P
-            F = self.predict(Transition(*(array[t] for array in transitions)))[0]
-            gain = np.linalg.lstsq(self.covariance[0], F @ P, rcond=None)[0].T
-            mean += gain @ (later_mean - self.mean[0])
-            P += gain @ (later_P - self.covariance[0]) @ gain.T
-            later_mean, later_P = mean, P
+        adjoint[1][:] = curvature.values[..., : self._width]
 
     def _by_site(self, u1: np.ndarray) -> np.ndarray:
         return np.array(u1, float, order="C").reshape(*u1.shape[:-1], -1, self._observed)

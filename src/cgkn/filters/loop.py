@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cgkn.filters.steps import Filtered, Gaussian, Steps, to_dense
+from cgkn.models.steps import Filtered, Gaussian, Steps, to_dense
 
 # (μ, P, y, H, A, b, R, Q) -> (μ, P), with vectors as columns.
 Step = Callable[..., tuple[Tensor, Tensor]]

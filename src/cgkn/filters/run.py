@@ -4,7 +4,7 @@ from cgkn.filters.banded import banded_filter
 from cgkn.filters.compiled import compiled_filter
 from cgkn.filters.loop import STEPS
 from cgkn.filters.scan import scan_filter
-from cgkn.filters.steps import Filtered, Gaussian, Steps
+from cgkn.models.steps import Filtered, Gaussian, Steps
 
 
 def run_filter(

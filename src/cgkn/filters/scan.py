@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cgkn.filters.steps import Filtered, Gaussian, Steps, to_dense
+from cgkn.models.steps import Filtered, Gaussian, Steps, to_dense
 
 
 class _Span(NamedTuple):
@@ -62,7 +62,7 @@ def _prefixes(spans: _Span) -> tuple[Tensor, Tensor]:
 
 
 def scan_filter(steps: Steps, start: Gaussian, keep_covariances: bool = False) -> Filtered:
-    """The same result as `loop_filter` with the discrete step."""
+    """This gives the same result as `loop_filter` with the discrete step."""
     n = steps.b.shape[-1]
     H, A = to_dense(steps.H, n), to_dense(steps.A, n)
     weighted = H.mT / steps.R

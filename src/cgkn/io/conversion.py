@@ -98,7 +98,7 @@ def _times_of(
 
 
 def _repeats(times: pd.Index, labels: pd.DataFrame, keys: list[str]) -> bool:
-    """Whether those columns tell many lines of one time apart. A few repeats are only a fault."""
+    """Say whether those columns tell many lines of one time apart. A few repeats are a fault."""
     return (
         len(labels[keys].assign(at=times).drop_duplicates()) >= LINES_A_TIME * times.nunique() > 0
     )
@@ -137,7 +137,7 @@ def from_frame(
     if chosen:
         times, timed = _times_of([columns[i] for i in chosen], options, step)
         options.found["time"] = "\n".join(str(table.columns[i]) for i in chosen)
-    elif options.time == "none" or (in_file and options.habit("time") == "none"):
+    elif options.time == "none" or (in_file and options.usual("time") == "none"):
         times = pd.RangeIndex(len(table))
     elif in_file:
         raise _no_time(table)
@@ -214,7 +214,7 @@ def _plain(values: np.ndarray) -> np.ndarray:
 
 
 def grid_of(array: xr.DataArray, time: str, data: xr.Dataset | None = None) -> xr.DataArray | None:
-    """With its projection and, in `attrs["edges"]` by coordinate, the bounds that `data` has."""
+    """The grid has its projection and, by coordinate in `attrs["edges"]`, any bounds in `data`."""
     if array.ndim == 1:
         return None
     # A stacked dimension's own labels are tuples. The coordinates that they are made of will do.
@@ -257,7 +257,7 @@ def _time_axis(
         periods = Periods(bounds[0], stamps, bounds[1], limits, side, limits in data.coords)
         options.found["stamp"] = str(periods.position)
         return periods.starts, TimeAxis(name, periods)
-    position = float(options.habit("stamp") or 0)
+    position = float(options.usual("stamp") or 0)
     if bounds_name(time) and position and step is not None:  # Selecting variables loses the bounds.
         starts = starts_of(stamps, position, step)
         return starts, TimeAxis(name, Periods(starts, stamps, stamps, "", "", False))
@@ -265,7 +265,7 @@ def _time_axis(
 
 
 def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
-    usual = options.habit("time")
+    usual = options.usual("time")
     is_usual = usual in data.dims or (usual in data.variables and data[usual].ndim <= 1)
     name = time_name(data, options.time or (usual if is_usual else None))
     mappings = {word.rstrip(":") for v in data.values() for word in grid_mapping(v).split()}

@@ -1,4 +1,4 @@
-"""How some data were understood, in words."""
+"""A description says in words how some data were understood."""
 
 import numpy as np
 import pandas as pd

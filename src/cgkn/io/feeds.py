@@ -27,7 +27,7 @@ def open_feed(data: Data) -> list[Opened]:
 
 
 def _on_the_grid(part: Series, known: pd.Index, step: TimeStep) -> tuple[Series, np.ndarray]:
-    """Its rows that lie whole steps from the `known` times, and their numbers."""
+    """Give its rows that lie whole steps from the `known` times, and their numbers."""
     rows, fits = grid_rows(part.times, known, step)
     if fits.mean() < 0.5:
         raise CGKNError(

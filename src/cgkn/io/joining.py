@@ -1,4 +1,4 @@
-"""Putting series on one regular time axis."""
+"""Series are joined here on one regular time axis."""
 
 import logging
 from contextlib import suppress
@@ -92,18 +92,18 @@ def put_together(
             pieces.setdefault(name, []).append((variable, rows))
     variables = {name: _merged(name, own, times, revise) for name, own in pieces.items()}
     units = next((part.time_units for part in parts if part.time_units), "")
-    habits = {
-        name: habit
+    dialect = {
+        name: usual
         for part in parts
-        for name, habit in part.habits.items()
-        if all(other.habits.get(name, habit) == habit for other in parts)
+        for name, usual in part.dialect.items()
+        if all(other.dialect.get(name, usual) == usual for other in parts)
     }
     return replace(
         parts[0],
         times=times,
         variables=variables,
         time_units=units,
-        habits=habits,
+        dialect=dialect,
         axis=TimeAxis.joined([part.axis for part in parts]),
     )
 
@@ -137,7 +137,7 @@ def _merged(
 
 
 def _lines_by_row(rows: np.ndarray, length: int) -> np.ndarray:
-    """(turns, length): the first of the lines in each row, the second, … or one beyond them all."""
+    """Give each row's first line, its second, … or one beyond them all: (turns, length)."""
     turns = pd.Series(rows).groupby(rows).cumcount().to_numpy()
     lines = np.full((1 + turns.max(initial=0), length), len(rows))
     lines[turns, rows] = np.arange(len(rows))

@@ -1,4 +1,4 @@
-"""Finding the numbers that stand for missing values."""
+"""Some numbers stand for missing values, and are found here."""
 
 import logging
 import re
@@ -21,7 +21,7 @@ def _is_usual_code(value: float) -> bool:
 
 
 def _usual_codes(values: np.ndarray) -> list[float]:
-    """None has many decimals, which rules out most values at once."""
+    """No code has many decimals, which rules out most values at once."""
     values = values.astype(float)
     short = np.abs(values - values.round(4)) <= 1e-6 * np.abs(values)
     return [v for v in values[short & (np.abs(values) > 9)].tolist() if _is_usual_code(v)]
@@ -53,7 +53,7 @@ def without(values: np.ndarray, codes: list[float]) -> np.ndarray:
 
 
 def _distinct_in(block: np.ndarray) -> np.ndarray:
-    """In order. Sorting many values is slow, so of those it has a sample and all the extremes."""
+    """They are in order. Sorting many is slow, so of those it has a sample and all the extremes."""
     values = block.ravel()
     sample = np.unique(values[:: 1 + values.size // SAMPLED])
     sample = sample[~np.isnan(sample)]
@@ -82,7 +82,7 @@ def _judge_code(code: float, rest: np.ndarray, rows: int) -> str:
 
 
 def _far_apart(values: np.ndarray) -> list[float]:
-    """Any few extremes that lie further from the rest than the rest are wide."""
+    """Find any few extremes that lie further from the rest than the rest are wide."""
     for count in range(1, min(EXTREMES, len(values) // 3) + 1):
         for ends, rest in ((values[:count], values[count:]), (values[-count:], values[:-count])):
             distance = max(rest[0] - ends[-1], ends[0] - rest[-1])
@@ -137,7 +137,7 @@ def _count_and_codes(values: np.ndarray) -> tuple[int, list[float]]:
 def mask_by_range(
     name: str, values: np.ndarray, low: float, high: float, missing: str | None
 ) -> np.ndarray:
-    """The same for data that a model reads. Each value is judged alone, by the training range.
+    """Mask the codes in data that a model reads. Each value is judged alone, by the training range.
 
     Any other value further outside than the range is wide gets a warning.
     """

@@ -17,7 +17,7 @@ _log = logging.getLogger("cgkn")
 
 
 def key_columns(table: pd.DataFrame) -> list[str]:
-    """Those that say which station a line is of: its label or, failing that, its place."""
+    """These columns say which station a line is of: its label or, failing that, its place."""
     names = [str(name) for name in table.columns]
     stations = [name for name in names if is_station_name(name) or name.lower() == "name"]
     # An id that never repeats numbers the lines themselves.
@@ -54,7 +54,7 @@ def _cells(keys: Mapping[str, np.ndarray], lines: int) -> tuple[np.ndarray, np.n
 
 
 def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
-    """From a series with a row for each line of a table, whose `labels` are those lines as text.
+    """The series has a row for each line of a table, and `labels` are those lines as text.
 
     The columns `keys` name the cells. So do any levels, if a station has several at one time. A
     place or a height that never changes at a station becomes one of its coordinates.

@@ -1,4 +1,4 @@
-"""What settles an ambiguous input file: the user's options, and a model's training data."""
+"""The user's options and a model's training data settle an ambiguous input file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -13,14 +13,14 @@ def _option(meaning: str) -> Any:
 
 @dataclass(frozen=True)
 class Expected:
-    """What a model expects of its data.
+    """A model expects these things of its data.
 
-    `habits` say how its training files were read, and hold wherever they fit. Its `columns` hold
-    numbers, whatever else turns up in them, and with `plain_times` no number is a date. A `feed` is
-    read unattended while it is still being written, so a faulty line is left out with a note.
+    The `dialect` says how its training files were read, and holds wherever it fits. Its `columns`
+    hold numbers, whatever else turns up in them, and with `plain_times` no number is a date. A
+    `feed` is read unattended while it is being written, so a faulty line is left out with a note.
     """
 
-    habits: Mapping[str, str] = field(default_factory=dict)
+    dialect: Mapping[str, str] = field(default_factory=dict)
     columns: tuple[str, ...] = ()
     plain_times: bool = False
     feed: bool = False
@@ -28,9 +28,9 @@ class Expected:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Those in `MEANINGS` are keywords of `cgkn.read` and flags of the command line.
+    """The options in `MEANINGS` are keywords of `cgkn.read` and flags of the command line.
 
-    Whatever reading one source has to work out is noted in `found`, and becomes a model's habits.
+    Whatever reading one source has to work out is noted in `found`, and becomes a model's dialect.
     """
 
     time: str | None = _option(
@@ -58,12 +58,12 @@ class ReadOptions:
         if line is not None and (not isinstance(line, int) or line < 0):
             raise CGKNError(f"--header-line must be a line's number or 0, not {line!r}.")
 
-    def habit(self, name: str) -> str | None:
-        return self.expected.habits.get(name)
+    def usual(self, name: str) -> str | None:
+        return self.expected.dialect.get(name)
 
     def decide(self, question: str, guess: object) -> bool:
         """Answer as in training, if the question came up then. A few rows may guess otherwise."""
-        self.found[question] = self.habit(question) or ("yes" if guess else "no")
+        self.found[question] = self.usual(question) or ("yes" if guess else "no")
         return self.found[question] == "yes"
 
 

@@ -1,4 +1,4 @@
-"""Any input, from files to arrays, as series on a regular time axis."""
+"""Any input, from files to arrays, becomes series on a regular time axis."""
 
 import logging
 import os
@@ -33,7 +33,7 @@ RunsOption: TypeAlias = bool | str | None
 # The attribute by which a data set says that its missing-value codes were dealt with.
 CODES = "missing_codes"
 # Where in its encoding it keeps how it was read, for a model that is fitted to it.
-HABITS = "cgkn_reading"
+DIALECT = "cgkn_reading"
 _log = logging.getLogger("cgkn")
 
 
@@ -76,21 +76,21 @@ def _as_row(source: object, options: ReadOptions) -> tuple[Table, ReadOptions] |
         return None
     time = getattr(source, "name", None)
     row = pd.DataFrame([dict(source)], None if time is None else [time]).infer_objects()
-    named = any(is_time_name(str(name)) or name == options.habit("time") for name in row)
+    named = any(is_time_name(str(name)) or name == options.usual("time") for name in row)
     return row, options if named or time is not None else replace(
         options, time=options.time or "none"
     )
 
 
-def _with_habits(options: ReadOptions) -> ReadOptions:
+def _in_dialect(options: ReadOptions) -> ReadOptions:
     """The options for one source. The codes of training hold beside any that are given now."""
     codes = [options.missing]
     if "none" not in named_codes(options.missing)[1]:
-        codes.append(options.habit("missing"))
+        codes.append(options.usual("missing"))
     stated = {name: getattr(options, name) for name in ("date_format", "encoding", "missing")}
     return replace(
         options,
-        calendar=options.calendar or options.habit("calendar"),
+        calendar=options.calendar or options.usual("calendar"),
         missing=",".join(filter(None, codes)) or None,
         found={name: value for name, value in stated.items() if value},
     )
@@ -98,7 +98,7 @@ def _with_habits(options: ReadOptions) -> ReadOptions:
 
 def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
     """The source as a table, and the options that suit it."""
-    options = _with_habits(options)
+    options = _in_dialect(options)
     if row := _as_row(source, options):
         return row
     if isinstance(source, np.ndarray):
@@ -123,14 +123,14 @@ def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
     return source, options
 
 
-def _habits(table: Table, options: ReadOptions, series: Series) -> dict[str, str]:
-    """What reading the table found, and what it says of how it was read before."""
-    habits = dict(options.found)
+def _dialect(table: Table, options: ReadOptions, series: Series) -> dict[str, str]:
+    """The dialect is what reading the table found, and how it says that it was read before."""
+    dialect = dict(options.found)
     if options.time == "none":
-        habits["time"] = "none"
+        dialect["time"] = "none"
     if calendar := len(series.times) and getattr(series.times[0], "calendar", None):
-        habits["calendar"] = calendar
-    return habits | (table.encoding.get(HABITS, {}) if isinstance(table, xr.Dataset) else {})
+        dialect["calendar"] = calendar
+    return dialect | (table.encoding.get(DIALECT, {}) if isinstance(table, xr.Dataset) else {})
 
 
 def rows_as_they_come(
@@ -157,8 +157,8 @@ def rows_as_they_come(
             values = np.where(np.isinf(values), np.nan, values)
         values = values if for_model else mask_codes(name, values, missing)
         variables[name] = variable._replace(values=values)
-    habits = _habits(table, options, series)
-    return replace(series, variables=variables, missing=missing, habits=habits)
+    dialect = _dialect(table, options, series)
+    return replace(series, variables=variables, missing=missing, dialect=dialect)
 
 
 def _oldest_first(series: Series) -> Series:
@@ -252,7 +252,7 @@ def _opened(data: Data) -> list[Opened]:
 
 
 def open_runs(data: Data, runs: RunsOption) -> dict[Any, list[Opened]]:
-    """By its label, the tables of each run.
+    """Give the tables of each run, by its label.
 
     `runs` is True if each item of a list is a run, or names the dimension or column that tells
     them apart. Without it, all the sources join into the one run 0.

@@ -36,7 +36,7 @@ class Schema:
 
     A field is kept as a variable with no rows. `labels` says, of a column that was a cell of a
     labelled variable, which one it was. `cycles_found` says that nobody asked for the `cycles`.
-    `habits` say how the training data were read, and `bounds` hold some variables' estimates.
+    The `dialect` says how the training data were read, and `bounds` hold some variables' estimates.
     """
 
     observed: tuple[str, ...]
@@ -47,14 +47,14 @@ class Schema:
     labels: dict[str, str] = field(default_factory=dict)
     fields: dict[str, Variable] = field(default_factory=dict)
     cycles_found: bool = False
-    habits: dict[str, str] = field(default_factory=dict)
+    dialect: dict[str, str] = field(default_factory=dict)
     bounds: dict[str, list[float | None]] = field(default_factory=dict)
 
     def size(self, name: str) -> int:
         return self.fields[name].values.shape[1] if name in self.fields else 1
 
     def areas(self, name: str) -> np.ndarray:
-        """How much each of a variable's cells counts."""
+        """Each of a variable's cells counts this much."""
         grid = self.fields[name].grid if name in self.fields else None
         return np.ones(self.size(name)) if grid is None else cell_areas(grid)
 
@@ -62,13 +62,13 @@ class Schema:
         return tuple(column for name in names for column in cell_names(name, self.size(name)))
 
     def spans(self, names: Sequence[str], first: int = 0) -> Iterator[tuple[str, slice]]:
-        """Where each variable lies, if they stand side by side from column `first` on."""
+        """Give where each variable lies, if they stand side by side from column `first` on."""
         for name in names:
             yield name, slice(first, first + self.size(name))
             first += self.size(name)
 
     def column_bounds(self) -> np.ndarray | None:
-        """(2, observed and hidden columns), if there are any bounds."""
+        """Give any bounds as an array (2, observed and hidden columns)."""
         if not self.bounds:
             return None
         names = self.observed + self.hidden
@@ -78,7 +78,7 @@ class Schema:
 
     @property
     def given(self) -> int:
-        """How many columns come before the hidden ones."""
+        """This many columns come before the hidden ones."""
         return len(self.columns(self.observed + self.inputs)) + len(cycle_names(self.cycles))
 
 
@@ -161,7 +161,7 @@ def choose_schema(
         {name: text for name, text in units.items() if text},
         {name: v.attrs[LABEL] for name, v in used.items() if LABEL in v.attrs},
         {name: v.without_rows() for name, v in used.items() if name in whole},
-        habits=series.habits,
+        dialect=series.dialect,
     )
 
 
@@ -248,7 +248,7 @@ def stack(schema: Schema, columns: Mapping[str, Variable], times: pd.Index) -> n
 
 
 def labelled_span(schema: Schema, values: np.ndarray) -> slice:
-    """From the first row to the last that has every observation and some hidden value."""
+    """It goes from the first row to the last that has every observation and some hidden value."""
     observed, given = len(schema.columns(schema.observed)), schema.given
 
     def labelled(block: np.ndarray) -> np.ndarray:
@@ -259,7 +259,7 @@ def labelled_span(schema: Schema, values: np.ndarray) -> slice:
 
 
 def trimmed(record: Record) -> Record:
-    """Without the rows at either end that have no use in training or scoring."""
+    """Cut off the rows at either end that have no use in training or scoring."""
     rows = labelled_span(record.schema, record.values)
     return replace(record, times=record.times[rows], values=record.values[rows])
 

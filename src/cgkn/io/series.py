@@ -130,7 +130,7 @@ class Series:
     """NaN marks a gap. `clock` says where the `times` came from, and is empty if rows were counted.
 
     `missing` is the option of that name that is still to be applied, for a model to judge by.
-    `habits` say how the sources were read: see `cgkn.io.options.Expected`.
+    The `dialect` says how the sources were read: see `cgkn.io.options.Expected`.
     """
 
     times: pd.Index
@@ -139,7 +139,7 @@ class Series:
     time_units: str = ""
     step: TimeStep | None = None
     missing: str | None = None
-    habits: dict[str, str] = field(default_factory=dict)
+    dialect: dict[str, str] = field(default_factory=dict)
     axis: TimeAxis = TimeAxis()
 
     def at(self, rows: slice | np.ndarray) -> "Series":
@@ -188,7 +188,7 @@ class Series:
 
 
 def as_array(variable: Variable) -> xr.Variable:
-    """With its own dimensions again, and time in its old place among them."""
+    """Give it its own dimensions again, with time in its old place among them."""
     values, attrs, grid = variable
     if grid is None:
         return xr.Variable("time", values[:, 0], attrs)
@@ -200,7 +200,7 @@ def as_array(variable: Variable) -> xr.Variable:
 
 
 def _apart_from(grid: xr.DataArray, others: Iterable[xr.DataArray], suffix: str) -> xr.DataArray:
-    """With the suffix on every axis whose name means something else in one of the others."""
+    """Put the suffix on every axis whose name means something else in one of the others."""
     own = roles(grid)
     clashing = [
         name

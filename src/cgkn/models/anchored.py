@@ -3,18 +3,15 @@
 import torch
 from torch import Tensor
 
-from cgkn.filters.steps import Coefficients
-from cgkn.kernels import bridge
+from cgkn._kernels import bridge
 from cgkn.models.base import Spec
 from cgkn.models.koopman import CGKN
 from cgkn.models.parts.networks import LinearPath, Map, bind
-
-# The linear paths see the whole memory. Networks that saw more than this mostly fitted noise.
-LEVELS_SEEN = 2
+from cgkn.models.steps import Coefficients
 
 
 class AnchoredCGKN(CGKN):
-    """With x the observations and their memory, and z = [x, v]:
+    """With x the observations and their memory, and z = [x, v], the model is
 
         dz/dt = drift_path(z) + f(x) + g(x) v
         u₂    = read_path(z) + ψ(x, v)
@@ -26,12 +23,13 @@ class AnchoredCGKN(CGKN):
     projection: Tensor
 
     def __init__(self, spec: Spec) -> None:
-        super().__init__(spec, shared_columns=int((spec.memory.levels <= LEVELS_SEEN).sum()))
+        seen = spec.memory.levels <= spec.constants.network.levels_seen
+        super().__init__(spec, shared_columns=int(seen.sum()))
         size = self.known + self.latent
         self.drift_path, self.read_path = LinearPath(size, size), LinearPath(size, self.hidden)
         self.register_buffer("projection", torch.zeros(self.hidden, self.latent).double())
         self.drift_path.slope[: self.known, : self.known] = torch.tensor(
-            self.memory.change() / self.recipe.dt
+            self.memory.change() / self.recipe.dynamics.dt
         )
         for network in (self.encoder, self.decoder, *self.eta_parts):
             network.allow_bounds()
@@ -77,5 +75,5 @@ class AnchoredCGKN(CGKN):
 
     def compiled_drift(self) -> bridge.Drift | None:
         learned = super().compiled_drift()
-        slope, offset = (array.cpu().numpy() for array in self.drift_path.buffers())
+        slope, offset = self.drift_path.arrays()
         return learned and learned._replace(slope=slope, offset=offset)

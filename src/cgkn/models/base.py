@@ -1,4 +1,4 @@
-"""What training and inference may ask of a model.
+"""A model says how its state steps. These are the classes that training and filters rely on.
 
     values  [observed, inputs, hidden]    the data, in their own units
     x       [u₁, inputs, memory]          all that is known at a row, scaled
@@ -17,30 +17,36 @@ A model counts its columns in five numbers:
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cgkn.filters.banded import fewest_sites
-from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
-from cgkn.kernels import bridge
-from cgkn.models.parts.calibration import Calibration, Format2Calibration
-from cgkn.models.parts.climate import Climate
+from cgkn._kernels import bridge
+from cgkn.blocks import loaded
+from cgkn.constants import Constants
+from cgkn.models.parts.basis import Basis
+from cgkn.models.parts.climatology import Climatology
 from cgkn.models.parts.compiled import Term
-from cgkn.models.parts.layout import Blocks, Layout
+from cgkn.models.parts.layout import Blocks, Layout, fewest_sites
 from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.models.parts.networks import Map
+from cgkn.models.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
+from cgkn.observations.table import Observations
 from cgkn.recipe import Recipe
+
+if TYPE_CHECKING:
+    from cgkn.calibration.band import Calibration
 
 
 @dataclass(frozen=True)
 class Spec:
-    """All that is needed to build an untrained model.
+    """A spec has all that is needed to build an untrained model.
 
-    `inputs` are forcings, and `clock` the inputs that are made from the time. `carried_units`
-    widens η's layers, which models from files of format 1 can need.
+    `inputs` are forcings, and `clock` the inputs that are made from the time. `carried_units` are
+    further units in each of η's layers. With a `basis`, the `hidden` variables are its modes.
     """
 
     kind: str
@@ -50,6 +56,8 @@ class Spec:
     inputs: tuple[str, ...] = ()
     clock: tuple[str, ...] = ()
     carried_units: int = 0
+    constants: Constants = Constants()
+    basis: Basis | None = field(default=None, compare=False, repr=False)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -58,16 +66,24 @@ class Spec:
 
     @property
     def given(self) -> int:
-        """How many columns of the values come before the hidden ones."""
+        """This many columns of the values come before the hidden ones."""
         return len(self.observed) + len(self.inputs) + len(self.clock)
 
     @property
     def scored(self) -> list[int]:
-        return self.recipe.scored(self.names)
+        return self.recipe.scoring.scored(self.names)
 
     @property
     def layout(self) -> Layout:
-        return Layout(len(self.observed), len(self.hidden), self.recipe.layout == "ring")
+        return Layout(
+            len(self.observed), len(self.hidden), self.recipe.architecture.layout == "ring"
+        )
+
+    @property
+    def watched(self) -> int:
+        """The band follows this many sensors one by one: all, unless each matters little."""
+        many = self.layout.ring or len(self.observed) > self.constants.band.most_watched
+        return 0 if many else len(self.observed)
 
     @property
     def first_site(self) -> list[str]:
@@ -76,7 +92,37 @@ class Spec:
 
     @property
     def memory(self) -> Memory:
-        return Memory(self.given, len(self.observed) + len(self.inputs), self.recipe.memory)
+        return Memory(
+            self.given, len(self.observed) + len(self.inputs), self.recipe.architecture.memory
+        )
+
+    @property
+    def random_cells(self) -> int:
+        """A model without fixed sensors is judged on observations of this many cells a row."""
+        return max(2, len(self.hidden) // 8)
+
+    def observations_of(self, run: np.ndarray, density: int = 1) -> Observations:
+        """Give what the fixed sensors see of a run (T, given then hidden). Without any, give the
+        true values of `density` times the `random_cells`."""
+        fixed = Observations.of_series(run[:, : self.given], len(self.observed))
+        if self.observed or self.basis is None:
+            return fixed
+        cells = np.where(np.isnan(self.basis.centre), np.nan, run[:, self.given :])
+        found = Observations.of_random_cells(cells, density * self.random_cells)
+        return found._replace(inputs=fixed.inputs)
+
+    def described(self) -> dict[str, Any]:
+        """Give all but the basis, as JSON can hold it."""
+        plain = {name: value for name, value in vars(self).items() if name != "basis"}
+        constants = {name: group._asdict() for name, group in self.constants._asdict().items()}
+        return plain | {"recipe": self.recipe.settings(), "constants": constants}
+
+    def reduced(self, values: np.ndarray) -> np.ndarray:
+        """Replace the cells in `values` (T, given then hidden) by the modes, if there are any."""
+        if self.basis is None:
+            return loaded(values)
+        modes = self.basis.modes(values[:, self.given :], self.constants.observations.least_share)
+        return np.hstack([loaded(values[:, : self.given]), modes])
 
 
 class DynamicalModel(nn.Module, ABC):
@@ -86,6 +132,7 @@ class DynamicalModel(nn.Module, ABC):
     """
 
     scans = True
+    has_filter = False
     centre: Tensor
     scale: Tensor
 
@@ -95,6 +142,7 @@ class DynamicalModel(nn.Module, ABC):
         self.observed, self.hidden = len(spec.observed), len(spec.hidden)
         self.memory, self.given = spec.memory, spec.given
         self.known = self.given + self.memory.size
+        self.calibration: Calibration | None = None
         kinds = (self.given + self.hidden) // self.layout.sites
         self.register_buffer("centre", torch.zeros(kinds, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(kinds, dtype=torch.float64))
@@ -109,7 +157,7 @@ class DynamicalModel(nn.Module, ABC):
         return centre[columns], scale[columns]
 
     def variable_units(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same for the variables, [u₁, u₂]."""
+        """Give the `units` of the variables, [u₁, u₂]."""
         centre, scale = np.delete(self.units(), slice(self.observed, self.given), 1)
         return centre, scale
 
@@ -119,7 +167,7 @@ class DynamicalModel(nn.Module, ABC):
         return np.ascontiguousarray((values - centre) / scale)
 
     def scaled(self, values: np.ndarray) -> Tensor:
-        """The same, as a tensor on the model's device."""
+        """Give the `standardised` values as a tensor on the model's device."""
         return self._tensor(self.standardised(values))
 
     def record(self, values: np.ndarray) -> Tensor:
@@ -151,52 +199,88 @@ class DynamicalModel(nn.Module, ABC):
     def drift(self) -> Map:
         """The map from z (batch, ·) to dz/dt at the present weights. The inputs have no drift."""
 
+    def noise_parameters(self) -> list[nn.Parameter]:
+        return []
+
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, dtype=self.dtype, device=self.centre.device)
 
 
-class ConditionalGaussianModel(DynamicalModel):
-    """A model with z = [x, v] whose drift is linear in v, so its filter has a closed form.
+class StochasticModel(DynamicalModel):
+    """A model with Gaussian noise on its state z = [x, v] has a filter, and a band.
 
-    `noisy` lists the entries of z that noise drives: u₁ and v.
+    `noisy` lists the entries of z that noise drives: u₁ and v. `blocks` says how the filter's
+    covariances are stored.
     """
 
+    has_filter = True
     noisy: Tensor
 
     def __init__(self, spec: Spec, latent: int) -> None:
         super().__init__(spec)
-        self.latent, sites, reach = latent, self.layout.sites, self.recipe.reach
+        self.latent, sites = latent, self.layout.sites
         self.log_sigma1 = nn.Parameter(torch.zeros(self.observed // sites))
         self.log_sigma2 = nn.Parameter(torch.zeros(latent // sites))
         size = self.observed + latent
-        correlated = self.recipe.correlated_noise
+        correlated = self.recipe.dynamics.correlated_noise
         self.mixing = nn.Parameter(torch.zeros(size, size)) if correlated else None
-        self.climate = Climate(self.layout, self.known, latent)
-        self.calibration: Calibration | Format2Calibration | None = None
+        self.climatology = Climatology(self.layout, self.known, latent)
         noisy = torch.cat([torch.arange(self.observed), self.known + torch.arange(latent)])
         self.register_buffer("noisy", noisy, persistent=False)
-        banded = reach and spec.kind in ("cgkn", "koopnet") and sites >= fewest_sites(reach)
-        self.blocks = Blocks(sites, latent // sites, reach) if banded else Blocks(1, latent, 0)
-        self.scheme = "banded" if banded else self.recipe.scheme
+        self.blocks = Blocks(1, latent, 0)
+
+    @property
+    def climate(self) -> Climatology:
+        """This is the released name of `climatology`."""
+        return self.climatology
 
     @property
     def site_size(self) -> int:
-        """How many entries of the whole state [x, v] each of the `blocks` has."""
+        """Each of the `blocks` has this many entries of the whole state [x, v]."""
         return (self.known + self.latent) // self.blocks.sites
 
     @property
     def can_hold_covariance(self) -> bool:
-        return self.scheme == "banded" and self.recipe.filter_bits == 32
+        return self.blocks.sites > 1 and self.recipe.filter.filter_bits == 32
+
+    def residual_std(self, u1: Tensor) -> Tensor | None:
+        """The paper's uncertainty for the hidden variables, if the model has a residual net."""
+        return None
+
+    def noise_parameters(self) -> list[nn.Parameter]:
+        return [p for p in (self.log_sigma1, self.log_sigma2, self.mixing) if p is not None]
+
+    def noise(self, dtype: torch.dtype = torch.float64) -> Noise:
+        sigma1 = self.layout.spread(self.log_sigma1.to(dtype).exp())
+        sigma2 = self.log_sigma2.to(dtype).exp().repeat(self.layout.sites)
+        if self.mixing is None:
+            return Noise(sigma1, sigma2)
+        identity = torch.eye(len(self.mixing), dtype=dtype, device=self.mixing.device)
+        return Noise(sigma1, sigma2, identity + self.mixing.tril(-1))
+
+
+class ConditionalGaussianModel(StochasticModel):
+    """The drift of this model is linear in v, so its filter has a closed form."""
+
+    def __init__(self, spec: Spec, latent: int) -> None:
+        super().__init__(spec, latent)
+        self.scheme = self.recipe.filter.scheme
+
+    def _localise(self) -> None:
+        """Keep only the covariance within the localisation radius, if the ring is large enough."""
+        sites, radius = self.layout.sites, self.recipe.filter.localisation_radius
+        if radius and sites >= fewest_sites(radius):
+            self.blocks, self.scheme = Blocks(sites, self.latent // sites, radius), "banded"
 
     @property
     def covariance_every(self) -> int:
         """The rows between steps of the covariance in use. Training steps it at every row."""
-        return max(1, self.recipe.covariance_every) if self.can_hold_covariance else 1
+        return max(1, self.recipe.filter.covariance_every) if self.can_hold_covariance else 1
 
     @property
     def training_dtype(self) -> torch.dtype:
         """The precision of the filter in training."""
-        return torch.float64 if self.recipe.filter_bits == 64 else torch.float32
+        return torch.float64 if self.recipe.filter.filter_bits == 64 else torch.float32
 
     @property
     def inference_dtype(self) -> torch.dtype:
@@ -207,7 +291,7 @@ class ConditionalGaussianModel(DynamicalModel):
     def coefficients(self, u1: Tensor) -> Coefficients:
         """f₁ (..., m), g₁ (..., 1, m, n), f₂ (..., n) and g₂ (..., 1, n, n) at x (..., known).
 
-        The 1 counts sites: `cgkn.filters.steps` describes the bands of a ring.
+        The 1 counts sites: `cgkn.models.steps` describes the bands of a ring.
         """
 
     def drift(self) -> Map:
@@ -255,13 +339,9 @@ class ConditionalGaussianModel(DynamicalModel):
         return self.read_out(z), self.decoded_variance(Gaussian(z[:, self.known :], P))
 
     def hidden_covariance(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """The same with the whole covariance (T, hidden, hidden), as far as the model knows it."""
+        """Give the mean and the covariance (T, hidden, hidden), as far as the model knows that."""
         mean, variance = self.hidden_moments(z, covariance)
         return mean, torch.diag_embed(variance)
-
-    def residual_std(self, u1: Tensor) -> Tensor | None:
-        """The paper's uncertainty for the hidden variables, if the model has a residual net."""
-        return None
 
     def compiled_drift(self) -> bridge.Drift | None:
         """The drift in the form that bridges gaps at compiled speed, if it has that form."""
@@ -271,27 +351,20 @@ class ConditionalGaussianModel(DynamicalModel):
         """η's networks as the kernels want them, if it is made of such networks."""
         return []
 
-    def noise_parameters(self) -> list[nn.Parameter]:
-        return [p for p in (self.log_sigma1, self.log_sigma2, self.mixing) if p is not None]
-
-    def noise(self, dtype: torch.dtype = torch.float64) -> Noise:
-        sigma1 = self.layout.spread(self.log_sigma1.to(dtype).exp())
-        sigma2 = self.log_sigma2.to(dtype).exp().repeat(self.layout.sites)
-        if self.mixing is None:
-            return Noise(sigma1, sigma2)
-        identity = torch.eye(len(self.mixing), dtype=dtype, device=self.mixing.device)
-        return Noise(sigma1, sigma2, identity + self.mixing.tril(-1))
-
     def steps(self, u1: Tensor, dtype: torch.dtype = torch.float64) -> Steps:
         """The T − 1 filter steps along known states (..., T, known). η is called once for all."""
         coefficients = self.coefficients_in(u1[..., :-1, :], dtype)
         increments = u1[..., : self.observed].diff(dim=-2).to(dtype)
         banded = self.scheme == "banded"
-        return discretise(coefficients, increments, self.noise(dtype), self.recipe.dt, banded)
+        return discretise(
+            coefficients, increments, self.noise(dtype), self.recipe.dynamics.dt, banded
+        )
 
     def prior(self, *batch: int, dtype: torch.dtype = torch.float64) -> Gaussian:
         """The filter's state before any observation, as the model's scheme takes it."""
-        variance = self.centre.new_full((self.latent,), self.recipe.initial_variance, dtype=dtype)
+        variance = self.centre.new_full(
+            (self.latent,), self.recipe.filter.initial_variance, dtype=dtype
+        )
         covariance = self.blocks.diagonal(variance.reshape(self.blocks.sites, -1))
         covariance = covariance if self.scheme == "banded" else covariance[0]
         mean = variance.new_zeros(*batch, self.latent)

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from typing import TypeVar, cast
 
 import torch
 
 from cgkn.devices import seeded
 from cgkn.errors import CGKNError
-from cgkn.filters.steps import Coefficients
 from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
-from cgkn.models.closed_loop import ClosedLoop
 from cgkn.models.dnn import DNN
 from cgkn.models.koopman import CGKN
+from cgkn.models.modal import ModalModel
 from cgkn.models.polynomial import Polynomial
+from cgkn.models.steps import Coefficients
 
 
 def _koopman(spec: Spec) -> CGKN:
-    return AnchoredCGKN(spec) if spec.recipe.linear_start else CGKN(spec)
+    return AnchoredCGKN(spec) if spec.recipe.architecture.linear_start else CGKN(spec)
 
 
 KINDS: dict[str, Callable[[Spec], DynamicalModel]] = {
@@ -27,9 +28,41 @@ KINDS: dict[str, Callable[[Spec], DynamicalModel]] = {
     "cgreg": Polynomial,
     "linear": Polynomial,
     "dnn": DNN,
-    "closed_loop": ClosedLoop,
+    "closed_loop": ModalModel,
 }
 _Model = TypeVar("_Model", bound=DynamicalModel)
+
+
+def least_numbers(spec: Spec) -> int:
+    """Give about how many numbers such a model holds, and never more, without building it."""
+    recipe, sites = spec.recipe, spec.layout.sites
+    known = spec.given + (len(spec.observed) + len(spec.inputs)) * len(recipe.architecture.memory)
+    m = len(spec.observed) // sites
+    hidden = len(spec.hidden) // sites
+    n = recipe.architecture.latent
+
+    def chain(*sizes: int) -> int:
+        return sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
+
+    if spec.kind in ("cgreg", "linear"):
+        return (known + len(spec.hidden)) ** 2 * (1 + known * (spec.kind == "cgreg"))
+    if spec.kind == "closed_loop":
+        return chain(hidden, *recipe.architecture.dnn, hidden) + (known + hidden) ** 2 // 2
+    if spec.kind == "dnn":
+        size = 1 if sites > 1 else m + hidden
+        return (
+            chain(size, *recipe.architecture.dnn, size) + size**2 * recipe.architecture.linear_start
+        )
+    widths = [width + spec.carried_units for width in recipe.architecture.eta]
+    rows = m + n * (spec.kind == "cgkn")
+    eta = chain(m, *widths, rows * (n + 1)) + n**2 * (spec.kind == "koopnet")
+    squares = (m + n) ** 2 * recipe.dynamics.correlated_noise + (
+        known + n
+    ) ** 2 * recipe.architecture.linear_start
+    coders = chain(hidden, *recipe.architecture.autoencoder, n) + chain(
+        n, *recipe.architecture.autoencoder, hidden
+    )
+    return eta + squares + coders + chain(m, *recipe.architecture.residual_net, hidden)
 
 
 def check_model_class(given: object) -> type[DynamicalModel]:
@@ -79,23 +112,24 @@ def _register_constants(model: DynamicalModel) -> None:
 def build_model(
     spec: Spec, seed: int = 0, model_class: type[DynamicalModel] | None = None
 ) -> DynamicalModel:
-    """An untrained model on the CPU, of the spec's kind or of a user's own class.
+    """Build an untrained model on the CPU, of that class or else of the spec's kind.
 
     PyTorch's global random state is left as it was.
     """
     with seeded("cpu", seed):
-        if model_class is None:
-            return KINDS[spec.kind](spec).eval()
-        model = model_class(spec).eval()
-        _register_constants(model)
-        _check_shapes(model)
+        model = (model_class or KINDS[spec.kind])(spec).eval()
+        if not type(model).__module__.startswith("cgkn."):
+            _register_constants(model)
+            _check_shapes(model)
         return model
 
 
 def on_ring(model: _Model, observed: tuple[str, ...], hidden: tuple[str, ...]) -> _Model:
-    """The same neural ring model, with the same weights, on a ring of another size."""
+    """Give the same neural ring model, with the same weights, on a ring of another size."""
+    if not (model.layout.ring and isinstance(model, CGKN | DNN)):
+        raise CGKNError("Only a neural model fitted with layout='ring' can change its ring.")
     resized = build_model(replace(model.spec, observed=observed, hidden=hidden))
     resized.load_state_dict(model.state_dict())
-    if isinstance(model, ConditionalGaussianModel) and model.calibration is not None:
-        resized.calibration = model.calibration.on_ring(len(observed))  # type: ignore[assignment]
+    if model.calibration is not None:
+        resized.calibration = model.calibration.on_ring(len(observed))
     return cast(_Model, resized.to(model.centre.device))

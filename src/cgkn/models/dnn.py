@@ -18,9 +18,9 @@ class DNN(DynamicalModel):
         stencils = self.layout.stencils(self.given - self.observed)
         stencils = stencils if self.layout.ring else stencils[:1]
         outputs = self.variables(torch.arange(size)).reshape(len(stencils), -1)
-        smooth = self.recipe.activation == "silu"
-        self.network = Network(self.recipe.dnn, stencils, outputs, size, smooth=smooth)
-        self.drift_path = LinearPath(size, size) if self.recipe.linear_start else None
+        smooth = self.recipe.architecture.activation == "silu"
+        self.network = Network(self.recipe.architecture.dnn, stencils, outputs, size, smooth=smooth)
+        self.drift_path = LinearPath(size, size) if self.recipe.architecture.linear_start else None
 
     def drift(self) -> Map:
         return bind(self.network, linear=self.drift_path)

@@ -7,21 +7,20 @@ import pandas as pd
 from cgkn.io.record import Schema
 from cgkn.io.times.axis import TimeStep
 from cgkn.models.base import DynamicalModel
-from cgkn.models.parts.basis import Basis
-from cgkn.models.parts.limits import SensorLimits
 from cgkn.models.report import Loss, Report
 from cgkn.models.ridge import LaggedRidge
+from cgkn.observations.quality import SensorLimits
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """With a `basis`, the model's hidden variables are its modes, and the schema's its cells.
+    """If the model has a basis, its hidden variables are its modes, and the schema's its cells.
 
     `climatology` has the training mean of each of the model's variables, and `ranges` the least
     and the greatest value of the schema's. `linear` and `ridge` are the baselines of `score`.
-    For a model without fixed sensors, the `last_times` of training fix where its rows lie. A model
-    from before quality control has no `limits`. The `losses` and `devices` of its training
-    are not stored.
+    For a model without fixed sensors, the `last_times` of training fix where its rows lie. With
+    `quality_control`, its `limits` apply unless a user forbids that. The `losses` and `devices` of
+    its training are not stored.
     """
 
     model: DynamicalModel
@@ -31,10 +30,10 @@ class Fitted:
     ranges: dict[str, list[float]]
     seed: int
     report: Report
-    basis: Basis | None = None
     linear: DynamicalModel | None = None
     ridge: LaggedRidge | None = None
     last_times: pd.Index | None = None
     limits: SensorLimits | None = None
+    quality_control: bool = True
     losses: tuple[Loss, ...] = ()
     devices: tuple[str, ...] = ()

@@ -27,10 +27,10 @@ METHODS = {
 
 
 def take_step(drift: Map, z: Tensor, h: float, method: str) -> Tensor:
-    before = slope = z
+    before = rate = z
     for offset, share in zip(*METHODS[method], strict=True):
-        slope = drift(before.add(slope, alpha=h * offset) if offset else before)
-        z = z.add(slope, alpha=h * share) if share else z
+        rate = drift(before.add(rate, alpha=h * offset) if offset else before)
+        z = z.add(rate, alpha=h * share) if share else z
     return z
 
 
@@ -43,7 +43,7 @@ def roll_out(
     substeps: int = 1,
     forcing: Tensor | None = None,
 ) -> Tensor:
-    """From z (batch, d), the path (batch, 1 + count, d) at `count` further intervals.
+    """Give the path (batch, 1 + count, d) from z (batch, d), at `count` further intervals.
 
     After each interval, any `forcing` (batch, count, d) is added. It gets no gradient.
     """

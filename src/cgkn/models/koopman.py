@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cgkn.filters.steps import Coefficients, Gaussian, to_band
-from cgkn.kernels import bridge
-from cgkn.kernels.variances import ring_variance
+from cgkn._kernels import bridge
+from cgkn._kernels.variances import ring_variance
 from cgkn.models.base import ConditionalGaussianModel, Spec
 from cgkn.models.parts.compiled import Term
 from cgkn.models.parts.networks import Map, Network, bind
+from cgkn.models.steps import Coefficients, Gaussian, to_band
 
 
 class CGKN(ConditionalGaussianModel):
@@ -26,9 +26,10 @@ class CGKN(ConditionalGaussianModel):
 
     def __init__(self, spec: Spec, shared_columns: int = 0) -> None:
         layout, recipe = spec.layout, spec.recipe
-        super().__init__(spec, recipe.latent * layout.sites)
+        super().__init__(spec, recipe.architecture.latent * layout.sites)
+        self._localise()
         m, p, n = self.observed, self.known, self.latent
-        network = partial(Network, smooth=recipe.activation == "silu")
+        network = partial(Network, smooth=recipe.architecture.activation == "silu")
         block = layout.hidden_block()
         own_latent = layout.neighbours(n, 0)
         self.copies = block.numel() // self.hidden
@@ -38,11 +39,13 @@ class CGKN(ConditionalGaussianModel):
         def after_x(columns: Tensor) -> Tensor:
             return torch.cat([shared, p + columns], 1)
 
-        self.encoder = network(recipe.autoencoder, after_x(block), own_latent, n)
-        self.decoder = network(recipe.autoencoder, after_x(own_latent), block, self.hidden)
+        self.encoder = network(recipe.architecture.autoencoder, after_x(block), own_latent, n)
+        self.decoder = network(
+            recipe.architecture.autoencoder, after_x(own_latent), block, self.hidden
+        )
 
         near = layout.neighbours(shared_columns or p, 1)
-        widths = [width + spec.carried_units for width in recipe.eta]
+        widths = [width + spec.carried_units for width in recipe.architecture.eta]
         rows = layout.neighbours(m, 0), p + own_latent
         factors = p + layout.neighbours(n, 1), p + layout.neighbours(n, 2)
         if spec.kind == "cgkn" and not layout.ring:
@@ -55,7 +58,7 @@ class CGKN(ConditionalGaussianModel):
             ]
         self.eta = nn.ModuleList(parts)
         self.residual_net = Network(
-            recipe.residual_net, layout.neighbours(m, 1), block, self.hidden
+            recipe.architecture.residual_net, layout.neighbours(m, 1), block, self.hidden
         )
 
     @property
@@ -99,27 +102,27 @@ class CGKN(ConditionalGaussianModel):
         return self.eta_parts[0].for_bridging(np.zeros((size, size)), np.zeros(size))
 
     def linearised_read_out(self, z: Tensor, last: int) -> tuple[Tensor, Tensor]:
-        """For a dense model, u₂ and its slope J (T, hidden, last) in the `last` entries of z."""
-        u2, slopes = self.decoder.linearised(z.to(self.dtype))
-        J = slopes[:, 0, :, -self.latent :].to(z)
+        """Give a dense model's u₂, and its Jacobian (T, hidden, last) in z's `last` entries."""
+        u2, jacobians = self.decoder.linearised(z.to(self.dtype))
+        J = jacobians[:, 0, :, -self.latent :].to(z)
         if last > self.latent:
-            in_x = slopes[:, 0, :, : -self.latent].to(z)
+            in_x = jacobians[:, 0, :, : -self.latent].to(z)
             J = torch.cat([nn.functional.pad(in_x, (0, self.known - in_x.shape[-1])), J], -1)
         return u2.to(z), J
 
     def hidden_moments(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """The variance is diag(J P Jᵀ), with J the slope of the read-out at the mean."""
+        """The variance is diag(J P Jᵀ), with J the Jacobian of the read-out at the mean."""
         if not self.layout.ring:
             P = covariance[:, 0]
             u2, J = self.linearised_read_out(z, P.shape[-1])
             return u2, ((J @ P) * J).sum(-1)
         P = self.blocks.latent_part(covariance)
-        sums, slopes = self.decoder.linearised(z.to(self.dtype))
+        sums, jacobians = self.decoder.linearised(z.to(self.dtype))
         if self.blocks.sites == 1:
-            P = to_band(P[:, 0], self.layout.sites, 3 * self.recipe.latent)
+            P = to_band(P[:, 0], self.layout.sites, 3 * self.recipe.architecture.latent)
         variance = np.empty(sums.shape)
-        fixed = (0,) * self.recipe.latent
-        ring_variance(slopes.cpu().numpy(), P.cpu().contiguous().numpy(), fixed, variance)
+        fixed = (0,) * self.recipe.architecture.latent
+        ring_variance(jacobians.cpu().numpy(), P.cpu().contiguous().numpy(), fixed, variance)
         return sums.to(z) / self.copies, torch.as_tensor(variance).to(z) / self.copies**2
 
     def hidden_covariance(self, z: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,4 +136,4 @@ class CGKN(ConditionalGaussianModel):
         return self.hidden_moments(z, to_band(v.covariance, blocks.sites, blocks.latent_width))[1]
 
     def residual_std(self, u1: Tensor) -> Tensor | None:
-        return self.residual_net(u1) / self.copies if self.recipe.residual_steps else None
+        return self.residual_net(u1) / self.copies if self.recipe.stages.residual_steps else None

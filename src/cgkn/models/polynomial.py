@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from cgkn.filters.steps import Coefficients, Gaussian
-from cgkn.kernels import bridge
+from cgkn._kernels import bridge
 from cgkn.models.base import ConditionalGaussianModel, Spec
 from cgkn.models.parts.networks import Map, linear_drift
+from cgkn.models.steps import Coefficients, Gaussian
 
 
 def with_one(x: Tensor) -> Tensor:

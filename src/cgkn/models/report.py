@@ -1,4 +1,4 @@
-"""What a fit did, in a form that is stored with the model and read by people."""
+"""A report says what a fit did. It is stored with the model, and read by people."""
 
 import html
 import textwrap
@@ -39,7 +39,7 @@ class Loss(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What `fit` did. Print it, or leave it as the last line of a notebook's cell.
+    """It says what `fit` did. Print it, or leave it as the last line of a notebook's cell.
 
     method, reason   the method's name, and why it was used
     stages           each run of the optimiser, with `stage`, `steps`, `planned` and `stopped`
@@ -58,7 +58,7 @@ class Report:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Report":
-        """From the fields as JSON holds them. Anything of a wrong type raises an error."""
+        """Take the fields as JSON holds them. Anything of a wrong type raises an error."""
         kept = stored["networks_kept"]
         return cls(
             str(stored["method"]),

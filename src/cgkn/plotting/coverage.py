@@ -1,4 +1,4 @@
-"""How much of the truth each band holds, against how much it is meant to."""
+"""This figure shows how much of the truth each band holds, against how much it is meant to."""
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -10,7 +10,7 @@ PREFIX = "coverage_"
 
 
 def coverage_figure(scores: pd.DataFrame) -> Figure:
-    """From the table of `Model.score`, with some `levels`."""
+    """Draw the table of `Model.score`, with some `levels`."""
     levels = [name for name in map(str, scores.columns) if name.startswith(PREFIX)]
     held = 100 * scores[levels].dropna(how="all")
     if held.empty:

@@ -41,14 +41,14 @@ def _name_the_labels(panel: Axes, array: xr.DataArray, dimension: str) -> None:
 
 
 def _drawn_dimensions(array: xr.DataArray) -> list[str]:
-    """Those of latitude and longitude or, off a globe, the last two besides time."""
+    """They are those of latitude and longitude or, off a globe, the last two besides time."""
     others = [str(name) for name in array.dims if name != "time"]
     globe = on_globe(array) or ()
     return [d for d in others if any(d in array[name].dims for name in globe)] or others[-2:]
 
 
 def at_level(array: xr.DataArray, level: Any) -> xr.DataArray:
-    """Without the dimensions that cannot be drawn. Each is taken nearest to the `level`, which may
+    """Drop the dimensions that cannot be drawn. Each is taken nearest to the `level`, which may
     be a value for the first of them or values by dimension, or else at its own first value."""
     further = [str(d) for d in array.dims if d not in ("time", *_drawn_dimensions(array))]
     wanted = (
@@ -68,7 +68,7 @@ def at_level(array: xr.DataArray, level: Any) -> xr.DataArray:
 
 
 def shown_part(array: xr.DataArray, row: int) -> xr.DataArray:
-    """What to draw of one level: a map at the `row` or, of a line of cells, the time up to it."""
+    """Give one level's map at the `row` or, for a line of cells, the time up to it."""
     others = _drawn_dimensions(array)
     if len(others) == 1 and not on_globe(array):
         return array.isel(time=slice(max(0, row + 1 - MOST_ROWS), row + 1)).transpose("time", ...)

@@ -112,6 +112,6 @@ class Globe:
 
 
 def _corners(centres: np.ndarray) -> np.ndarray:
-    """Of a curvilinear grid's cells."""
+    """Give the corners of a curvilinear grid's cells."""
     wider = np.pad(centres, 1, "reflect", reflect_type="odd")
     return (wider[1:, 1:] + wider[1:, :-1] + wider[:-1, 1:] + wider[:-1, :-1]) / 4

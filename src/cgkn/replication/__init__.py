@@ -1,1 +1,1 @@
-"""What only the replication needs: published values, tables, claims and the report."""
+"""Only the replication needs these: published values, tables, claims and the report."""

@@ -1,1 +1,1 @@
-"""Judging an estimate: metrics, the paper's protocol, and the simplest baselines."""
+"""Metrics, the paper's protocol and the simplest baselines judge an estimate."""

@@ -28,7 +28,7 @@ class Score(NamedTuple):
 
 
 def varying(truth: np.ndarray) -> np.ndarray:
-    """Which variables take more than one value."""
+    """Mark the variables that take more than one value."""
     return np.fmax.reduce(truth, initial=-np.inf) > np.fmin.reduce(truth, initial=np.inf)
 
 
@@ -124,7 +124,7 @@ def coverage(truth: np.ndarray, mean: np.ndarray, std: np.ndarray, width: float 
 
 
 def level_name(level: float) -> str:
-    """Of the coverage of the band that is meant to hold that share, such as coverage_90."""
+    """Name the coverage of the band that is meant to hold that share, as in coverage_90."""
     return f"coverage_{100 * level:g}"
 
 
@@ -169,7 +169,7 @@ def correlation(truth: np.ndarray, estimate: np.ndarray) -> float:
 
 
 def correlation_score(truth: np.ndarray, estimate: np.ndarray) -> Score:
-    """The same for series (T,), with its interval."""
+    """Give the correlation of series (T,), with its interval."""
     present = ~np.isnan(truth)
 
     def of_sums(sums: np.ndarray) -> np.ndarray:

@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cgkn.blocks import columns_at
-from cgkn.filters.tracking import Measurements
-from cgkn.inference.measurements import of_cells, sample_cells
-from cgkn.inference.outputs import Outputs
+from cgkn.calibration.outputs import Outputs
 from cgkn.io.record import Schema
 from cgkn.models.base import Spec
-from cgkn.models.parts.basis import Basis, reduced
+from cgkn.observations.table import Observations
 from cgkn.scoring.metrics import Score, nrmse_score, pooled_squares
 
 # From some rows of a run and a count, the paths (rows, 1 + count, variables) that start there.
@@ -22,7 +20,7 @@ Forecaster = Callable[[np.ndarray, int], np.ndarray]
 MOST_CELLS = 2000
 # A cell that varies by less than this share of what its field does has no scale for its own error.
 QUIET = 0.05
-RANDOM_READINGS = "The DA scores are for readings of {count} random cells in each row."
+RANDOM_CELLS = "The DA scores are for observations of {count} random cells in each row."
 
 
 def window_starts(complete: np.ndarray, horizon: int) -> np.ndarray:
@@ -47,24 +45,10 @@ def climatology(mean: np.ndarray) -> Forecaster:
     return lambda rows, count: np.broadcast_to(mean, (len(rows), 1 + count, len(mean)))
 
 
-def readings_a_row(spec: Spec) -> int:
-    return max(2, len(spec.hidden) // 8)
-
-
-def random_readings(
-    spec: Spec, run: np.ndarray, basis: Basis | None, times: int = 1
-) -> Measurements | None:
-    """For a model without fixed sensors, that many `times` the usual number in each row."""
-    if spec.observed or basis is None:
-        return None
-    cells = np.where(np.isnan(basis.centre), np.nan, run[:, spec.given :])
-    return of_cells(basis, sample_cells(cells, times * readings_a_row(spec)), len(run), spec.given)
-
-
 def _cells_of_fields(
     schema: Schema, cells: np.ndarray
 ) -> Iterator[tuple[str, tuple[np.ndarray, np.ndarray]]]:
-    """By hidden field, the places of its own among some `cells`, and their areas."""
+    """Give the places of each hidden field's cells among some `cells`, and their areas."""
     for name, span in schema.spans(schema.hidden):
         own = np.flatnonzero((cells >= span.start) & (cells < span.stop))
         if name in schema.fields and len(own):
@@ -72,12 +56,11 @@ def _cells_of_fields(
 
 
 class ScoringSet:
-    """Runs of values (T, observed, inputs, hidden) on which to score estimates of that `spec`.
+    """Estimates of that `spec` are scored on these runs of values (T, observed, inputs, hidden).
 
-    With a `basis`, models see its modes but are judged on the cells. `runs` are what models see,
+    With a basis, models see its modes but are judged on the cells. `runs` are what models see,
     and `truths` (T, variables) what they are judged by. `cells` numbers the hidden ones in those.
-    For a model without fixed sensors, `measured` has each run's readings. By default they are the
-    true values of a few random cells in each row.
+    Each run has its `observations`, by default those of `Spec.observations_of`.
 
     The hidden fields of a `schema` also get scores that are pooled over their cells.
     """
@@ -86,25 +69,24 @@ class ScoringSet:
         self,
         spec: Spec,
         runs: Sequence[np.ndarray],
-        basis: Basis | None = None,
         most_cells: int = MOST_CELLS,
-        measured: Sequence[Measurements | None] = (),
+        observations: Sequence[Observations] = (),
         bounds: np.ndarray | None = None,
         schema: Schema | None = None,
     ) -> None:
-        self.spec = spec
+        self.spec, basis = spec, spec.basis
         self.observed = len(spec.observed)
         self.cells = np.arange(len(spec.hidden))
-        self.runs = [reduced(run, basis) for run in runs]
+        self.runs = [spec.reduced(run) for run in runs]
         self._whole_runs = runs
         if basis is not None:
             varying = np.flatnonzero(basis.scale)
             sample = np.linspace(0, len(varying) - 1, min(len(varying), most_cells)).round()
             self.cells = varying[sample.astype(int)]
         columns = np.append(np.arange(self.observed), self.observed + self.cells)
-        self.outputs = Outputs(self.observed, columns, basis, bounds)
+        self.outputs = Outputs(spec, columns, bounds)
         self._fields = {} if schema is None else dict(_cells_of_fields(schema, self.cells))
-        self.measured = [*measured] or [random_readings(spec, run, basis) for run in runs]
+        self.observations = [*observations] or [*map(spec.observations_of, runs)]
 
     @cached_property
     def _all_truths(self) -> list[np.ndarray]:
@@ -125,8 +107,8 @@ class ScoringSet:
             quiet[self.observed + own] = pd.DataFrame(hidden[:, own]).var() < QUIET**2 * typical
         return [np.where(quiet, np.nan, truth) for truth in self._all_truths]
 
-    def without(self, aside: Sequence[np.ndarray]) -> "ScoringSet":
-        """With gaps for some of each run's fixed readings, which count row by row."""
+    def without(self, rejected: Sequence[np.ndarray]) -> "ScoringSet":
+        """Make gaps of the `rejected` ones among each run's observations by fixed sensors."""
 
         def gappy(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
             rows, sensors = np.nonzero(~np.isnan(values[:, : self.observed]))
@@ -135,24 +117,27 @@ class ScoringSet:
             return values
 
         other = copy.copy(self)
-        other.runs = [*map(gappy, self.runs, aside)]
-        other.truths = [*map(gappy, self.truths, aside)]
+        other.runs = [*map(gappy, self.runs, rejected)]
+        other.truths = [*map(gappy, self.truths, rejected)]
+        other.observations = [*map(Observations.without, self.observations, rejected)]
         return other
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """From a model's variables (..., ·) to those of `truths`."""
+        """Turn a model's variables (..., ·) into those of `truths`."""
         return self.outputs.of_values(values)
 
     def da_part(self, series: Sequence[np.ndarray]) -> np.ndarray:
-        """What the DA score counts of a series for each run: the hidden ones after the warm-up."""
-        return np.concatenate([one[self.spec.recipe.warm_up :, self.observed :] for one in series])
+        """The DA score counts this part of each run's series: the hidden ones after the warm-up."""
+        return np.concatenate(
+            [one[self.spec.recipe.scoring.warm_up :, self.observed :] for one in series]
+        )
 
     def forecast_pair(self, forecasters: Sequence[Forecaster]) -> tuple[np.ndarray, np.ndarray]:
         """The truth and the forecast over each run's consecutive windows. Sample 0 counts."""
-        horizon = self.spec.recipe.horizon
+        horizon = self.spec.recipe.scoring.horizon
         variables = self.observed + len(self.cells)
         scored = self.spec.scored
-        if self.outputs.basis is not None:
+        if self.spec.basis is not None:
             scored = [i for i in scored if i < self.observed] + [*range(self.observed, variables)]
         pairs = [np.empty((2, 0, len(scored)))]
         for run, truth, forecaster in zip(self.runs, self.truths, forecasters, strict=True):
@@ -172,7 +157,7 @@ class ScoringSet:
         return nrmse_score(self.da_part(self.truths), self.da_part(means))
 
     def da_scores(self, means: Sequence[np.ndarray]) -> dict[str, Score]:
-        """With any fields, also their mean `pooled` error, and each one's RMSE in its own units."""
+        """Any fields add their mean `pooled` error, and each one's RMSE in its own units."""
         scores = {"da": self.da_score(means)}
         if self._fields:
             truth, estimate = self.da_part(self._all_truths), self.da_part(means)

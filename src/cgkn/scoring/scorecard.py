@@ -5,16 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from cgkn.inference.assimilation import Evidence, assimilate
-from cgkn.inference.estimate import Estimate
-from cgkn.inference.forecasts import forecast_paths
-from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
-from cgkn.models.parts.limits import SensorLimits
+from cgkn.calibration.band import band
+from cgkn.filters.assimilation import assimilate
+from cgkn.filters.estimate import Estimate
+from cgkn.filters.forecasts import forecast_paths
+from cgkn.models.base import DynamicalModel
 from cgkn.models.ridge import LaggedRidge
+from cgkn.observations.quality import SensorLimits
 from cgkn.scoring.metrics import Score, band_scores, coverage, level_name
 from cgkn.scoring.protocol import Forecaster, ScoringSet, climatology, persistence
 
 Scores = dict[str, Score]
+# Whatever `fit` makes is listed as "cgkn", and a rival under its kind.
+ROW_NAMES = {"own": "cgkn", "closed_loop": "cgkn"}
 
 
 def model_forecasters(model: DynamicalModel, scoring: ScoringSet) -> list[Forecaster]:
@@ -24,17 +27,9 @@ def model_forecasters(model: DynamicalModel, scoring: ScoringSet) -> list[Foreca
     return [on(run) for run in scoring.runs]
 
 
-def _evidence(model: ConditionalGaussianModel, scoring: ScoringSet) -> list[Evidence]:
-    pairs = zip(scoring.runs, scoring.measured, strict=True)
-    return [Evidence.of(model, run[:, : model.given], measured) for run, measured in pairs]
-
-
-def model_means(model: ConditionalGaussianModel, scoring: ScoringSet) -> list[np.ndarray]:
-    """The filter's estimate along each run, without a band."""
-    return [
-        scoring.means(assimilate(model, one.given, band=False, measured=one.measured).mean)
-        for one in _evidence(model, scoring)
-    ]
+def model_means(model: DynamicalModel, scoring: ScoringSet) -> list[np.ndarray]:
+    """Give the filter's estimate along each run, without a band."""
+    return [scoring.means(assimilate(model, one, band=False).mean) for one in scoring.observations]
 
 
 def score_model(
@@ -49,14 +44,13 @@ def score_model(
     Any `limits` are those of quality control. The coverage is also scored at the `levels`.
     """
     scores = {"forecast": scoring.forecast_score(model_forecasters(model, scoring))}
-    if not isinstance(model, ConditionalGaussianModel):
+    if not model.has_filter:
         return scores, []
     estimates = [
-        assimilate(model, one.given, limits=limits, progress=progress, measured=one.measured)
-        for one in _evidence(model, scoring)
+        assimilate(model, one, limits=limits, progress=progress) for one in scoring.observations
     ]
     means = [scoring.means(estimate.mean) for estimate in estimates]
-    stds = [scoring.outputs.std(estimate) for estimate in estimates]
+    stds = [band(estimate, scoring.outputs, model.calibration) for estimate in estimates]
     truth, mean, std = (scoring.da_part(series) for series in (scoring.truths, means, stds))
     scores |= scoring.da_scores(means) | band_scores(truth, mean, std)
     scores |= {level_name(p): coverage(truth, mean, std, ndtri((1 + p) / 2)) for p in levels}
@@ -93,16 +87,15 @@ def score_all(
     levels: Sequence[float] = (),
     limits: SensorLimits | None = None,
 ) -> dict[str, dict[str, float]]:
-    """By name and metric, the scores of a model and of those baselines that there are.
+    """Give the scores of a model and of any baselines, by name and metric.
 
-    What quality control sets aside for the model is a gap for them too, and for the forecasts.
+    What quality control rejects for the model is a gap for them too, and for the forecasts.
     """
-    name = "cgkn" if model.spec.kind in ("own", "closed_loop") else model.spec.kind
     own, estimates = score_model(model, scoring, progress, levels, limits)
-    scores = {name: own}
-    aside = [one.by_reading.set_aside > 0 for one in estimates if one.by_reading is not None]
-    if model.observed and any(flags.any() for flags in aside):
-        scoring = scoring.without(aside)
+    scores = {ROW_NAMES.get(model.spec.kind, model.spec.kind): own}
+    rejected = [one.innovations.rejected for one in estimates if one.innovations is not None]
+    if model.observed and any(flags.any() for flags in rejected):
+        scoring = scoring.without(rejected)
         own["forecast"] = scoring.forecast_score(model_forecasters(model, scoring))
     if linear is not None:
         scores["linear"] = score_model(linear, scoring, progress, levels)[0]

@@ -108,12 +108,12 @@ def average_enso(fields: xr.Dataset) -> xr.Dataset:
 
 
 def thin_enso(fields: xr.Dataset) -> xr.Dataset:
-    """What the Hovmöller diagrams and the true model's ensembles need of the fields."""
+    """Keep what the Hovmöller diagrams and the true model's ensembles need of the fields."""
     return fields[["T", "H", "state"]].isel(time=slice(None, None, FIELD_EVERY_DAYS))
 
 
 def enso_with_fields(series: xr.Dataset, fields: xr.Dataset) -> xr.Dataset:
-    """From the daily `series` and the thinned `fields`: SST and wind series beside both fields."""
+    """Put the SST and wind of the daily `series` beside both of the thinned `fields`."""
     observed = series[list(enso.NAMES[:4])].isel(time=slice(None, None, FIELD_EVERY_DAYS))
     return observed.assign(T=fields["T"], H=fields["H"])
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgkn.kernels.jit import kernel
+from cgkn._kernels.jit import kernel
 
 NODES, BELT, DX = 56, 128, 1 / 48
 KELVIN, ROSSBY, SST, BURST, DECADAL, STATE_SIZE = 0, 56, 112, 168, 169, 170
@@ -53,7 +53,7 @@ SEASONAL_DAMPING = _seasonal_damping()
 
 
 class Regime(NamedTuple):
-    """What an experiment may change: factors on γ, on ζ and on the noise of a, and r_W and r_E.
+    """An experiment may change factors on γ, on ζ and on the noise of a, and r_W and r_E.
 
     As factors of 1, they leave the rounding of the paper's regime as it is.
     """

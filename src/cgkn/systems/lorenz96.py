@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cgkn._kernels.jit import jit
 from cgkn.errors import CGKNError
-from cgkn.kernels.jit import jit
 from cgkn.systems.sde import DRIFT, SDE
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cgkn.kernels.jit import jit
+from cgkn._kernels.jit import jit
 from cgkn.systems.sde import DRIFT, SDE
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from cgkn.kernels.jit import jit
+from cgkn._kernels.jit import jit
 
 # drift(u, parameters, out) with u and out (variables, members). Passing it by this type, and
 # not as a Python object, lets the stepping loop be compiled once and cached.

@@ -1,1 +1,1 @@
-"""From a record and a recipe to a fitted, calibrated model."""
+"""Training turns a record and a recipe into a fitted, calibrated model."""

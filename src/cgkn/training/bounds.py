@@ -36,8 +36,8 @@ def _pair(name: str, limits: Any) -> list[float | None]:
 
 
 def _piles_up(values: np.ndarray, extreme: float) -> bool:
-    """In `values` (T, cells). Rounded values repeat too, but an extreme of those is rarer than the
-    next value. Zero needs no such proof."""
+    """Judge `values` (T, cells). Rounded values repeat too, but an extreme of those is rarer than
+    the next value. Zero needs no such proof."""
     at = values == extreme
     others = values[~at & ~np.isnan(values)]
     if not len(others) or at.sum() < LEAST_SHARE * (at.sum() + len(others)):

@@ -9,7 +9,7 @@ import numpy as np
 from cgkn.blocks import Runs, row_by_row
 from cgkn.models.base import Spec
 from cgkn.models.parts.basis import Basis
-from cgkn.recipe import ROW_BY_ROW, Recipe, check_settings
+from cgkn.recipe import ROW_BY_ROW, Recipe, Selection, check_settings
 from cgkn.scoring.metrics import autocorrelation
 from cgkn.training.gaps import fill_short_gaps
 from cgkn.training.linear.cells import Cells
@@ -27,7 +27,7 @@ Settings = dict[str, Any]
 
 
 class Traits(NamedTuple):
-    """What defaults may follow from. `typical_change` is in standard deviations a row."""
+    """Defaults may follow from these. `typical_change` is in standard deviations a row."""
 
     runs: Runs
     spec: Spec
@@ -42,9 +42,9 @@ Defaults = Callable[[Traits, Settings], Settings]
 
 
 def principal_modes(
-    cells: Cells, sensors: Runs, gridded: bool, settings: Mapping[str, Any]
+    cells: Cells, sensors: Runs, gridded: bool, settings: Mapping[str, Any], progress: bool
 ) -> tuple[Basis | None, Runs]:
-    """Any basis for the hidden `cells`, and the runs of what a model then sees of them.
+    """Give any basis for the hidden `cells`, and the runs of what a model then sees of them.
 
     Few columns need no modes. Of many, more sensors can tell more modes apart.
     """
@@ -59,10 +59,16 @@ def principal_modes(
     if cells.survey.missing_in_used_rows <= FEW_GAPS:
         basis = fit_basis(cells, most)
         return basis, [basis.modes(run) for run in cells.runs]
-    basis, paths = modes_through_gaps(cells, sensors, most, UNEXPLAINED)
+    basis, paths = modes_through_gaps(cells, sensors, most, UNEXPLAINED, progress)
     # These methods learn from sparse truth, so a row without any value is not made up.
     empty = [row_by_row(lambda block: np.isnan(block).all(1), run) for run in cells.runs]
     return basis, [np.where(e[:, None], np.nan, path) for e, path in zip(empty, paths, strict=True)]
+
+
+def validation_share(rows: int, derive: bool = True) -> float:
+    if not derive:
+        return Selection().validation
+    return 0.2 if rows < 20_000 else 0.15
 
 
 def correlation_time(values: np.ndarray) -> int:
@@ -73,7 +79,7 @@ def correlation_time(values: np.ndarray) -> int:
 
 
 def _typical_change(values: np.ndarray) -> float:
-    """How far the typical variable moves in a row, in its standard deviations."""
+    """The typical variable moves this far in a row, in its standard deviations."""
     changes = np.diff(values, axis=0) / np.nanstd(values, 0)
     counts = np.maximum((~np.isnan(changes)).sum(0), 1)
     return float(np.median(np.sqrt(np.nansum(changes**2, 0) / counts)))
@@ -121,7 +127,7 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any], own: Def
     tau = min(correlation_time(typical), run_rows // 4)
     dense = recipe.setdefault("layout", "dense") == "dense"
     latent = recipe.setdefault("latent", min(hidden + max(6, hidden), 16) if dense else 6)
-    validation = recipe.setdefault("validation", 0.2 if rows < 20_000 else 0.15)
+    validation = recipe.setdefault("validation", validation_share(rows))
     covered = observed_rows(runs, observed)
     _windows(recipe, covered[: len(covered) - round(rows * validation)], tau, rows, run_rows)
 

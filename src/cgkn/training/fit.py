@@ -1,8 +1,8 @@
-"""The one entry to training: from records to a model that is ready to save."""
+"""This is the one entry to training: from records to a model that is ready to save."""
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,25 @@ from cgkn.devices import cpu_threads, resolve_device
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record
 from cgkn.io.times.axis import REMEMBERED_TIMES
+from cgkn.models.base import StochasticModel
 from cgkn.models.fitted import Fitted
 from cgkn.models.report import LINEAR_ONLY, Report
-from cgkn.recipe import check_settings
-from cgkn.scoring.protocol import RANDOM_READINGS, readings_a_row
-from cgkn.training.assessment import climatology
+from cgkn.scoring.protocol import RANDOM_CELLS
 from cgkn.training.bounds import with_bounds
-from cgkn.training.contest import contest
+from cgkn.training.candidates import Candidate, challenged, train_candidate
+from cgkn.training.descent.trainer import Options
+from cgkn.training.finishing import (
+    calibrate,
+    climatological_mean,
+    fit_baselines,
+    learn_from_all_rows,
+    validation_scores,
+)
+from cgkn.training.folds import cross_validate
+from cgkn.training.holding import choose_covariance_interval
 from cgkn.training.linear.cycles import useful_cycles, with_cycles
-from cgkn.training.method import Options
-from cgkn.training.methods.choice import Choice, usable_settings
-from cgkn.training.problem import begin
+from cgkn.training.methods.choice import Choice
+from cgkn.training.sensor_limits import learn_sensor_limits
 
 _log = logging.getLogger("cgkn")
 
@@ -49,6 +57,35 @@ def _announce(report: Report, progress: bool) -> None:
         _log.log(level, "DA error (NRMSE) on the validation rows: %s.", ", ".join(errors))
 
 
+def _finished(candidate: Candidate, reason: str, notes: list[str], **about: Any) -> Fitted:
+    """Give the winning candidate its band, its limits, its report and its baselines."""
+    method, _, posed, trainer, trained = candidate
+    model, problem = learn_from_all_rows(candidate)
+    notes, limits = notes + trainer.notes, None
+    if isinstance(model, StochasticModel):
+        notes += calibrate(model, problem, cross_validate(method, posed, trained, trainer))
+        notes += choose_covariance_interval(model, problem.held_out)
+        limits = learn_sensor_limits(model, problem)
+        trained.model.calibration = model.calibration
+    scores = validation_scores(trained.model, posed) if method.assessed else {}
+    if scores and not model.observed:
+        notes.append(RANDOM_CELLS.format(count=posed.spec.random_cells))
+    stages = tuple(trainer.stages)
+    linear, ridge = fit_baselines(problem) if method.assessed else (None, None)
+    return Fitted(
+        model,
+        climatology=climatological_mean(problem.spec, problem.runs).tolist(),
+        seed=trainer.seed,
+        report=Report(method.name, reason, stages, trained.networks_kept, scores, tuple(notes)),
+        linear=linear,
+        ridge=ridge,
+        limits=limits,
+        losses=tuple(trainer.losses),
+        devices=tuple(sorted(trainer.devices)),
+        **about,
+    )
+
+
 def fit_records(
     records: Sequence[Record],
     choice: Choice,
@@ -60,7 +97,7 @@ def fit_records(
     find_cycles: bool = False,
     bounds: Any = None,
 ) -> Fitted:
-    """Fit a model to separate runs by the chosen method. `problem.pose` explains `derive`."""
+    """Fit a model to separate runs by the chosen method. `Method.pose` explains `derive`."""
     seed, ranges = options.seed, _ranges(records)
     records, notes = with_bounds(records, bounds, ranges)
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
@@ -74,32 +111,23 @@ def fit_records(
             notes.append(
                 f"It sees the time of the {' and the '.join(cycles)}, which a regression gains by."
             )
-        training = begin(records, choice, settings, options, derive)
-        if choice.challenger is not None:
-            training = contest(training, records, choice.challenger, settings)
-        if unused := usable_settings(training.method, check_settings(settings))[1]:
-            notes.append(f"The method {training.method.name} does not use {', '.join(unused)}.")
         for note in notes:
             _log.warning("%s", note)
-        training.run()
-    if not training.spec.observed and training.validation_runs:
-        notes.append(RANDOM_READINGS.format(count=readings_a_row(training.spec)))
-    report = replace(training.report, notes=(*notes, *training.report.notes))
-    _announce(report, options.progress)
-    longest = max(records, key=lambda record: len(record.times))
-    return Fitted(
-        training.model,
-        records[0].schema,
-        next(record.step for record in records if record.step),
-        climatology(training.spec, training.problem.runs).tolist(),
-        ranges,
-        int(seed),
-        report,
-        training.basis,
-        training.linear,
-        training.ridge,
-        None if training.spec.observed else longest.times[-REMEMBERED_TIMES:],
-        training.limits,
-        tuple(training.losses),
-        tuple(sorted(training.devices)),
-    )
+        pose = partial(choice.method.pose, records, settings, derive, options.progress)
+        best, reason = train_candidate(choice.method, pose, options), choice.reason
+        if choice.challenger is not None:
+            best, reason = challenged(best, reason, choice.challenger, records, settings)
+        if unused := best.method.usable(settings)[1]:
+            notes.append(f"The method {best.method.name} does not use {', '.join(unused)}.")
+            _log.warning("%s", notes[-1])
+
+        schema, longest = records[0].schema, max(records, key=lambda record: len(record.times))
+        step = next(record.step for record in records if record.step)
+        last_times = None if schema.observed else longest.times[-REMEMBERED_TIMES:]
+        fitted = _finished(
+            best, reason, notes, schema=schema, step=step, ranges=ranges, last_times=last_times
+        )
+    if not timed:
+        fitted.model.to(device)
+    _announce(fitted.report, options.progress)
+    return fitted

@@ -1,4 +1,4 @@
-"""Filling the short gaps of the observations, so that training windows can reach across them."""
+"""The short gaps of the observations are filled, so that training windows can reach across them."""
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def slow_sensors(observations: np.ndarray) -> np.ndarray:
 
 
 def measured_rows(observations: np.ndarray, filled: np.ndarray) -> np.ndarray:
-    """Of the rows that are complete once `filled`, those whose losses count.
+    """Mark the rows whose losses count, among those that are complete once `filled`.
 
     A filled value knows the future, so a model would trust it more than it can trust its own guess.
     """
@@ -46,7 +46,7 @@ def measured_rows(observations: np.ndarray, filled: np.ndarray) -> np.ndarray:
 
 
 def _course(values: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """What the `hidden` variables tell of how a sensor's `values` (T,) move between readings."""
+    """The `hidden` variables tell this of how a sensor's `values` (T,) move through its gaps."""
     guides = pd.DataFrame(hidden[:, :MOST_GUIDES]).interpolate(limit_direction="both")
     guides = np.nan_to_num(((guides - guides.mean()) / guides.std()).to_numpy())
     rows, measured = np.arange(len(values)), ~np.isnan(values)

@@ -1,75 +1,85 @@
-"""From records and settings to a training that is ready to run."""
+"""A problem has all that a method learns from. No stage changes it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
 
-from cgkn.blocks import loaded
-from cgkn.errors import CGKNError
-from cgkn.io.record import Record, Schema
-from cgkn.io.times.cycles import cycle_names
-from cgkn.models.base import Spec
-from cgkn.recipe import Recipe, check_settings
-from cgkn.training.defaults import default_recipe
-from cgkn.training.limits import check_columns, check_feasible
-from cgkn.training.linear.cells import Cells
-from cgkn.training.method import Options, Problem, Training
-from cgkn.training.methods.choice import Choice, usable_settings
+from cgkn.blocks import Runs
+from cgkn.io.record import Schema
+from cgkn.models.base import DynamicalModel, Spec
+from cgkn.models.build import build_model
+from cgkn.recipe import Recipe
+from cgkn.scoring.protocol import ScoringSet
+from cgkn.training.runs import joined, set_scaling, split_runs, with_mirror_images
+
+_Model = TypeVar("_Model", bound=DynamicalModel)
 
 
-def _check_names(schema: Schema) -> None:
-    names = {*schema.observed, *schema.hidden}
-    if clashes := sorted({"time", "gap", *(f"{name}_std" for name in names)} & names):
-        raise CGKNError(f"Results have their own column {clashes[0]!r}. Rename it or leave it out.")
+@dataclass(frozen=True)
+class Problem:
+    """The `spec` builds a model, which sees the `runs` (T, observed, inputs, hidden).
 
+    If their hidden variables are modes, `cells` are the runs as they came, with the columns of the
+    `schema`. `stated` names the settings that the user gave. If it `holds_out`, the last rows
+    validate.
+    """
 
-def pose(
-    records: Sequence[Record], choice: Choice, settings: Mapping[str, Any], derive: bool = True
-) -> Problem:
-    """With `derive`, open settings follow from the records. Without, they keep base values."""
-    schema = records[0].schema
-    stated = tuple(settings)
-    settings = usable_settings(choice.method, check_settings(settings))[0]
-    _check_names(schema)
-    whole_runs = [r.values for r in records]
-    observed = records[0].observed
-    hidden = records[0].hidden
-    gridded = any(name in schema.fields for name in schema.hidden)
-    if not derive:
-        settings.setdefault("modes", 0)
-    given = [loaded(run[:, : schema.given]).astype(float) for run in whole_runs]
-    areas = [schema.areas(name) for name in schema.hidden]
-    cells = Cells([run[:, schema.given :] for run in whole_runs], areas)
-    sensors = [run[:, : len(observed)] for run in given]
-    basis, seen = choice.method.find_modes(cells, sensors, gridded, settings)
-    modes = 0 if basis is None else len(basis.patterns)
-    runs = [np.hstack([own, loaded(rest)]) for own, rest in zip(given, seen, strict=True)]
-    hidden = tuple(f"mode {i + 1}" for i in range(modes)) or hidden
+    spec: Spec
+    runs: Runs
+    cells: Runs = ()
+    stated: tuple[str, ...] = ()
+    schema: Schema | None = None
+    holds_out: bool = True
 
-    inputs = schema.columns(schema.inputs), cycle_names(schema.cycles)
-    recipe = Recipe(layout=settings.get("layout", "dense"))
-    spec = Spec(choice.kind, observed, hidden, recipe, *inputs)
-    check_columns(spec, runs)
-    settings["modes"] = modes
-    if derive:
-        recipe = default_recipe(runs, spec, settings, choice.method.defaults)
-    else:
-        recipe = Recipe(**settings)
-    return Problem(replace(spec, recipe=recipe), runs, basis, whole_runs, stated, schema)
+    @property
+    def recipe(self) -> Recipe:
+        return self.spec.recipe
 
+    @property
+    def whole_runs(self) -> Runs:
+        return self.cells or self.runs
 
-def begin(
-    records: Sequence[Record],
-    choice: Choice,
-    settings: Mapping[str, Any],
-    options: Options,
-    derive: bool,
-) -> Training:
-    problem = pose(records, choice, settings, derive)
-    bound_to_gpu = str(options.device) != "cpu" and not options.timed
-    check_feasible(problem.spec, problem.runs, bound_to_gpu)
-    training = Training(choice.method, problem, options)
-    training.report = replace(training.report, reason=choice.reason)
-    return training
+    @property
+    def sizes(self) -> list[int]:
+        """Each of the user's hidden variables has this many columns."""
+        schema = self.schema
+        return [*map(schema.size, schema.hidden)] if schema else [1] * len(self.spec.hidden)
+
+    @property
+    def bounds(self) -> np.ndarray | None:
+        return self.schema.column_bounds() if self.schema else None
+
+    @cached_property
+    def all_runs(self) -> Runs:
+        return with_mirror_images(self.runs, self.spec)
+
+    @cached_property
+    def _parts(self) -> tuple[Runs, Runs]:
+        return split_runs(self.runs, self.spec) if self.holds_out else (self.all_runs, [])
+
+    @property
+    def training_runs(self) -> Runs:
+        return self._parts[0]
+
+    @property
+    def validation_runs(self) -> Runs:
+        return self._parts[1]
+
+    @cached_property
+    def held_out(self) -> ScoringSet | None:
+        """It scores the model's own variables on the validation rows."""
+        of_modes = replace(self.spec, basis=None)
+        return ScoringSet(of_modes, self.validation_runs) if self.validation_runs else None
+
+    def validation_scoring(self) -> ScoringSet:
+        """Give the set that scores the user's columns on the validation rows."""
+        rows = split_runs(self.whole_runs, self.spec)[1]
+        return ScoringSet(self.spec, rows, bounds=self.bounds, schema=self.schema)
+
+    def untrained(self, model_class: type[_Model], seed: int) -> _Model:
+        """Build a model that is scaled to these runs."""
+        model = build_model(self.spec, seed, model_class)
+        set_scaling(model, joined(self.all_runs))
+        return cast(_Model, model)

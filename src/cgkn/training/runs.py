@@ -31,7 +31,7 @@ def with_mirror_images(runs: Runs, spec: Spec) -> Runs:
     Both are equally likely, and have the same observations. From one of them alone, the DA loss
     would learn to tell the sign from chance features of those observations.
     """
-    flipped = [spec.given + spec.hidden.index(name) for name in spec.recipe.mirrored]
+    flipped = [spec.given + spec.hidden.index(name) for name in spec.recipe.dynamics.mirrored]
     images = [run.copy() for run in runs] if flipped else []
     for image in images:
         image[:, flipped] *= -1
@@ -46,7 +46,7 @@ def split_runs(runs: Runs, spec: Spec) -> tuple[Runs, Runs]:
     """
     recipe = spec.recipe
     total = sum(map(len, runs))
-    left = total - round(total * recipe.validation)
+    left = total - round(total * recipe.selection.validation)
     training = []
     validation = []
     for run in runs:
@@ -55,7 +55,7 @@ def split_runs(runs: Runs, spec: Spec) -> tuple[Runs, Runs]:
         elif left <= 0:
             validation.append(run)
         else:
-            lead_in = min(left, LEAD_IN_DELAYS * sum(recipe.memory))
+            lead_in = min(left, LEAD_IN_DELAYS * sum(recipe.architecture.memory))
             later = run[left - lead_in :].copy()
             later[:lead_in, spec.given :] = np.nan
             training.append(run[:left])
@@ -65,21 +65,21 @@ def split_runs(runs: Runs, spec: Spec) -> tuple[Runs, Runs]:
 
 
 def observed_rows(runs: Runs, observed: int) -> np.ndarray:
-    """Which rows of the joined runs a training window may cover."""
+    """Mark the rows of the joined runs that a training window may cover."""
     filled = [fill_short_gaps(run[:, :observed], observed) for run in runs]
     return ~np.isnan(joined(filled)).any(1)
 
 
 def set_scaling(model: DynamicalModel, values: np.ndarray) -> None:
     """Modes keep their sizes, which say how much each matters."""
-    if not model.recipe.standardise:
+    if not model.recipe.dynamics.standardise:
         return
     pooled = model.layout.pool(torch.tensor(values)).numpy()
     centre = np.nanmean(pooled, 0)
     scale = np.nanstd(pooled, 0, ddof=1)
     clock = slice(model.given - len(model.spec.clock), model.given)
     centre[clock], scale[clock] = 0, 1
-    if model.recipe.modes:
+    if model.recipe.architecture.modes:
         centre[model.given :], scale[model.given :] = 0, 1
     model.centre.copy_(torch.tensor(centre))
     model.scale.copy_(torch.tensor(scale))

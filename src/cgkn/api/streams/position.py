@@ -1,27 +1,27 @@
-"""Where a stream stands, and how new rows move it.
+"""A position says where a stream stands, and new rows move it.
 
-The filter is kept as it was after the last closed row, beside the rows that are still open. Each
-update runs it through those again, so a late row counts just as if it had been on time.
+The belief is kept as it was after the last closed row, beside the rows that are still open. Each
+update runs the filter through those again, so a late row counts just as if it had been on time.
 """
 
 import logging
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cgkn.api import operations
-from cgkn.api.checks import note_set_aside
-from cgkn.api.observations import Observations
+from cgkn.api.diagnostics import note_rejected
+from cgkn.api.placement import Form, Received, Timeline
 from cgkn.api.results import Result
 from cgkn.api.streams.rows import Rows
 from cgkn.errors import CGKNError
-from cgkn.inference.assimilation import Assimilation
-from cgkn.inference.estimate import Estimate
+from cgkn.filters.assimilation import Assimilation
+from cgkn.filters.estimate import NO_BELIEF, Belief, Estimate
 from cgkn.io.times.axis import LONGEST_GAP, REMEMBERED_TIMES, grid_rows
 from cgkn.io.times.leaps import AGREEING, FAR_ROWS, Leaps, Verdict, judge
 from cgkn.models.fitted import Fitted
+from cgkn.observations.table import Observations
 
 _log = logging.getLogger("cgkn")
 
@@ -29,47 +29,37 @@ _log = logging.getLogger("cgkn")
 class Position(NamedTuple):
     """Rows are numbered from the newest, whose time is the last of the `past`.
 
-    `arrays` hold the filter after the row `closed`, if any row is. The later `rows` are open, or
+    The `belief` is that after the row `closed`, if any row is. The later `rows` are open, or
     wait after a leap. A row may come up to `late` steps behind the newest.
     """
 
     late: int = 0
     quality_control: bool | None = None
-    arrays: Mapping[str, np.ndarray] = {}
+    belief: Belief = NO_BELIEF
     closed: int | None = None
     rows: Rows | None = None
-    past: Observations | None = None
+    past: Timeline | None = None
 
     def first_open(self, rows: Rows) -> int:
         return int(rows.numbers.min()) if self.closed is None else self.closed + 1
 
 
-def closed_filter(fitted: Fitted, position: Position) -> Assimilation:
-    moving = Assimilation(
-        operations.filtering(fitted),
-        limits=operations.sensor_limits(fitted, position.quality_control),
-    )
-    if position.arrays:
-        moving.restore(position.arrays)
-    return moving
-
-
-def newest_filter(fitted: Fitted, position: Position) -> Assimilation:
-    moving, rows, past = closed_filter(fitted, position), position.rows, position.past
-    if rows is not None and past is not None:
-        step = operations.step_of(fitted, past.counted)
-        span = range(position.first_open(rows), 1)
-        _filter(fitted, moving, rows.on_axis(fitted, past, step, span))
-    return moving
-
-
 def _filter(
-    fitted: Fitted, moving: Assimilation, rows: Observations, progress: bool = False
-) -> Estimate:
-    estimate = moving.update(rows.given, progress=progress, measured=rows.measured(fitted))
+    assimilation: Assimilation, observations: Observations, belief: Belief, progress: bool = False
+) -> tuple[Estimate, Belief]:
+    estimate, after = assimilation.filter(observations, belief, progress)
     if estimate.diverged_at is not None:
         raise CGKNError(f"The filter diverged on these rows. {operations.DIVERGENCE_ADVICE}")
-    return estimate
+    return estimate, after
+
+
+def newest_belief(fitted: Fitted, position: Position) -> Belief:
+    rows, past = position.rows, position.past
+    if rows is None or past is None:
+        return position.belief
+    step, span = operations.step_of(fitted, past.counted), range(position.first_open(rows), 1)
+    assimilation = operations.assimilation_of(fitted, position.quality_control)
+    return _filter(assimilation, rows.on_axis(fitted, past, step, span)[0], position.belief)[1]
 
 
 def _without_strays(rows: Rows, kept: np.ndarray) -> Rows:
@@ -82,7 +72,7 @@ def _without_strays(rows: Rows, kept: np.ndarray) -> Rows:
 
 
 def _in_time(position: Position, new: Rows, leaps: Leaps) -> Rows:
-    """Those within the window, and any from before a leap that is still in doubt."""
+    """Keep the rows within the window, and any from before a leap that is still in doubt."""
     if position.past is None:
         return new
     young = position.rows is not None and len(position.rows.numbers) < AGREEING
@@ -115,47 +105,16 @@ def _settled(position: Position, rows: Rows, leaps: Leaps) -> tuple[Rows, Verdic
 
 
 def nothing_new(fitted: Fitted, position: Position) -> Result:
-    """A result without rows."""
-    none = np.empty((0, fitted.schema.given))
-    past = position.past or Observations(none, pd.Index([], float), "", True)
-    rows = Observations(none, past.times[:0], past.time_units, past.counted)
-    moving = closed_filter(fitted, position)
-    estimate = moving.update(none)
-    return Result(
-        fitted, estimate, rows.times, rows.time_units, rows, moving.limits is not None, past.axis
-    )
+    """Give a result without rows."""
+    past = position.past or Timeline(pd.Index([], float), "", True)
+    none = Observations.of_series(np.empty((0, fitted.schema.given)), fitted.model.observed)
+    received = Received(none, past._replace(times=past.times[:0]), Form.of_sensors(fitted.schema))
+    assimilation = operations.assimilation_of(fitted, position.quality_control)
+    estimate = assimilation.filter(none, position.belief)[0]
+    return Result(fitted, estimate, received.timeline, received, assimilation.limits is not None)
 
 
-def _in_their_form(
-    shown: Observations, new: Observations, arrived: Rows, rows: Rows, first: int
-) -> Observations:
-    """Let the checks of the readings that have just `arrived` go back in the form of those."""
-    if new.form is None:
-        return shown
-    places = rows.places_in(arrived)
-    gridded = {
-        name: (like, arrived.numbers[own] - first, cells)
-        for name, (like, own, cells) in new.form.gridded.items()
-    }
-    order = np.append(new.form.order, -1)[places]
-    return shown._replace(form=new.form._replace(order=order, gridded=gridded))
-
-
-def _filtered(
-    fitted: Fitted,
-    position: Position,
-    closing: Observations,
-    still_open: Observations,
-    progress: bool,
-) -> tuple[dict[str, np.ndarray], Estimate]:
-    """The filter after the rows that are now `closing`, and the estimate of all the rows."""
-    moving = closed_filter(fitted, position)
-    first_part = _filter(fitted, moving, closing, progress)
-    arrays = moving.to_arrays()
-    return arrays, Estimate.joined([first_part, _filter(fitted, moving, still_open)])
-
-
-def _news(rows: Rows, changed: np.ndarray, last: int) -> np.ndarray:
+def _to_show(rows: Rows, changed: np.ndarray, last: int) -> np.ndarray:
     """The numbers of the rows up to the `last` that have `changed`, or have waited until now."""
     waiting = rows.numbers > last
     if waiting.any():
@@ -176,47 +135,51 @@ def _refuse_long_gaps(rows: Rows, start: int, last: int) -> None:
 
 def _newest_times(position: Position, shown: pd.Index) -> pd.Index:
     earlier = shown[:0] if position.past is None else position.past.times
-    return earlier[earlier < shown[0]].append(shown)[-REMEMBERED_TIMES:]
+    earlier = earlier[earlier < shown[0]]
+    return (earlier.append(shown) if len(earlier) else shown)[-REMEMBERED_TIMES:]
 
 
 def advance(
-    fitted: Fitted, position: Position, new: Observations, progress: bool
+    fitted: Fitted, position: Position, received: Received, progress: bool
 ) -> tuple[Position, Result]:
-    """Take rows in the order of their arrival. The result begins at the first that is news."""
+    """Take rows in the order of their arrival. The result begins at the first that has changed."""
+    new = received.timeline
     past = position.past or new._replace(times=new.times[[len(new.times) // 2]])
     if past.counted != new.counted:
         raise CGKNError(
             f"The time {new.times[0]} is of another kind than the last, {past.times[-1]}."
         )
-    step, m = operations.step_of(fitted, past.counted), fitted.model.observed
+    step = operations.step_of(fitted, past.counted)
     leaps = Leaps.at(step, position.late)
-    arrived = Rows.of(new, grid_rows(new.times, past.times, step)[0], m)
+    arrived = Rows(grid_rows(new.times, past.times, step)[0], new.times, received.observations)
     taken = _in_time(position, _without_strays(arrived, judge(arrived.numbers, leaps).kept), leaps)
     rows = position.rows or arrived.where(np.zeros(len(arrived.numbers), bool))
-    rows, changed = rows.revised(taken)
+    rows, changed = rows.revised(taken, fitted.model.observed)
     if not len(changed):
         return position, nothing_new(fitted, position)
     rows, (_, last, sure) = _settled(position, rows, leaps)
-    if not len(news := _news(rows, changed, last)):
+    if not len(to_show := _to_show(rows, changed, last)):
         return position._replace(rows=rows), nothing_new(fitted, position)
 
-    start, first = position.first_open(rows), int(news.min())
+    start, first = position.first_open(rows), int(to_show.min())
     _refuse_long_gaps(rows, start, last)
     first_open = max(start, min(last, sure) - position.late)
-    spans = range(start, first_open), range(first_open, last + 1), range(first, last + 1)
-    closing, still_open, shown = (rows.on_axis(fitted, past, step, span) for span in spans)
-    arrays, estimate = _filtered(fitted, position, closing, still_open, progress)
+    observations, times = rows.on_axis(fitted, past, step, range(start, last + 1))
+    closing = observations.during(slice(first_open - start))
+    still_open = observations.during(slice(first_open - start, None))
+    assimilation = operations.assimilation_of(fitted, position.quality_control)
+    first_part, belief = _filter(assimilation, closing, position.belief, progress)
+    estimate = Estimate.joined([first_part, _filter(assimilation, still_open, belief)[0]])
 
-    readings_before = rows.where(rows.numbers < first).count(m)
-    estimate = estimate.at(slice(first - start, None), slice(readings_before, None))
-    note_set_aside([estimate])
-    shown = _in_their_form(shown, new, arrived, rows.where(np.isin(rows.numbers, spans[2])), first)
-    times = _newest_times(position, shown.times)
+    shown = slice(first - start, None)
+    estimate = estimate.at(shown, slice(observations.starts()[shown.start], None))
+    note_rejected(estimate.innovations)
+    timeline, later = new._replace(times=times[shown]), rows.where(rows.numbers >= first_open)
     moved = position._replace(
-        arrays=arrays,
+        belief=belief,
         closed=None if position.closed is None and first_open == start else first_open - 1 - last,
-        rows=rows.where(rows.numbers >= first_open).counted_from(last),
-        past=Observations(np.empty(0), times, new.time_units, new.counted, axis=new.axis),
+        rows=later._replace(numbers=later.numbers - last),
+        past=new._replace(times=_newest_times(position, timeline.times)),
     )
-    controlled = operations.sensor_limits(fitted, position.quality_control) is not None
-    return moved, Result(fitted, estimate, shown.times, new.time_units, shown, controlled, new.axis)
+    received = Received(observations.during(shown), timeline, received.form)
+    return moved, Result(fitted, estimate, timeline, received, assimilation.limits is not None)

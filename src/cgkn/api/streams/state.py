@@ -14,21 +14,24 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from cgkn.api.observations import Observations
-from cgkn.api.streams.position import Position, closed_filter
+from cgkn.api.placement import Timeline
+from cgkn.api.streams.position import Position
 from cgkn.api.streams.rows import Rows
+from cgkn.calibration.outputs import Outputs
 from cgkn.errors import CGKNError
-from cgkn.io.readings import Readings
+from cgkn.filters.assimilation import Assimilation
+from cgkn.filters.estimate import Belief
 from cgkn.io.times.storage import time_array, time_index
 from cgkn.io.writing.archive import Refusal, reading_archive, write_archive
 from cgkn.models.fitted import Fitted
-from cgkn.models.storage.file import model_digest
+from cgkn.observations.table import Observations
+from cgkn.storage.legacy.states import MIGRATIONS
+from cgkn.storage.model_file import model_digest
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LONGEST_WAIT = 600
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 StatePath = str | os.PathLike[str]
-_OF_READINGS = Readings._fields[:-1]
 
 
 def _has_locks(folder: Path) -> bool:
@@ -81,50 +84,50 @@ def content_of(path: StatePath) -> str | None:
 def write_state(path: StatePath, fitted: Fitted, position: Position) -> None:
     header: dict[str, Any] = {"model": model_digest(fitted), "late": position.late}
     header["quality_control"] = position.quality_control
-    arrays = dict(position.arrays)
+    mean, covariance, running = position.belief
+    arrays = {"mean": mean, "covariance": covariance}
+    arrays |= {f"running/{name}": array for name, array in running.items()}
     if (past := position.past) is not None:
         arrays["times"], header["calendar"] = time_array(past.times)
-        header |= {
-            "time_units": past.time_units,
-            "counted": past.counted,
-            "closed": position.closed,
-        }
+        header |= {"time_units": past.units, "counted": past.counted, "closed": position.closed}
     if (rows := position.rows) is not None:
-        own = {"numbers": rows.numbers, "given": rows.given, "errors": rows.errors}
-        own["times"] = time_array(rows.times)[0]
-        if rows.readings is not None:
-            own |= {f"readings/{name}": getattr(rows.readings, name) for name in _OF_READINGS}
-        arrays |= {f"open/{name}": array for name, array in own.items()}
+        own = {"numbers": rows.numbers, "times": time_array(rows.times)[0]}
+        arrays |= {f"open/{k}": v for k, v in (own | rows.observations._asdict()).items()}
     write_archive(path, FORMAT_VERSION, header, arrays)
 
 
 def _open_rows(fitted: Fitted, arrays: Mapping[str, np.ndarray], calendar: Any) -> Rows | None:
     if "open/numbers" not in arrays:
         return None
-    schema, readings = fitted.schema, None
-    numbers, given, errors = (arrays[f"open/{name}"] for name in ("numbers", "given", "errors"))
-    if given.shape != (len(numbers), schema.given) or len(errors) != len(numbers):
+    model, numbers = fitted.model, arrays["open/numbers"]
+    observations = Observations(*(arrays[f"open/{name}"] for name in Observations._fields))
+    columns = model.observed or len(Outputs.of(model.spec).columns)
+    if not (
+        observations.inputs.shape == (len(numbers), model.given - model.observed)
+        and len({*map(len, observations[1:])}) == 1
+        and np.isin(observations.steps, np.arange(len(numbers))).all()
+        and np.isin(observations.columns, np.arange(columns)).all()
+    ):
         raise ValueError("its rows do not fit the model")
-    if not schema.observed:
-        spans = tuple(span for _, span in schema.spans(schema.hidden))
-        readings = Readings._make([*(arrays[f"open/readings/{n}"] for n in _OF_READINGS), spans])
-    return Rows(numbers, time_index(arrays["open/times"], calendar), given, errors, readings)
+    return Rows(numbers, time_index(arrays["open/times"], calendar), observations)
 
 
 def read_state(path: StatePath, fitted: Fitted) -> Position:
-    """Format 1 had no open rows: its filter is at the newest."""
     remedy = "Restore it, or delete it to start afresh."
     with reading_archive(path, "state", FORMAT_VERSION, remedy) as (header, arrays):
+        for version in range(header["format_version"], FORMAT_VERSION):
+            MIGRATIONS[version](header, arrays, fitted)
         if header["model"] != model_digest(fitted):
             raise Refusal("This is the state of another model. Name a new state file.")
-        own = {k: v for k, v in arrays.items() if k != "times" and not k.startswith("open/")}
-        position = Position(int(header.get("late", 0)), header.get("quality_control"), own)
-        closed_filter(fitted, position)  # So that a misfit is found now.
+        running = {k.partition("/")[2]: v for k, v in arrays.items() if k.startswith("running/")}
+        belief = Belief(arrays["mean"], arrays["covariance"], running)
+        Assimilation(fitted.model, limits=fitted.limits).check(belief)
+        position = Position(int(header["late"]), header["quality_control"], belief)
         if "times" not in arrays:
             return position
         times = time_index(arrays["times"], header["calendar"])
         return position._replace(
-            closed=header.get("closed", 0),
+            closed=header["closed"],
             rows=_open_rows(fitted, arrays, header["calendar"]),
-            past=Observations(np.empty(0), times, str(header["time_units"]), header["counted"]),
+            past=Timeline(times, str(header["time_units"]), header["counted"]),
         )

@@ -15,7 +15,7 @@ import xarray as xr
 from cgkn.api import operations
 from cgkn.api.observations import COUNTED, as_in_training, observations_in
 from cgkn.api.results import Result, check_result_size
-from cgkn.api.streams.position import Position, advance, newest_filter, nothing_new
+from cgkn.api.streams.position import Position, advance, newest_belief, nothing_new
 from cgkn.api.streams.state import StatePath, content_of, locked, read_state, write_state
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.feeds import feed_series, open_feed
@@ -26,7 +26,7 @@ from cgkn.models.fitted import Fitted
 
 
 def _rows_in(late: Any, step: TimeStep) -> int:
-    """From a number of rows, or a duration."""
+    """Give the count for a number of rows, or a duration."""
     rows = -1
     if isinstance(late, str | int | np.integer) and not isinstance(late, np.timedelta64):
         with suppress(ValueError):
@@ -50,7 +50,7 @@ class Stream:
         late: Any = None,
         quality_control: bool | None = None,
     ) -> None:
-        operations.filtering(fitted)
+        operations.assimilation_of(fitted, quality_control)
         self._fitted = fitted
         self._position = Position()
         # By file, what it held when this stream last read or wrote it.
@@ -61,7 +61,6 @@ class Stream:
         if late is not None:
             self._position = self._position._replace(late=_rows_in(late, fitted.step))
         if quality_control is not None:
-            operations.sensor_limits(fitted, quality_control)
             self._position = self._position._replace(quality_control=bool(quality_control))
 
     def __repr__(self) -> str:
@@ -184,12 +183,12 @@ class Stream:
         return position, nothing_new(fitted, position)
 
     def _advance(self, rows: Data, error: Any) -> Result:
-        """For the command line, which writes a result in parts."""
+        """This serves the command line, which writes a result in parts."""
         self._position, result = self._moved(rows, error, progress=True)
         return result
 
     def _outlook(self, steps: int, members: int, seed: int, inputs: Data | None) -> Result:
         if (past := self._position.past) is None:
             raise CGKNError("The stream has had no rows yet. Update it first.")
-        moving = newest_filter(self._fitted, self._position)
-        return operations.forecast(self._fitted, moving, past, steps, members, seed, inputs)
+        belief = newest_belief(self._fitted, self._position)
+        return operations.forecast(self._fitted, belief, past, steps, members, seed, inputs)

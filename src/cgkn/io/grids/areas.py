@@ -1,4 +1,4 @@
-"""How much of the globe each cell of a grid stands for."""
+"""A cell's area says how much of the globe it stands for."""
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ CELLS_A_LATITUDE = 3
 
 
 def _steps(points: np.ndarray, axis: int) -> np.ndarray:
-    """To the nearer neighbour along an axis, so that a hole in the grid makes no cell large."""
+    """Each step is to the nearer neighbour, so that a hole in the grid makes no cell large."""
     steps = np.diff(points, axis=axis)
     before = np.concatenate([steps.take([0], axis), steps], axis)
     after = np.concatenate([steps, steps.take([-1], axis)], axis)
@@ -21,7 +21,7 @@ def _steps(points: np.ndarray, axis: int) -> np.ndarray:
 
 
 def cell_areas(grid: xr.DataArray) -> np.ndarray:
-    """(cells,), with a mean of 1. They are all equal off a globe, and for scattered stations."""
+    """The areas (cells,) have a mean of 1. They are equal off a globe, and for stations."""
     if (globe := on_globe(grid)) is None:
         return np.ones(grid.size)
     lat, lon = (coordinates_of(grid)[name] for name in globe)

@@ -1,4 +1,4 @@
-"""What the CF conventions say a NetCDF variable's numbers mean: which are valid, and when."""
+"""The CF conventions say what a NetCDF variable's numbers mean: which are valid, and when."""
 
 import logging
 import math
@@ -26,7 +26,7 @@ def calendar_name(spelling: object) -> str:
 
 
 def _valid_limits(variable: xr.Variable) -> tuple[float, float]:
-    """In the units of the unpacked values. Limits of a packed type apply before unpacking."""
+    """They are for the unpacked values. Limits of a packed type apply before unpacking."""
     attrs, encoding = variable.attrs, variable.encoding
     limits = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
     if np.size(attrs.get("valid_range", ())) == 2:

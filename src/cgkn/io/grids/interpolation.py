@@ -1,4 +1,4 @@
-"""Which cells of a grid surround a place, and with what weights."""
+"""A stencil says which cells of a grid surround a place, and with what weights."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -17,7 +17,7 @@ NEIGHBOURS = 3
 
 
 class Stencils(NamedTuple):
-    """For N places, `cells` (N, c) and their `weights`, which are all zero off the grid."""
+    """N places have `cells` (N, c) and their `weights`, which are all zero off the grid."""
 
     cells: np.ndarray
     weights: np.ndarray
@@ -93,7 +93,7 @@ def _among_cells(grid: xr.DataArray, wanted: Mapping[str, np.ndarray]) -> Stenci
 def stencils(
     grid: xr.DataArray, places: Mapping[str, np.ndarray], count: int, margin: float = 0.5
 ) -> Stencils:
-    """For `count` places, given by the values of any coordinates that fix a cell.
+    """Give those of `count` places, from the values of any coordinates that fix a cell.
 
     Numbers along a dimension are interpolated, and names must match. Dimensions that have only
     other coordinates, as a curvilinear grid or a list of stations has, take the nearest cells.

@@ -57,7 +57,7 @@ def write_netcdf(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def holds_grids(path: str | os.PathLike[str]) -> bool:
-    """Whether it is NetCDF or Zarr, and not a table."""
+    """Say whether it is NetCDF or Zarr, and not a table."""
     if any(Path(path, mark).is_file() for mark in ZARR_MARKS):
         return True
     with open(path, "rb") as file:
@@ -65,7 +65,7 @@ def holds_grids(path: str | os.PathLike[str]) -> bool:
 
 
 def _open_groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
-    """By its path, every group of the file, with fill values as NaN and times left as numbers."""
+    """Give every group of the file by its path, with fill values as NaN and times as numbers."""
     kind = "Zarr" if os.path.isdir(path) else "NetCDF"
     engines: dict[str, dict[str, Any]] = {
         "NetCDF": {"engine": "netcdf4"},
@@ -111,7 +111,7 @@ def read_netcdf(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def on_disk(variable: xr.Variable) -> bool:
-    """Whether its values are still to be read or computed. xarray has no public word for that."""
+    """Say whether its values are still to be read or computed. xarray has no public word for it."""
     return not getattr(variable, "_in_memory", variable.chunks is None)
 
 

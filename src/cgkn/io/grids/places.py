@@ -1,4 +1,4 @@
-"""What a grid's coordinates mean, and when two places are the same.
+"""These functions tell what a grid's coordinates mean, and when two places are the same.
 
 A *grid* is a DataArray that numbers its cells, and has their coordinates. Each coordinate has a
 *role*: latitude or longitude, however it is named, and otherwise its own name. A coordinate of
@@ -36,7 +36,7 @@ def is_station_name(name: object) -> bool:
 
 
 def roles(grid: xr.DataArray) -> dict[str, str]:
-    """By name, of the dimensions and then the other coordinates. CF's attributes come first."""
+    """Give each dimension's role, and then each other coordinate's. CF's attributes come first."""
     found = {str(name): str(name) for name in (*grid.dims, *grid.coords) if grid[name].ndim}
     marked = grid.cf.coordinates
     for role in (LATITUDE, LONGITUDE):
@@ -89,7 +89,7 @@ def positions(by_role: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _identifying(grid: xr.DataArray) -> dict[str, np.ndarray]:
-    """By role, the coordinates that it really has, and that vary."""
+    """Give by role the coordinates that it really has, and that vary."""
     own, values = roles(grid), coordinates_of(grid)
     varying = (name for name in own if name in grid.coords and grid[name].size > 1)
     return {own[name]: values[name] for name in varying}
@@ -134,7 +134,7 @@ def _ways_to_match(wanted: xr.DataArray, shared: list[str]) -> list[tuple[list[s
 
 
 def matching_cells(given: xr.DataArray, wanted: xr.DataArray) -> np.ndarray | None:
-    """For each `wanted` cell, the `given` one at its place, or −1.
+    """Give the `given` cell at the place of each `wanted` one, or −1.
 
     None if the coordinates that the grids share cannot tell their cells apart.
     """
@@ -152,7 +152,7 @@ def matching_cells(given: xr.DataArray, wanted: xr.DataArray) -> np.ndarray | No
 
 
 def within(grid: xr.DataArray, region: Mapping[str, object]) -> np.ndarray:
-    """Which cells lie in a region: for labels a list of them, and otherwise the two ends.
+    """Mark the cells that lie in a region: for labels a list of them, and otherwise the two ends.
 
     Longitudes run east from the first end to the second.
     """

@@ -1,4 +1,4 @@
-"""From the bytes of a text table to plain text with one kind of line end."""
+"""The bytes of a text table become plain text with one kind of line end."""
 
 import codecs
 import logging
@@ -33,8 +33,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
 
 def _plain_text(raw: bytes, options: ReadOptions) -> str:
     text = _decode(raw, options.encoding)
-    if options.habit("encoding") and UNDECODED.search(text):
-        text = _decode(raw, options.habit("encoding"))
+    if options.usual("encoding") and UNDECODED.search(text):
+        text = _decode(raw, options.usual("encoding"))
     if options.expected.feed:  # A power cut leaves zeros where a line was being written.
         text = re.sub("\0+", "\0\n", text.rstrip("\0"))
         return re.sub(r"(?m)^.*\0$", "", text) if "\0" in text else text

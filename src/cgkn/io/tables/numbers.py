@@ -1,4 +1,4 @@
-"""Reading the numbers in a table's cells."""
+"""The numbers in a table's cells are read here."""
 
 import re
 from collections.abc import Collection, Iterable
@@ -20,7 +20,7 @@ MOST_STRAY_WORDS = 3
 
 
 def clean(cell: str) -> str:
-    """Without the spaces and quotes that spreadsheets put round a value."""
+    """Strip the spaces and quotes that spreadsheets put round a value."""
     return cell.strip().removeprefix('="').strip("\"'").strip()
 
 

@@ -1,4 +1,4 @@
-"""From a text table to its named columns. `structure` decides, and pandas parses."""
+"""A text table becomes named columns. `structure` decides, and pandas parses."""
 
 import io
 import logging
@@ -62,7 +62,7 @@ def _words(row: Row, structure: Structure) -> list[str]:
 
 
 def _looks_regular(body: str, lines: int, structure: Structure) -> bool:
-    """Whether each line is surely one row of the right length, so that none needs a look."""
+    """Say whether each line is surely one row of the right length, so that none needs a look."""
     marks = [mark for mark in _COMMENT_MARKS if mark in body]
     if any(re.search(rf'\n[ "]*{mark}', body) for mark in marks):
         return False

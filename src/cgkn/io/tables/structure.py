@@ -1,4 +1,4 @@
-"""Working out how a text table is laid out, from its first lines."""
+"""The first lines of a text table show how it is laid out."""
 
 import csv
 import logging
@@ -79,7 +79,7 @@ class Structure:
     decimal: str = "."
 
     def is_data(self, row: Row) -> bool:
-        """Whether the cells that should hold values mostly do, the first of them above all."""
+        """Say whether the cells that should hold values mostly do, the first of them above all."""
         present = [clean(row.cells[i]) for i in self.valued if i < len(row.cells)]
         words = [not (is_value(cell) or is_blank(cell)) for cell in present]
         if not present or words[0] or self.is_comment(row):
@@ -101,7 +101,7 @@ class Structure:
 
 
 class _Candidate(NamedTuple):
-    """How well a delimiter splits the sample. The first three fields rank it."""
+    """A candidate says how well a delimiter splits the sample. The first three fields rank it."""
 
     steady: bool
     headed: bool
@@ -176,7 +176,7 @@ def _as_names(row: Row, structure: Structure, data: Row) -> Row | None:
 def _find_header(
     above: list[Row], structure: Structure, data: Row
 ) -> tuple[Row | None, Row | None]:
-    """Of the rows above the data, the one that names the columns and the one with their units.
+    """Find the row above the data that names the columns, and the one with their units.
 
     A comment counts only if it names a time, or if nothing but units lies between it and the data.
     """
@@ -233,7 +233,7 @@ def find_structure(text: str, options: ReadOptions) -> Structure:
     tried = [found for d in named or DELIMITERS if (found := _try_delimiter(lines, d, first))]
     if not (tried := [candidate for candidate in tried if candidate.values]):
         raise _no_numbers(text, options)
-    usual = options.habit("delimiter")
+    usual = options.usual("delimiter")
     *_, structure, rows = max(tried, key=lambda c: (*c[:3], c.structure.delimiter == usual))
 
     starts = [i for i, row in enumerate(rows) if structure.fits(row) and structure.is_data(row)]
@@ -264,7 +264,7 @@ def find_structure(text: str, options: ReadOptions) -> Structure:
         if row.line > (header.line if header else 0) and structure.is_data(row):
             _log.warning("Line %d does not have the table's shape, and is left out.", row.line)
     body = (row.cells[i] for row in rows[start:] if structure.fits(row) for i in structure.valued)
-    decimal = options.decimal or decimal_mark(body, structure.delimiter, options.habit("decimal"))
+    decimal = options.decimal or decimal_mark(body, structure.delimiter, options.usual("decimal"))
     options.found.update(delimiter=structure.delimiter, decimal=decimal)
     return replace(
         structure,

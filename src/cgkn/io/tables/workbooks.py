@@ -14,7 +14,7 @@ _log = logging.getLogger("cgkn")
 
 
 class Sheet(NamedTuple):
-    """Its `text` as CSV. Any cells that hold fractions are written with that `decimal` mark."""
+    """A sheet's `text` is CSV. Any fractions are written with that `decimal` mark."""
 
     text: str
     decimal: str | None
@@ -26,7 +26,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def _sheets(path: Path, values: bool) -> list[Any]:
-    """With the stored `values` of any formulas, or else with the formulas."""
+    """The sheets have the stored `values` of any formulas, or else with the formulas."""
     try:
         import openpyxl
     except ImportError:

@@ -45,7 +45,7 @@ class TimeStep:
 
     @property
     def seconds(self) -> float | None:
-        """About how long it lasts, unless it is a plain number."""
+        """A step lasts about this long, unless it is a plain number."""
         length = {"second": 1, "business day": DAY * 7 / 5, "month": YEAR / 12}.get(self.unit)
         return length and length * self.size
 
@@ -213,7 +213,7 @@ def times_at(known: pd.Index, step: TimeStep, offsets: np.ndarray) -> pd.Index:
 
 
 def nearest_rows(times: pd.Index, known: pd.Index, step: TimeStep) -> np.ndarray:
-    """For any `times`, how many steps after the last `known` one they lie, to the nearest.
+    """Give how many steps after the last `known` time any `times` lie, to the nearest.
 
     With a step of months, a time belongs to its calendar month.
     """
@@ -229,7 +229,7 @@ def nearest_rows(times: pd.Index, known: pd.Index, step: TimeStep) -> np.ndarray
 
 
 def grid_rows(times: pd.Index, known: pd.Index, step: TimeStep) -> tuple[np.ndarray, np.ndarray]:
-    """The same, and which of the `times` do lie on the grid. They may repeat, in any order."""
+    """Give the nearest rows, and which `times` lie on the grid. They may repeat, in any order."""
     rows = nearest_rows(times, known, step)
     every = times.append(known[-1:])
     distinct = every.unique().sort_values()

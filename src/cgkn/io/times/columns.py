@@ -1,4 +1,4 @@
-"""Finding the columns of a table that hold its time, and putting them together."""
+"""The columns of a table that hold its time are found here, and put together."""
 
 import logging
 import re
@@ -42,7 +42,7 @@ def _word(name: object) -> str:
 
 
 def is_clock_name(name: str) -> bool:
-    """Whether a column of this name tells the time, and so is no variable to estimate."""
+    """Say whether a column of this name tells the time, and so is no variable to estimate."""
     return _word(name) in _COARSE or _STAMP.fullmatch(_word(name)) is not None
 
 
@@ -107,7 +107,7 @@ def _finer_columns(table: pd.DataFrame, words: list[str], taken: list[int]) -> l
 
 
 def _leading_numbers(table: pd.DataFrame, options: ReadOptions) -> list[int]:
-    """In a table without names, the fewest first columns that make a regular axis of dates."""
+    """Find the fewest first columns of a table without names that make a regular axis of dates."""
     if table.columns[0] != "column1" or not _is_number(table.iloc[:, 0]):
         return []
     if not table.iloc[:, 0].between(1500, 2260).all():
@@ -130,8 +130,8 @@ def time_columns(table: pd.DataFrame, options: ReadOptions, base: int | None = N
             raise CGKNError(f"--time {options.time} is not among the columns: {', '.join(names)}.")
         return [names.index(name) for name in wanted]
 
-    usual = (options.habit("time") or "").split("\n")
-    if options.habit("time") and {*usual} <= {*names} and base in (None, names.index(usual[0])):
+    usual = (options.usual("time") or "").split("\n")
+    if options.usual("time") and {*usual} <= {*names} and base in (None, names.index(usual[0])):
         return [names.index(name) for name in usual]
 
     words = [_word(name) for name in names]

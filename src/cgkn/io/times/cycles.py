@@ -19,7 +19,7 @@ def cycle_names(cycles: Sequence[str]) -> tuple[str, ...]:
 
 
 def rows_in_cycle(cycle: str, step: TimeStep) -> float:
-    """For a named cycle, on a time axis of dates."""
+    """A named cycle lasts this many rows, on a time axis of dates."""
     return _SECONDS[cycle] / (step.size * _STEP_SECONDS[step.unit])
 
 
@@ -49,7 +49,7 @@ def check_cycles(cycles: object, step: TimeStep, time_units: str) -> tuple[str, 
 
 
 def _phase(times: pd.Index, cycle: str) -> np.ndarray:
-    """How far through its cycle each time is, in turns."""
+    """Give how far through its cycle each time is, in turns."""
     if cycle not in _SECONDS:
         return times.to_numpy(float) / float(cycle)
     dates = dated(times)

@@ -1,4 +1,4 @@
-"""Reading dates, times of day and zones, however they are spelt."""
+"""Dates, times of day and zones are read here, however they are spelt."""
 
 import re
 from collections.abc import Callable, Hashable
@@ -157,7 +157,7 @@ def _readings(days: np.ndarray, spellings: list[str]) -> dict[str, pd.DatetimeIn
 
 
 def _spellings_of(day: str, usual: str | None) -> list[str]:
-    """Those that fit. The `usual` one has no rival, not even with its day and month exchanged."""
+    """Give those that fit. The `usual` one has no rival, even with day and month exchanged."""
     fitting = [spelling for spelling in _SPELLINGS if _fits(day, spelling)]
     if usual is None:
         return fitting
@@ -169,7 +169,7 @@ def _read_days(
     days: np.ndarray, column: pd.Series, rows: np.ndarray, options: ReadOptions
 ) -> pd.DatetimeIndex:
     """The distinct `days` of a column, in the one spelling that fits. `rows` has their codes."""
-    spellings = _spellings_of(days[0], _day_part(options.habit("date_format")))
+    spellings = _spellings_of(days[0], _day_part(options.usual("date_format")))
     readings = _readings(days, spellings)
     if not readings:
         row = max((int(_parse(days, s).isna()[rows].argmax()) for s in spellings), default=0)
@@ -195,7 +195,7 @@ def _read_days(
 
 def stated_spelling(first: object, options: ReadOptions) -> str | None:
     """The one that was asked for or, if it fits the whole of the `first` time, that of training."""
-    usual = options.habit("date_format")
+    usual = options.usual("date_format")
     return options.date_format or (usual if usual and _fits(str(first), usual) else None)
 
 

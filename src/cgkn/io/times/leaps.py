@@ -1,4 +1,4 @@
-"""Telling a wrong time stamp from the end of an outage. Both leap ahead of the rows before.
+"""A wrong time stamp and the end of an outage both leap ahead, and are told apart here.
 
 Only the rows that follow can tell: they go on either from the leap, or from before it.
 """
@@ -30,7 +30,7 @@ class Leaps(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """Which rows are `kept`. Those up to `usable` are filtered, and those up to `sure` stay."""
+    """Some rows are `kept`. Those up to `usable` are filtered, and those up to `sure` stay."""
 
     kept: np.ndarray
     usable: int

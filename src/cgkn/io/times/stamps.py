@@ -16,7 +16,7 @@ from cgkn.io.times.axis import TimeStep, dated, times_at
 
 
 class Periods(NamedTuple):
-    """Each one's start, stamp and end, and the `name` and `side` dimension of any bounds."""
+    """Each period has a start, a stamp and an end. Any bounds have a `name` and a `side` axis."""
 
     starts: pd.Index
     stamps: pd.Index
@@ -27,7 +27,7 @@ class Periods(NamedTuple):
 
     @property
     def position(self) -> float:
-        """Where the stamps typically lie, from 0 at the start to 1 at the end."""
+        """The stamps typically lie here, from 0 at the start to 1 at the end."""
         offsets, lengths = (
             np.asarray(t) - np.asarray(self.starts) for t in (self.stamps, self.ends)
         )
@@ -53,7 +53,7 @@ class Periods(NamedTuple):
 
 
 def starts_of(stamps: pd.Index, position: float, step: TimeStep) -> pd.Index:
-    """Of periods whose bounds are lost, if their stamps lie at that `position` in them."""
+    """Give those of periods without bounds, whose stamps lie at that `position` in them."""
     if step.unit == "number":
         return stamps - position * step.size
     if step.unit != "month":

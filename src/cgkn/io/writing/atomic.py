@@ -1,4 +1,4 @@
-"""Writing a file so that it appears whole or not at all."""
+"""A file is written so that it appears whole or not at all."""
 
 import errno
 import os

@@ -1,4 +1,4 @@
-"""Writing a result as NetCDF or CSV, a part at a time if it is large."""
+"""A result is written as NetCDF or CSV, a part at a time if it is large."""
 
 import os
 import re
@@ -70,7 +70,7 @@ def _with_legal_names(data: xr.Dataset) -> xr.Dataset:
 
 
 def write_result(data: xr.Dataset, path: Path) -> None:
-    """By the suffix, .nc or .csv."""
+    """The suffix, .nc or .csv, chooses the format."""
     write_in_parts(data, [], path)
 
 

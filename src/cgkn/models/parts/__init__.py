@@ -1,1 +1,1 @@
-"""What the models are built from."""
+"""The models are built from these parts."""

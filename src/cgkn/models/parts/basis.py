@@ -1,13 +1,14 @@
 """A few patterns that stand for many hidden columns, so the model's cost ignores the grid."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from cgkn.blocks import column_blocks, loaded, row_by_row
+from cgkn.blocks import column_blocks, row_by_row
+from cgkn.constants import ObservationConstants
 
-# A row with fewer of its cells than this, and fewer than two for each mode, counts as missing.
-LEAST_SHARE = 0.5
+_LEAST_SHARE = ObservationConstants().least_share
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,8 @@ class Basis:
     `patterns` is (modes, cells), `damping` (modes,), and the other arrays (cells,). A constant cell
     has no scale, and one that never had a value, such as land, has a NaN centre. `floor` is any
     variance of a standardised cell that the patterns are known to leave out. `damping` is the
-    variance that they leave out of a weighted cell, over each mode's own.
+    variance that they leave out of a weighted cell, over each mode's own. `variables` numbers the
+    variable that each cell belongs to.
     """
 
     centre: np.ndarray
@@ -26,6 +28,7 @@ class Basis:
     patterns: np.ndarray
     floor: np.ndarray
     damping: np.ndarray
+    variables: np.ndarray
 
     def at(self, cells: slice | np.ndarray) -> "Basis":
         """The part that gives some of the cells."""
@@ -33,7 +36,7 @@ class Basis:
         return replace(self, **by_cell)
 
     def anomalies(self, values: np.ndarray) -> np.ndarray:
-        """What the patterns approximate: (T, cells), with zero for a cell that never varies."""
+        """The patterns approximate these (T, cells), with zero for a cell that never varies."""
         varies = self.scale > 0
         anomalies = values - self.centre
         anomalies *= self.weight / np.where(varies, self.scale, 1)
@@ -56,19 +59,19 @@ class Basis:
             anomalies[row, missing[row]] = expected @ absent
         return anomalies
 
-    def modes(self, values: np.ndarray) -> np.ndarray:
+    def modes(self, values: np.ndarray, least_share: float = _LEAST_SHARE) -> np.ndarray:
         """The modes (T, modes) of `values` (T, cells). A row with too few cells has none."""
-        return row_by_row(self._modes_of_block, values)
+        return row_by_row(partial(self._modes_of_block, least_share), values)
 
-    def _modes_of_block(self, values: np.ndarray) -> np.ndarray:
+    def _modes_of_block(self, least_share: float, values: np.ndarray) -> np.ndarray:
         varies = self.scale > 0
         present = np.count_nonzero(~np.isnan(values) & varies, 1)
         modes = self.completed(values) @ self.patterns.T
-        modes[present < min(LEAST_SHARE * varies.sum(), 2 * len(self.patterns))] = np.nan
+        modes[present < min(least_share * varies.sum(), 2 * len(self.patterns))] = np.nan
         return modes
 
     def mean(self, modes: np.ndarray) -> np.ndarray:
-        """(..., modes) to (..., cells)."""
+        """Turn modes (..., modes) into cells (..., cells)."""
         cells = modes @ (self.patterns * (self.scale / self.weight))
         cells += self.centre
         return cells
@@ -89,18 +92,10 @@ class Basis:
             if len(std) < count:
                 spread[:, block] = np.einsum("tkc,kc->tc", std @ own, own)
             else:
-                products = (own[:, None] * own).astype(std.dtype).reshape(count**2, -1)
+                products = (own[:, None] * own).reshape(count**2, -1)
                 spread[:, block] = std.reshape(len(std), count**2) @ products
         return spread.clip(min=0)
 
     def variance(self, std: np.ndarray) -> np.ndarray:
-        """The same in the data's units, with what the patterns leave out."""
+        """Give the `spread` in the data's units, with what the patterns leave out."""
         return (self.spread(std) + self.floor) * self.scale**2
-
-
-def reduced(values: np.ndarray, basis: Basis | None) -> np.ndarray:
-    """`values` (T, ·), with the hidden columns at their end replaced by any basis's modes."""
-    if basis is None:
-        return loaded(values)
-    given = values.shape[1] - len(basis.centre)
-    return np.hstack([loaded(values[:, :given]), basis.modes(values[:, given:])])

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.kernels import network, network_adjoint
-from cgkn.kernels.matrices import padded
-from cgkn.kernels.network_adjoint import Sums
+from cgkn._kernels import network, network_adjoint
+from cgkn._kernels.matrices import padded
+from cgkn._kernels.network_adjoint import Sums
 
 # A larger tape would leave the processor's cache, and then computing it again is as quick.
 LARGEST_TAPE_BYTES = 2**24
@@ -92,7 +92,7 @@ class CompiledMap:
         return as_input(x, self.parameters[0], self.reads)
 
     def tapes(self, rows: int, calls: int, wanted: bool) -> list[Tapes]:
-        """For each call, the tape of each term."""
+        """Each call has a tape for each term."""
         return list(zip(*(term.tapes(rows, calls, wanted) for term in self.terms), strict=True))
 
     def evaluate(self, x: np.ndarray, tapes: Tapes) -> np.ndarray:
@@ -171,12 +171,12 @@ class _RollOut(torch.autograd.Function):
         calls = []
         blank = iter(drift.tapes(len(z), count * every * len(shares), taped))
         for step in range(1, count * every + 1):
-            before = slope = z
+            before = rate = z
             for offset, share in zip(offsets, shares, strict=True):
-                point = before + offset * slope if offset else before
+                point = before + offset * rate if offset else before
                 tapes = next(blank)
-                slope = drift.evaluate(point, tapes)
-                z = z + share * slope if share else z
+                rate = drift.evaluate(point, tapes)
+                z = z + share * rate if share else z
                 if taped:
                     calls.append((point, tapes))
             if step % every == 0:

@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 
 from cgkn.errors import CGKNError
-from cgkn.filters.steps import band_columns
+from cgkn.models.steps import band_columns
 
 STENCIL = 5
-MOST_WATCHED = 16
+
+
+def fewest_sites(radius: int) -> int:
+    """On a smaller ring, the products of one step would meet round the back."""
+    return 3 * radius + 5
 
 
 @dataclass(frozen=True)
@@ -35,15 +39,10 @@ class Layout:
     def sites(self) -> int:
         return self.observed if self.ring else 1
 
-    @property
-    def watched(self) -> int:
-        """How many sensors the band follows one by one: all, unless each matters little."""
-        return 0 if self.ring or self.observed > MOST_WATCHED else self.observed
-
-    def neighbours(self, count: int, reach: int) -> Tensor:
-        """Of `count` variables, those up to `reach` sites from each site: (sites, ·)."""
+    def neighbours(self, count: int, radius: int) -> Tensor:
+        """Give those of `count` variables within `radius` sites of each site: (sites, ·)."""
         per_site = count // self.sites
-        width = per_site * (2 * reach + 1 if self.ring else 1)
+        width = per_site * (2 * radius + 1 if self.ring else 1)
         return band_columns(self.sites, per_site, width, None)
 
     def hidden_block(self) -> Tensor:
@@ -53,7 +52,7 @@ class Layout:
         return self.neighbours(self.hidden, 1)[:, : 2 * self.hidden // self.sites]
 
     def stencils(self, inputs: int = 0) -> Tensor:
-        """For each entry of the physical state, those that its drift may depend on."""
+        """Give the entries of the physical state that each one's drift may depend on."""
         size = self.observed + inputs + self.hidden
         if not self.ring:
             return torch.arange(size).expand(size, size)
@@ -79,7 +78,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Blocks:
-    """How a model's covariances are stored: as bands (..., sites, q, (2 reach + 1) q).
+    """A model's covariances are stored as bands (..., sites, q, (2 radius + 1) q).
 
     A dense covariance is a band of one site. The last `latent` of a site's q entries are v. Any
     before them are x, and are left out where x is known exactly.
@@ -87,18 +86,18 @@ class Blocks:
 
     sites: int
     latent: int
-    reach: int
+    radius: int
 
     @property
     def latent_width(self) -> int:
-        return (2 * self.reach + 1) * self.latent
+        return (2 * self.radius + 1) * self.latent
 
     def resized(self, band: Tensor, q: int) -> Tensor:
-        """With q entries at each site: the first ones are dropped, or zeros put before them."""
+        """Give each site q entries: the first ones are dropped, or zeros put before them."""
         extra = q - band.shape[-2]
         if not extra:
             return band
-        by_neighbour = band.unflatten(-1, (2 * self.reach + 1, -1))
+        by_neighbour = band.unflatten(-1, (2 * self.radius + 1, -1))
         return torch.nn.functional.pad(by_neighbour, (extra, 0, 0, 0, extra, 0)).flatten(-2)
 
     def latent_part(self, band: Tensor) -> Tensor:
@@ -107,19 +106,19 @@ class Blocks:
     def own(self, band: Tensor) -> Tensor:
         """Each site's covariance with itself: (..., sites, q, q)."""
         q = band.shape[-2]
-        return band[..., self.reach * q : (self.reach + 1) * q]
+        return band[..., self.radius * q : (self.radius + 1) * q]
 
     def variances(self, band: Tensor) -> Tensor:
-        """(..., sites, q)."""
+        """Give the diagonal, (..., sites, q)."""
         return self.own(band).diagonal(dim1=-2, dim2=-1)
 
     def diagonal(self, variances: Tensor) -> Tensor:
         """The band that has only these `variances` (sites, q)."""
-        margin = self.reach * variances.shape[-1]
+        margin = self.radius * variances.shape[-1]
         return torch.nn.functional.pad(torch.diag_embed(variances), (margin, margin))
 
     def by_site(self, z: Tensor) -> Tensor:
-        """From states (..., [x, v]) to (..., sites, q)."""
+        """Regroup states (..., [x, v]) as (..., sites, q)."""
         x, v = z.tensor_split([-self.sites * self.latent], -1)
         return torch.cat([part.unflatten(-1, (self.sites, -1)) for part in (x, v)], -1)
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cgkn.kernels.memory import remember
+from cgkn._kernels.memory import remember
 
 
 class Memory:

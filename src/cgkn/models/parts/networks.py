@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cgkn.kernels import bridge, network, network_adjoint
+from cgkn._kernels import bridge, network, network_adjoint
 from cgkn.models.parts.compiled import BareCall, CompiledMap, Term, as_input
 
 Map = Callable[[Tensor], Tensor]
@@ -31,6 +31,9 @@ class LinearPath(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x @ self.slope.to(x) + self.offset.to(x)
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.slope.cpu().numpy(), self.offset.cpu().numpy()
 
 
 class Layer(NamedTuple):
@@ -141,7 +144,7 @@ class Network(nn.Module):
         return out.index_add(-1, self.outputs.flatten(), terms.flatten(-2))
 
     def linearised(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For a network without factors, its map at x (T, ·) and ∂f/∂x[inputs].
+        """Give the map of a network without factors at x (T, ·), and ∂f/∂x[inputs].
 
         The second is (T, sites, r, inputs). Neither has a gradient.
         """
@@ -150,10 +153,10 @@ class Network(nn.Module):
         sites, r = self.outputs.shape
         state = as_input(x, self.weights, self.reads)
         values = np.zeros((len(x), self.size), state.dtype)
-        slopes = np.empty((len(x) * sites, r, self.sizes[0]), state.dtype)
+        jacobians = np.empty((len(x) * sites, r, self.sizes[0]), state.dtype)
         weights, wiring, work = self.term()
-        network_adjoint.jacobian(state, weights, wiring, values, slopes, work)
-        return torch.from_numpy(values), torch.from_numpy(slopes).unflatten(0, (len(x), sites))
+        network_adjoint.jacobian(state, weights, wiring, values, jacobians, work)
+        return torch.from_numpy(values), torch.from_numpy(jacobians).unflatten(0, (len(x), sites))
 
     @torch.enable_grad()
     def plain_jacobian(self, x: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""Everything that measures time or memory."""
+"""All code that measures time or memory is here."""

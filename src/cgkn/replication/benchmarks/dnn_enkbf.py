@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from cgkn.kernels.ensemble import Setting
+from cgkn._kernels.ensemble import Setting
 from cgkn.models.base import DynamicalModel
 from cgkn.models.parts.compiled import CompiledMap
 from cgkn.replication.paper.truth.ensemble_filters import enkbf
@@ -31,7 +31,7 @@ def dnn_enkbf(
         out[:] = network.evaluate(np.array(u.T, np.float32, order="C"), no_tapes).T
 
     observed, hidden = np.split(np.arange(len(sigma)), [model.observed])
-    setting = Setting(observed, hidden, sigma, model.recipe.dt, False, every)
+    setting = Setting(observed, hidden, sigma, model.recipe.dynamics.dt, False, every)
     mean, spread = enkbf(drift, np.empty(0), setting, model.standardised(observations), members, 0)
     centre, scale = model.units(slice(model.observed, None))
     return centre + scale * mean, scale * spread

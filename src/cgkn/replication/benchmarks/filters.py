@@ -14,7 +14,7 @@ import torch
 from cgkn.errors import CGKNError
 from cgkn.filters.compiled import compiled_filter
 from cgkn.filters.loop import loop_filter
-from cgkn.filters.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
+from cgkn.models.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
 from cgkn.replication.benchmarks.meters import best_times, timed
 
 # Sites, observed and latent variables for each site, and steps.

@@ -1,4 +1,4 @@
-"""What the command line needs for a field that is larger than its memory."""
+"""This measures the command line on a field that is larger than its memory."""
 
 import multiprocessing
 import tempfile

@@ -24,7 +24,7 @@ def timed(
 
 
 def core_seconds(run: Callable[[], _Result]) -> tuple[float, _Result]:
-    """The same in processor time, which other jobs on the machine hardly change."""
+    """Time it in processor time, which other jobs on the machine hardly change."""
     return timed(run, time.process_time)
 
 

@@ -1,6 +1,4 @@
-"""What the published recipe would cost, projected from a few of its steps on one thread."""
-
-from dataclasses import replace
+"""The cost of the published recipe is projected from a few of its steps on one thread."""
 
 import torch
 
@@ -20,7 +18,7 @@ PRETRAINING_STEPS, STEPS = 500, 2
 
 
 def project_cost(record: Record, recipe: Recipe) -> dict[str, float]:
-    """For CGKN: the seconds of a step, the hours of the whole recipe, and the peak memory."""
+    """Give CGKN's seconds of a step, the hours of the whole recipe, and the peak memory."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
     model = CGKN(Spec("cgkn", record.observed, record.hidden, recipe))
@@ -28,16 +26,16 @@ def project_cost(record: Record, recipe: Recipe) -> dict[str, float]:
     examples = Examples.of(model, [record.values])
 
     def seconds_a_step(whole: Recipe, count: int) -> float:
-        loss = Objective(model, whole, examples, [0])
-        descent = Descent("training", replace(whole, steps=count), loss)
+        loss = Objective(model, whole.losses, whole.scoring, examples, [0])
+        descent = Descent.of("training", whole.changed(steps=count), loss)
         return timed(lambda: descend(model, descent, Checkpoints()))[0] / count
 
     def after_warming_up(whole: Recipe, count: int) -> float:
-        seconds_a_step(replace(whole, forecast_windows=1), 1)
+        seconds_a_step(whole.changed(forecast_windows=1), 1)
         return seconds_a_step(whole, count)
 
     early = after_warming_up(pretraining(recipe), PRETRAINING_STEPS)
     estimate_noise(model, examples.u)
     late = after_warming_up(recipe, STEPS)
-    hours = (early * recipe.pretrain_steps + late * recipe.steps) / 3600
+    hours = (early * recipe.stages.pretrain_steps + late * recipe.stages.steps) / 3600
     return {"seconds_a_step": late, "hours": hours, "peak_mb": peak_mb()}

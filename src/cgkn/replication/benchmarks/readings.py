@@ -1,19 +1,19 @@
-"""What a row of the closed-loop filter costs: against an ensemble, and on larger problems."""
+"""This times a row of the extended Kalman filter: against an ensemble, and on larger problems."""
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from cgkn.devices import cpu_threads
-from cgkn.inference.assimilation import assimilate
-from cgkn.inference.measurements import of_cells, sample_cells
-from cgkn.io.readings import Readings
-from cgkn.models.closed_loop import ClosedLoop
+from cgkn.filters.assimilation import assimilate
 from cgkn.models.fitted import Fitted
+from cgkn.models.modal import ModalModel
 from cgkn.models.parts.basis import Basis
+from cgkn.observations.table import Observations
 from cgkn.replication.benchmarks.meters import best_times
 from cgkn.replication.comparisons.ensembles import learned_enkf
 from cgkn.scoring.metrics import nrmse
@@ -21,38 +21,43 @@ from cgkn.scoring.metrics import nrmse
 MEMBERS, ERROR, WARM_UP, FINER = 100, 0.1, 100, 1000
 
 
-def _noisy(field: np.ndarray, count: int) -> Readings:
-    exact = sample_cells(field, count)
-    noise = ERROR * np.random.default_rng(0).standard_normal(len(exact.values))
-    return exact._replace(values=exact.values + noise, errors=exact.errors + ERROR)
+def _noisy(field: np.ndarray, count: int) -> Observations:
+    exact = Observations.of_random_cells(field, count)
+    return exact.with_noise(exact.errors + ERROR)
 
 
-def _closed_loop(model: ClosedLoop, basis: Basis, readings: Readings, rows: int) -> np.ndarray:
-    return assimilate(model, np.empty((rows, 0)), measured=of_cells(basis, readings, rows)).mean
+def _extended(model: ModalModel, observations: Observations) -> np.ndarray:
+    return assimilate(model, observations).mean
 
 
-def _ensemble(model: ClosedLoop, basis: Basis, readings: Readings, rows: int) -> np.ndarray:
-    by_row = readings.cells, readings.values, readings.errors
-    cells, values, errors = (array.reshape(rows, -1) for array in by_row)
-    return learned_enkf(model, basis, (cells, values, errors), MEMBERS, seed=0)[0]
+def _ensemble(model: ModalModel, observations: Observations) -> np.ndarray:
+    return learned_enkf(model, observations, MEMBERS, seed=0)[0]
+
+
+def _on_finer_grid(model: ModalModel, basis: Basis) -> ModalModel:
+    finer = ModalModel(
+        replace(model.spec, basis=basis.at(np.arange(len(basis.centre)).repeat(FINER)))
+    )
+    finer.load_state_dict(model.state_dict())
+    return finer
 
 
 def time_readings(fitted: Fitted, field: np.ndarray) -> pd.DataFrame:
-    """From readings of a test `field` (T, cells) to the mean and covariance of the modes.
+    """Time the way from observations of a `field` (T, cells) to the moments of the modes.
 
     Turning those into cells is left out: it is the same for both filters, and grows with the grid.
     """
-    model, basis, rows = fitted.model, fitted.basis, len(field)
-    assert isinstance(model, ClosedLoop)
+    model, basis, rows = fitted.model, fitted.model.spec.basis, len(field)
+    assert isinstance(model, ModalModel)
     assert basis is not None
     few, many = _noisy(field, 2), _noisy(field, 20)
-    finer = basis.at(np.arange(field.shape[1]).repeat(FINER))
+    finer, there = _on_finer_grid(model, basis), few._replace(columns=FINER * few.columns)
     runs: dict[tuple[str, str], Callable[[], np.ndarray]] = {
-        ("ks_moving", "closed_loop"): partial(_closed_loop, model, basis, few, rows),
-        ("ks_moving", "learned_enkf"): partial(_ensemble, model, basis, few, rows),
-        ("ks_moving_20_readings", "closed_loop"): partial(_closed_loop, model, basis, many, rows),
-        (f"ks_moving_{len(finer.centre)}_cells", "closed_loop"): partial(
-            _closed_loop, model, finer, few._replace(cells=FINER * few.cells), rows
+        ("ks_moving", "closed_loop"): partial(_extended, model, few),
+        ("ks_moving", "learned_enkf"): partial(_ensemble, model, few),
+        ("ks_moving_20_readings", "closed_loop"): partial(_extended, model, many),
+        (f"ks_moving_{FINER * field.shape[1]}_cells", "closed_loop"): partial(
+            _extended, finer, there
         ),
     }
     with cpu_threads(1):

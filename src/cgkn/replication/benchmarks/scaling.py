@@ -1,4 +1,4 @@
-"""What assimilation costs: against two EnKBFs, with gaps, smoothed, and at larger sizes."""
+"""This times assimilation: against two EnKBFs, with gaps, smoothed, and at larger sizes."""
 
 import multiprocessing
 import time
@@ -12,22 +12,23 @@ import numpy as np
 import pandas as pd
 import torch
 
+from cgkn.calibration.band import band
+from cgkn.calibration.outputs import Outputs
 from cgkn.devices import cpu_threads
-from cgkn.inference.assimilation import assimilate
-from cgkn.inference.outputs import Outputs
+from cgkn.filters.assimilation import assimilate
 from cgkn.io.record import Record, Schema
 from cgkn.models.base import ConditionalGaussianModel
 from cgkn.models.build import on_ring
-from cgkn.models.storage.file import load_model
 from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
 from cgkn.replication.benchmarks.dnn_enkbf import dnn_enkbf, noise_levels
 from cgkn.replication.benchmarks.meters import best_times, peak_mb
 from cgkn.replication.paper.truth.evaluate import true_enkbf
 from cgkn.scoring.metrics import nrmse
+from cgkn.storage.model_file import load_model
 from cgkn.systems.lorenz96 import lorenz96
 from cgkn.systems.sde import SDE
-from cgkn.training.bands.holding import longest_interval
+from cgkn.training.holding import hold_covariance, longest_interval
 
 MEMBERS, SPIN_UP, RING_ROWS, FRESH_SEED, MISSING_SHARE = 100, 2000, 1000, 1, 0.2
 METHODS: dict[str, dict[str, Any]] = {
@@ -95,12 +96,14 @@ def _with_cgkn(path: Path, schema: Schema, options: Mapping[str, Any]) -> Estima
     m, outputs = model.observed, Outputs.of(model.spec)
     options = dict(options)
     if options.pop("exact", False) or options.get("smooth"):
-        model.recipe = replace(model.recipe, covariance_every=1)
+        hold_covariance(model, 1)
 
     def estimate(record: Record) -> np.ndarray:
         found = assimilate(model, record.values[:, :m], **options)
-        if found.signs is not None:
-            outputs.at(slice(m, None)).std(found)  # The band is part of the cost.
+        if found.statistics is not None:
+            band(
+                found, outputs.at(slice(m, None)), model.calibration
+            )  # The band is part of the cost.
         return found.mean[:, m:]
 
     return Estimator(estimate, model.covariance_every)
@@ -108,14 +111,16 @@ def _with_cgkn(path: Path, schema: Schema, options: Mapping[str, Any]) -> Estima
 
 def _with_gain_held(ensemble: _Ensemble, train: Record, recipe: Recipe) -> Estimator:
     """An ensemble filter holds its gain for as long as CGKN's rule allows, on the same rows."""
-    rows = slice(-round(recipe.validation * len(train.values)) or None, None)
+    rows = slice(-round(recipe.selection.validation * len(train.values)) or None, None)
     held_out = replace(train, times=train.times[rows], values=train.values[rows])
 
     def estimate(interval: int) -> tuple[np.ndarray, np.ndarray]:
         mean, std = ensemble(held_out, interval)
-        return mean[recipe.warm_up :], std[recipe.warm_up :]
+        return mean[recipe.scoring.warm_up :], std[recipe.scoring.warm_up :]
 
-    every = longest_interval(held_out.values[recipe.warm_up :, len(train.observed) :], estimate)
+    every = longest_interval(
+        held_out.values[recipe.scoring.warm_up :, len(train.observed) :], estimate
+    )
     return Estimator(lambda record: ensemble(record, every)[0], every)
 
 
@@ -155,7 +160,7 @@ def _run_once(case: _Case) -> dict[str, float]:
 
 
 def _cgkn_case(name: str, record: Record, path: Path, method: str = "cgkn") -> _Case:
-    warm_up = load_model(path).model.recipe.warm_up
+    warm_up = load_model(path).model.recipe.scoring.warm_up
     prepare = partial(_with_cgkn, path, record.schema, METHODS[method])
     return _Case(name, method, record, warm_up, prepare)
 
@@ -177,7 +182,7 @@ def growth(psbse_x: Experiment, ring: Experiment) -> Iterator[_Case]:
         longer = _fresh(psbse_x.system, times * len(psbse_x.test.values), slice(1))
         yield _cgkn_case(f"psbse_x_{times}_times_longer", longer, psbse_x.cgkn)
     # A dense covariance could not hold the largest ring.
-    banded = load_model(ring.cgkn).model.recipe.reach
+    banded = load_model(ring.cgkn).model.recipe.filter.localisation_radius
     for size in (40, 400, 4000) if banded else (40, 400):
         larger = _fresh(lorenz96(size), RING_ROWS, slice(None, None, 2))
         yield _cgkn_case(f"lorenz96_ring_{size}", larger, ring.cgkn)

@@ -94,7 +94,7 @@ def _seen_through(
 
 
 def _random_cells(field: xr.DataArray, count: int) -> np.ndarray:
-    """In each row, that many of the cells that have values."""
+    """Choose that many of the cells that have values in each row."""
     values = field.values.reshape(len(field), -1)
     lots = np.where(np.isnan(values), np.inf, np.random.default_rng([SEED, 1]).random(values.shape))
     return (lots.argsort(1).argsort(1) < count).reshape(field.shape)

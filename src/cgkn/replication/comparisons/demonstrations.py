@@ -1,4 +1,4 @@
-"""What the record's length, sparse truth, cycles, inputs and failing sensors do to a fit."""
+"""These fits show what length, sparse truth, cycles, inputs and failing sensors do."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -72,7 +72,7 @@ def _stuck_sensor(data: xr.Dataset, sensors: list[str]) -> xr.Dataset:
 
 
 def _spikes(data: xr.Dataset, sensors: list[str]) -> xr.Dataset:
-    """Of either sign, and from one to five of the sensor's standard deviations."""
+    """They are of either sign, and from one to five of the sensor's standard deviations."""
     rng, shape = np.random.default_rng(0), (len(sensors), data.sizes["time"])
     sizes = rng.choice([-1, 1], shape) * rng.uniform(1, 5, shape) * (rng.random(shape) < 0.01)
     spiked = zip(sensors, sizes, strict=True)
@@ -83,7 +83,7 @@ DAMAGES = {
     "none": ("sound sensors", lambda data, sensors: data),
     "spikes": ("1 % spikes", _spikes),
     "stuck_sensor": ("one sensor stuck", _stuck_sensor),
-    "half_missing": ("half of the readings missing", _half_missing),
+    "half_missing": ("half of the observations missing", _half_missing),
     "dead_sensor": ("one sensor dead", _dead_sensor),
 }
 

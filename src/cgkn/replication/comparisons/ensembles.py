@@ -4,6 +4,7 @@ Both are told which cells the sensors measure, and with what noise.
 """
 
 from collections.abc import Callable
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import torch
 import xarray as xr
 
 from cgkn.api.fitting import fit
-from cgkn.models.closed_loop import ClosedLoop
-from cgkn.models.parts.basis import Basis
+from cgkn.models.modal import ModalModel
+from cgkn.observations.table import Observations
 from cgkn.replication.comparisons.interface import Band, Case, Method, Row
 from cgkn.replication.evaluation.datasets import as_read
 from cgkn.replication.paper.truth import enso_ensembles
@@ -26,8 +27,6 @@ INFLATION = 1.02
 LEAST_NOISE = 0.01
 ROTATIONS = 64
 Map = Callable[[np.ndarray], np.ndarray]
-# The cells, the values and the errors, each (T, readings a row).
-Readings = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _rotations(members: int, rng: np.random.Generator) -> np.ndarray:
@@ -41,24 +40,23 @@ def _square_root_filter(
     advance: Map,
     measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
     states: np.ndarray,
-    readings: Readings,
+    observations: Observations,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """From first `states` (variables, members), the ensemble after each row: (T, ·, members)."""
+    """Give the ensemble after each row, (T, ·, members), from first `states` (·, members)."""
     rotations = INFLATION * _rotations(states.shape[1], rng)
-    ensembles = np.empty((len(readings[0]), *states.shape))
-    for row, (cells, values, errors) in enumerate(zip(*readings, strict=True)):
-        present = ~np.isnan(values)
-        both = np.vstack([measure(states, cells[present]), states])
-        if present.any():
-            square_root_update(both, values[present], errors[present])
-        ensembles[row] = states = both[present.sum() :]
+    ensembles, cells = np.empty((observations.length, *states.shape)), observations.sensors
+    for row, own in enumerate(starmap(slice, pairwise(observations.starts()))):
+        both = np.vstack([measure(states, cells[own]), states])
+        if own.stop > own.start:
+            square_root_update(both, observations.values[own], observations.errors[own])
+        ensembles[row] = states = both[own.stop - own.start :]
         anomalies = states @ rotations[rng.integers(ROTATIONS)]
         states = advance(states.mean(1, keepdims=True) + anomalies)
     return ensembles
 
 
-def _climate(states: np.ndarray, members: int) -> np.ndarray:
+def _climatology(states: np.ndarray, members: int) -> np.ndarray:
     """States from all over the training run, as a first ensemble (variables, members)."""
     return states[np.linspace(0, len(states) - 1, members).astype(int)].T
 
@@ -69,18 +67,12 @@ def _errors(case: Case) -> np.ndarray:
     )
 
 
-def _readings(case: Case, observations: xr.Dataset, seen: np.ndarray) -> Readings:
-    """Of fixed sensors at the cells `seen`, or of moving ones, of which each row has as many."""
-    if case.observed:
-        values = case.signals(observations)
-        return (
-            np.broadcast_to(seen, values.shape),
-            values,
-            np.broadcast_to(_errors(case), values.shape),
-        )
-    field = case.signals(observations)
-    cells = np.nonzero(~np.isnan(field))[1].reshape(len(field), -1)
-    return cells, np.take_along_axis(field, cells, 1), np.full(cells.shape, case.error)
+def _observations(case: Case, data: xr.Dataset, seen: np.ndarray) -> Observations:
+    """They are of fixed sensors at the cells `seen`, or of moving ones."""
+    signals = case.signals(data)
+    errors = np.broadcast_to(_errors(case) if case.observed else case.error, signals.shape)
+    found = Observations.of_series(signals, signals.shape[1], errors)
+    return found._replace(columns=seen[found.columns]) if case.observed else found
 
 
 class TrueEnsemble(Method):
@@ -97,15 +89,15 @@ class TrueEnsemble(Method):
         if case.name == "enso_field":
             return self._enso_field(case.signals(observations))
         rng = np.random.default_rng(self.seed)
-        readings = _readings(case, observations, np.atleast_1d(case.train.attrs.get("cells", 0)))
+        table = _observations(case, observations, np.atleast_1d(case.train.attrs.get("cells", 0)))
 
         def advance(states: np.ndarray) -> np.ndarray:
             if case.name == "lorenz63_dapper":
                 return lorenz63_step(states)
             return kuramoto.advance(states.T).T
 
-        first = _climate(case.known[:, case.m :], self.members)
-        ensembles = _square_root_filter(advance, lambda u, seen: u[seen], first, readings, rng)
+        first = _climatology(case.known[:, case.m :], self.members)
+        ensembles = _square_root_filter(advance, lambda u, seen: u[seen], first, table, rng)
         return Band(ensembles.mean(-1), ensembles.std(-1, ddof=1))
 
     def _enso_field(self, signals: np.ndarray) -> Band:
@@ -113,7 +105,7 @@ class TrueEnsemble(Method):
         daily = np.full((len(signals) * FIELD_EVERY_DAYS, signals.shape[1]), np.nan)
         daily[::FIELD_EVERY_DAYS] = signals
         read_out = np.hstack([enso.OUTPUTS[:, :4], enso.fields(np.eye(enso.STATE_SIZE))[1]])
-        first = _climate(self.case.source["state"].values, self.members).T
+        first = _climatology(self.case.source["state"].values, self.members).T
         mean, spread = enso_ensembles.ensemble_filter(
             daily[: self.days], read_out, first, _errors(self.case), self.seed, True
         )
@@ -122,13 +114,14 @@ class TrueEnsemble(Method):
 
 @torch.no_grad()
 def learned_enkf(
-    model: ClosedLoop, basis: Basis, readings: Readings, members: int, seed: int
+    model: ModalModel, observations: Observations, members: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The modes' means and covariances. The members start as draws from the climate."""
+    """The modes' means and covariances. The members start as draws from the climatology."""
     rng, change = np.random.default_rng(seed), model.change()
     root = np.linalg.cholesky(model.noise_covariances()[1])
-    cells, values, errors = readings
-    errors = np.sqrt(errors**2 + (basis.floor * basis.scale**2)[cells])
+    basis = model.spec.basis
+    assert basis is not None
+    errors = np.sqrt(observations.errors**2 + (basis.floor * basis.scale**2)[observations.sensors])
     loadings = (basis.patterns * basis.scale / basis.weight).T
 
     def advance(states: np.ndarray) -> np.ndarray:
@@ -141,19 +134,21 @@ def learned_enkf(
     first = np.linalg.cholesky(model.state_covariance.numpy()) @ rng.standard_normal(
         (len(root), members)
     )
-    ensembles = _square_root_filter(advance, measure, first, (cells, values, errors), rng)
+    ensembles = _square_root_filter(
+        advance, measure, first, observations._replace(errors=errors), rng
+    )
     means = ensembles.mean(-1)
     anomalies = ensembles - means[..., None]
     return means, anomalies @ anomalies.swapaxes(1, 2) / (members - 1)
 
 
 class LearnedEnsemble(Method):
-    """Its model is the one that the closed-loop method learns from single steps of the modes.
+    """Its model is the one that the method closed_loop learns from single steps of the modes.
 
     Where the sensors measure no cell of the hidden variables, their series join the state.
     """
 
-    rehearsal = {"steps": 2}
+    first_run = {"steps": 2}
 
     def __init__(self, case: Case, seed: int, members: int, **settings: Any) -> None:
         self.case = case
@@ -162,14 +157,14 @@ class LearnedEnsemble(Method):
         state = case.hidden if on_cells else case.observed + case.hidden
         keywords: Row = {"fields": case.fields, "method": "closed_loop", "device": "cpu"} | settings
         fitted = fit(as_read(case.train), hidden=state, seed=seed, **keywords)._fitted
-        assert isinstance(fitted.model, ClosedLoop)
-        assert fitted.basis is not None
-        self.model, self.basis = fitted.model, fitted.basis
+        assert isinstance(fitted.model, ModalModel)
+        assert fitted.model.spec.basis is not None
+        self.model = fitted.model
         self.members = members
-        self.field = fitted.basis.at(slice(-(case.known.shape[1] - case.m), None))
+        self.field = fitted.model.spec.basis.at(slice(-(case.known.shape[1] - case.m), None))
         self.seen = np.atleast_1d(case.train.attrs.get("cells", np.arange(case.m)))
 
     def assimilate(self, observations: xr.Dataset) -> Band:
-        readings = _readings(self.case, observations, self.seen)
-        means, covariances = learned_enkf(self.model, self.basis, readings, self.members, self.seed)
+        table = _observations(self.case, observations, self.seen)
+        means, covariances = learned_enkf(self.model, table, self.members, self.seed)
         return Band(self.field.mean(means), np.sqrt(self.field.variance(covariances)))

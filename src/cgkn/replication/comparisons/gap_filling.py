@@ -1,4 +1,4 @@
-"""The usual ways to fill a field from scattered readings. Neither knows any dynamics."""
+"""The usual ways to fill a field from scattered observations. Neither knows any dynamics."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ HELD_OUT_ROWS, MOST_PASSES, TOLERANCE = 0.3, 100, 1e-3
 class Interpolation(Method):
     """Optimal interpolation of each row alone, with the covariance of the training part.
 
-    With gaps in that part, the covariance comes from the pairs present. The readings' noise is
+    With gaps in that part, the covariance comes from the pairs present. The observations' noise is
     then taken off it, and it is cut to the eigenvalues that stand above its sampling error.
     """
 
@@ -30,9 +30,9 @@ class Interpolation(Method):
             )
 
     def assimilate(self, observations: xr.Dataset) -> Band:
-        readings = self.case.signals(observations) - self.centre
-        mean, variance = np.empty((2, *readings.shape))
-        for row, values in enumerate(readings):
+        anomalies = self.case.signals(observations) - self.centre
+        mean, variance = np.empty((2, *anomalies.shape))
+        for row, values in enumerate(anomalies):
             seen = ~np.isnan(values)
             cross = self.covariance[seen]
             gain = np.linalg.solve(cross[:, seen] + self.case.error**2 * np.eye(seen.sum()), cross)

@@ -1,31 +1,41 @@
-"""What each guard and special stage of the anchored method is worth, found by leaving it out.
+"""An ablation shows what each guard and special stage of the anchored method is worth.
 
 No test row is used: each variant is fitted to the early part of a case's training rows, and
 scored on the rest of them.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from cgkn.models.base import DynamicalModel
 from cgkn.replication.comparisons.interface import Case, compare
 from cgkn.replication.comparisons.methods import Ours
 from cgkn.replication.paper.tables import Table, digits
-from cgkn.training.descent.stages import shrink
-from cgkn.training.linear.stages import clamp_networks, learn_from_validation
+from cgkn.training.methods import anchored
 from cgkn.training.methods.anchored import ANCHORED
 
 SCORED_SHARE = 0.25
 WHOLE = "nothing"
+
+
+def _unshrunk(
+    start: DynamicalModel, trained: DynamicalModel, *_: Any
+) -> tuple[DynamicalModel, float]:
+    return trained, 1.0
+
+
 # By what is left out, the keywords of `cgkn.fit` that do so.
 VARIANTS: dict[str, dict[str, Any]] = {
     WHOLE: {},
     "trial": {"trial_steps": 0},
     "weight decay": {"weight_decay": 0.0},
-    "shrinking": {"method": ANCHORED.without(shrink)},
-    "clamping": {"method": ANCHORED.without(clamp_networks)},
-    "last update": {"method": ANCHORED.without(learn_from_validation)},
+    "shrinking": {"method": replace(ANCHORED, train=partial(anchored.train, shrink=_unshrunk))},
+    "clamping": {"method": replace(ANCHORED, train=partial(anchored.train, clamp=lambda *_: None))},
+    "last update": {"method": replace(ANCHORED, refit=lambda *_: None)},
     "memory": {"memory": ()},
 }
 

@@ -1,4 +1,4 @@
-"""What every method of the comparison is given, and the one loop that scores them all."""
+"""Every method of the comparison is given a case, and one loop scores them all."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from cgkn.io.reading import read_series
-from cgkn.io.record import as_list, choose_schema, stack, to_record
+from cgkn.io.record import Record, as_list, choose_schema, stack, to_record
 from cgkn.io.times.cycles import cycle_columns
 from cgkn.replication.benchmarks.meters import core_seconds
 from cgkn.replication.evaluation.datasets import as_read
@@ -17,7 +17,7 @@ from cgkn.scoring.metrics import Score, band_scores, mean_score, nrmse_score, va
 from cgkn.training.linear.cycles import useful_cycles
 
 Row = dict[str, Any]
-REHEARSAL_ROWS = 300
+FIRST_RUN_ROWS = 300
 
 
 class Band(NamedTuple):
@@ -59,11 +59,15 @@ class Case:
         return self._all_columns(data, suffix)[:, self._used]
 
     @cached_property
-    def cycles(self) -> tuple[str, ...]:
-        """Those that `cgkn.fit` takes up, which the peers therefore get too."""
+    def record(self) -> Record:
         series = read_series(as_read(self.train))
         schema = choose_schema(series, self.observed or None, self.hidden, self.fields)
-        return useful_cycles([to_record(series, schema)])
+        return to_record(series, schema)
+
+    @cached_property
+    def cycles(self) -> tuple[str, ...]:
+        """`cgkn.fit` takes these up, so the peers get them too."""
+        return useful_cycles([self.record])
 
     def clock(self, data: xr.Dataset) -> np.ndarray:
         """The columns of the `cycles`, (T, ·)."""
@@ -87,10 +91,10 @@ class Case:
 class Method(ABC):
     """It is made from a `Case`, a seed and its settings, and learns from all the training rows.
 
-    `rehearsal` has settings for a first small run, which keeps any compiling out of the times.
+    `first_run` has settings for a first small run, which keeps any compiling out of the times.
     """
 
-    rehearsal: ClassVar[Row | None] = None
+    first_run: ClassVar[Row | None] = None
 
     @abstractmethod
     def __init__(self, case: Case, seed: int, **settings: Any) -> None: ...
@@ -121,10 +125,10 @@ def compare(
     """Train a method, and score it. It begins at the first test row, and counts after `warm_up`."""
     settings = dict(settings or {})
     observations = case.observations(test)
-    if kind.rehearsal is not None:
-        early = {"time": slice(REHEARSAL_ROWS)}
+    if kind.first_run is not None:
+        early = {"time": slice(FIRST_RUN_ROWS)}
         small = Case(case.name, case.train.isel(early), case.source)
-        kind(small, seed, **settings | kind.rehearsal).assimilate(observations.isel(early))
+        kind(small, seed, **settings | kind.first_run).assimilate(observations.isel(early))
     seconds, method = core_seconds(lambda: kind(case, seed, **settings))
     da_seconds, (mean, std) = core_seconds(lambda: method.assimilate(observations))
 

@@ -17,7 +17,7 @@ from cgkn.training.linear.ridge import fit_lagged_ridge
 class Ours(Method):
     """`cgkn.fit`, whose `settings` are only the device, except in the quick preset."""
 
-    rehearsal = {"steps": 2, "progress": False}
+    first_run = {"steps": 2, "progress": False}
 
     def __init__(self, case: Case, seed: int, **settings: Any) -> None:
         self.case = case

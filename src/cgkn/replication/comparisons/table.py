@@ -48,7 +48,7 @@ def gather_comparisons(
 
 
 def medians(results: pd.DataFrame) -> pd.DataFrame:
-    """By case and method, the median over the seeds."""
+    """Give the median over the seeds, by case and method."""
     return results.groupby(["case", "method"], sort=False).median(numeric_only=True)
 
 
@@ -93,7 +93,7 @@ def _what_was_fitted(fits: pd.DataFrame) -> str:
 
 
 def details_table(results: pd.DataFrame) -> Table:
-    """What "CGKN" turned out to be, its band, and the time that the networks take to train."""
+    """Show what "CGKN" turned out to be, its band, and the time that the networks take to train."""
     timed = ["cgkn", "lstm", "learned_enkf"]
     rows = []
     for case, group in medians(results).groupby("case", sort=False):

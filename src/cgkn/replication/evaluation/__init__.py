@@ -1,1 +1,1 @@
-"""From an experiment's data and models to its scores."""
+"""An experiment's data and models give its scores."""

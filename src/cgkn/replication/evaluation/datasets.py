@@ -87,7 +87,7 @@ def as_read(data: xr.Dataset) -> WithOptions:
 
 
 def runs_in(data: xr.Dataset) -> list[xr.Dataset]:
-    """Those of a train or test file."""
+    """Give the runs of a train or test file."""
     if RUN not in data.variables:
         return [data]
     return [run.drop_vars(RUN).swap_dims({ROW: "time"}) for _, run in data.groupby(RUN)]

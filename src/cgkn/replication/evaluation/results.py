@@ -1,4 +1,4 @@
-"""What evaluating one model on one experiment leaves behind: its scores, and series to draw."""
+"""The evaluation of one model on one experiment leaves its scores, and series to draw."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +12,6 @@ import xarray as xr
 from cgkn.io.grids.netcdf import write_netcdf
 from cgkn.io.record import Record
 from cgkn.models.base import Spec
-from cgkn.models.parts.basis import Basis
 from cgkn.replication.evaluation.draws import DRAWS
 from cgkn.replication.result_files import write_results
 from cgkn.scoring.metrics import Score, correlation, correlation_score, nrmse
@@ -35,8 +34,8 @@ class Shown(NamedTuple):
     hidden: tuple[str, ...]
 
     @classmethod
-    def of(cls, test: Record, spec: Spec, basis: Basis | None = None) -> "Shown":
-        scoring = ScoringSet(spec, [test.values], basis, CELLS_SHOWN)
+    def of(cls, test: Record, spec: Spec) -> "Shown":
+        scoring = ScoringSet(spec, [test.values], CELLS_SHOWN)
         hidden = test.hidden
         return cls(scoring, test.times, test.observed, tuple(hidden[i] for i in scoring.cells))
 
@@ -55,9 +54,9 @@ class Evaluation:
         for name, values in hidden_series.items():
             with np.errstate(over="ignore"):
                 self.series[name] = ("row", "hidden"), values.astype(np.float32)
-        lost = np.isnan(hidden_series["mean"]).any(1)
-        if lost.any():
-            time = test.times[lost.argmax()]
+        diverged = np.isnan(hidden_series["mean"]).any(1)
+        if diverged.any():
+            time = test.times[diverged.argmax()]
             note = "diverged at t = " + format(time, ".6g" if isinstance(time, float) else "")
             self.extras.setdefault("da", {})["note"] = self.series.attrs["note"] = note
 
@@ -79,7 +78,7 @@ class Evaluation:
         values = test.scoring.truths[0]
         names = test.observed + test.hidden
         length = len(test.times)
-        count = min(2 * test.scoring.spec.recipe.horizon, length // 2)
+        count = min(2 * test.scoring.spec.recipe.scoring.horizon, length // 2)
         leads = leads or {
             "rows": [0, length],
             "spacing": 1 + length // 2000,

@@ -1,4 +1,4 @@
-"""Gathering the evaluations into one row for each experiment, model and metric."""
+"""The evaluations are gathered into one row for each experiment, model and metric."""
 
 import os
 from collections.abc import Iterable
@@ -50,7 +50,7 @@ def gather_scores(paths: Iterable[str | os.PathLike[str]]) -> pd.DataFrame:
 
 
 def in_order(scores: pd.DataFrame, experiments: Iterable[str]) -> pd.DataFrame:
-    """By experiment, and then with the models as the paper has them."""
+    """Sort by experiment, and then with the models as the paper has them."""
     orders = {"experiment": [*dict.fromkeys(experiments)], "model": [*MODELS]}
 
     def rank(column: pd.Series) -> pd.Series:

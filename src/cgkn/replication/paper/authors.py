@@ -67,5 +67,5 @@ def authors_model(train: Record, recipe: Recipe, stages: Sequence[Path]) -> CGKN
 
 
 def evaluate_authors(model: CGKN, test: Record, leads: Mapping[str, Any] | None) -> Evaluation:
-    scores = evaluate_model(model, None, [test], leads).scores
+    scores = evaluate_model(model, [test], leads).scores
     return Evaluation({metric: scores[metric] for metric in METRICS if metric in scores})

@@ -41,7 +41,7 @@ class Claim(NamedTuple):
 
 
 def is_below(first: np.ndarray | float, second: np.ndarray | float) -> str:
-    """Whether the 95 % interval of second − first, from paired draws, is above or below zero."""
+    """Say if the 95 % interval of second − first, from paired draws, is above or below zero."""
     if np.mean(first < second) >= CONFIDENCE:
         return HOLDS
     return FAILS if np.mean(first > second) >= CONFIDENCE else TOO_CLOSE

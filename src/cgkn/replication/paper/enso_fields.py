@@ -10,7 +10,7 @@ from cgkn.systems.datasets import FIELD_EVERY_DAYS
 
 
 def regional_means(field: np.ndarray) -> np.ndarray:
-    """(T, nodes) to (T, 3)."""
+    """Average the nodes (T, nodes) over the three regions (T, 3)."""
     return np.stack([field[:, first:stop].mean(1) for first, stop in enso.REGIONS], 1)
 
 

@@ -1,4 +1,4 @@
-"""How the models are named in tables and figures."""
+"""The models have these names in tables and figures."""
 
 MODEL_LABELS = {
     "true": "True model",

@@ -45,7 +45,7 @@ def digits(value: float) -> str:
 
 
 def _split_note(score: Any) -> tuple[str, str]:
-    """What stands in the cell of a score that diverged, and what goes under the table."""
+    """Give what stands in the cell of a score that diverged, and what goes under the table."""
     note = score.note if isinstance(score.note, str) else ""
     if math.isfinite(score.value) or not note.startswith("diverged"):
         return "diverged", note
@@ -104,7 +104,7 @@ def headline_table(scores: pd.DataFrame, rerun: pd.DataFrame) -> Table:
 
 
 def recipe_table(scores: pd.DataFrame, rerun: pd.DataFrame) -> Table:
-    """For each learned model in `rerun`: the paper's value, its recipe rerun, and `scores`."""
+    """Show the paper's value, its recipe's `rerun` and our `scores`, for each model rerun."""
     header = ["Experiment", "Model", "Error", "The paper", "Published recipe, rerun"]
     return _beside(scores, rerun[rerun["model"] != "true"], header)
 

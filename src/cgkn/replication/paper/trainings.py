@@ -35,7 +35,7 @@ class TrainingFiles(NamedTuple):
         return self.model.with_name(f"{self.model.name}.checkpoint")
 
     def in_folder(self, results: Path) -> "TrainingFiles":
-        """The same training in another folder of results."""
+        """Give the same training in another folder of results."""
         return TrainingFiles(results.joinpath(*self.model.parts[-3:]))
 
     def made_like(self, job: Job) -> bool:

@@ -58,7 +58,7 @@ def file_digest(location: Location) -> str:
 
 
 def files_unchanged(job: Job) -> bool:
-    """Whether the job has succeeded, and its files, if they still exist, are as it left them."""
+    """Say whether the job has succeeded, and those of its files that exist are as it left them."""
     digests = job.get("digests")
     return bool(digests and all(file_digest(path) in ("", digests[path]) for path in digests))
 

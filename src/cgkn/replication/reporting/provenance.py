@@ -1,4 +1,4 @@
-"""Where a run came from: the code, the settings, the machine and the time it took."""
+"""A run's provenance has its code, its settings, its machine and the time that it took."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Copying a finished run's results to the folder that is committed."""
+"""A snapshot copies a finished run's results to the folder that is committed."""
 
 import shutil
 from pathlib import Path
@@ -15,6 +15,7 @@ OPTIONAL: tuple[str, ...] = (
     "comparisons.csv",
     "demonstrations.csv",
     "guards.csv",
+    "band_terms.csv",
     "paper/**/*.*",
 )
 OPTIONAL += ("tables/ablations.csv", "tables/ablations.md", "tables/ablations.tex")

@@ -5,7 +5,6 @@ import json
 import logging
 import time
 import zipfile
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from cgkn.errors import CGKNError
 from cgkn.io.writing.atomic import writing
 from cgkn.models.base import Spec
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 SECONDS_BETWEEN = 10.0
 _log = logging.getLogger("cgkn")
 
@@ -25,7 +24,7 @@ _log = logging.getLogger("cgkn")
 def fingerprint(spec: Spec, values: np.ndarray, choices: list[Any]) -> str:
     """A digest of all that decides the result of training."""
     digest = hashlib.sha256(np.ascontiguousarray(values).data)
-    digest.update(json.dumps([FORMAT_VERSION, __version__, asdict(spec), choices]).encode())
+    digest.update(json.dumps([FORMAT_VERSION, __version__, spec.described(), choices]).encode())
     return digest.hexdigest()
 
 
@@ -41,7 +40,7 @@ def _load(path: Path) -> dict[str, Any] | None:
 
 
 def _steps_taken(state: dict[str, Any]) -> int:
-    return int(sum(steps for _, steps, *_ in state["stages"]) + state["run"]["step"])
+    return int(sum(one["taken"][1] for one in state["ended"].values()) + state["run"]["step"])
 
 
 class Checkpoints:

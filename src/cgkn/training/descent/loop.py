@@ -16,11 +16,11 @@ from torch import Tensor
 
 from cgkn.devices import generators
 from cgkn.errors import CGKNError
-from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
+from cgkn.models.base import DynamicalModel
 from cgkn.models.parts.networks import Network, Shapes
 from cgkn.models.report import Loss, StepsTaken
 from cgkn.progress import progress_bar
-from cgkn.recipe import Recipe
+from cgkn.recipe import Optimisation, Recipe, Selection
 from cgkn.training.descent.checkpoints import Checkpoints
 from cgkn.training.descent.optimiser import Optimiser
 
@@ -34,21 +34,27 @@ _log = logging.getLogger("cgkn")
 
 @dataclass
 class Descent:
-    """`recipe.steps` steps on `loss`. The best weights are those with the lowest `validate`.
+    """It takes `steps` on a `loss`. The best weights are those with the lowest `validate`.
 
     With `may_keep_first`, those may be the weights that it begins with.
     """
 
     name: str
-    recipe: Recipe
+    steps: int
+    optimisation: Optimisation
+    selection: Selection
     loss: Callable[[int], Iterable[Terms]]
     validate: Callable[[], float] | None = None
     may_keep_first: bool = False
 
+    @classmethod
+    def of(cls, name: str, recipe: Recipe, *rest: Any) -> "Descent":
+        return cls(name, recipe.stages.steps, recipe.optimisation, recipe.selection, *rest)
+
 
 @dataclass
 class _Run:
-    """How far a stage has come. `bad` counts non-finite steps in a row.
+    """A stage has come this far. `bad` counts non-finite steps in a row.
 
     `score` is that of the `best` weights, which may be the first. `stale` counts the validations
     since the `lowest` score of the stage's own steps. `history` has a step, a term and its value,
@@ -80,9 +86,9 @@ class _Run:
             self.best = copy.deepcopy(model.state_dict())
 
 
-def _optimisers(model: DynamicalModel, recipe: Recipe) -> list[tuple[Optimiser, float]]:
+def _optimisers(model: DynamicalModel, settings: Optimisation) -> list[tuple[Optimiser, float]]:
     """One for the noise levels and one for all other trainable weights, with their peak rates."""
-    noise = model.noise_parameters() if isinstance(model, ConditionalGaussianModel) else []
+    noise = model.noise_parameters()
     packed = {part.weights: part.shapes for part in model.modules() if isinstance(part, Network)}
     shapes: dict[Tensor, Shapes] = {
         weight: packed.get(weight, [weight.shape])
@@ -91,21 +97,22 @@ def _optimisers(model: DynamicalModel, recipe: Recipe) -> list[tuple[Optimiser, 
     }
     of_noise: dict[Tensor, Shapes] = {w: shapes.pop(w) for w in noise if w.requires_grad}
     groups = (
-        (shapes, recipe.weight_decay, recipe.learning_rate),
-        (of_noise, 0.0, recipe.noise_learning_rate),
+        (shapes, settings.weight_decay, settings.learning_rate),
+        (of_noise, 0.0, settings.noise_learning_rate),
     )
     return [
-        (Optimiser(group, recipe.optimiser, decay), rate)
+        (Optimiser(group, settings.optimiser, decay), rate)
         for group, decay, rate in groups
         if group and rate
     ]
 
 
-def _rate_factor(recipe: Recipe, step: int) -> float:
-    ramp = min(1, (step + 1) / (recipe.ramp_steps + 1))
-    if recipe.schedule == "constant":
+def _rate_factor(descent: Descent, step: int) -> float:
+    settings = descent.optimisation
+    ramp = min(1, (step + 1) / (settings.ramp_steps + 1))
+    if settings.schedule == "constant":
         return ramp
-    return ramp * (1 + math.cos(math.pi * step / recipe.steps)) / 2
+    return ramp * (1 + math.cos(math.pi * step / descent.steps)) / 2
 
 
 def _take_step(
@@ -127,10 +134,10 @@ def _take_step(
     norm = torch.stack(torch._foreach_norm(gradients)).norm().item()
     if not math.isfinite(norm):
         return None
-    if 0 < descent.recipe.clip < norm:
-        torch._foreach_mul_(gradients, descent.recipe.clip / norm)
+    if 0 < descent.optimisation.clip < norm:
+        torch._foreach_mul_(gradients, descent.optimisation.clip / norm)
     for optimiser, peak in optimisers:
-        optimiser.step(peak * _rate_factor(descent.recipe, step))
+        optimiser.step(peak * _rate_factor(descent, step))
     return terms
 
 
@@ -153,9 +160,9 @@ def descend(
     progress: bool = False,
 ) -> tuple[StepsTaken, list[Loss]]:
     """Train in place, going on from the checkpoint `saved` if the model has its weights."""
-    recipe = descent.recipe
+    selection = descent.selection
     run = _Run()
-    optimisers = _optimisers(model, descent.recipe)
+    optimisers = _optimisers(model, descent.optimisation)
     # A run may resume on another device than it began on, and then has no state for the GPU.
     random = dict(zip(("random", "random_on_gpu"), generators(model.centre.device), strict=False))
     if saved is not None:
@@ -164,14 +171,14 @@ def descend(
             generator.set_state(saved.get(name, generator.get_state()))
         for (optimiser, _), memory in zip(optimisers, saved["optimisers"], strict=True):
             optimiser.resume(memory)
-        _log.info("Resuming %s at step %d of %d.", descent.name, run.step, recipe.steps)
-    elif descent.validate and recipe.steps and descent.may_keep_first:
+        _log.info("Resuming %s at step %d of %d.", descent.name, run.step, descent.steps)
+    elif descent.validate and descent.steps and descent.may_keep_first:
         run.note(descent.validate(), model)
         run.stale = 0
 
-    bar = progress_bar(descent.name, recipe.steps, progress, initial=run.step, unit="step")
+    bar = progress_bar(descent.name, descent.steps, progress, initial=run.step, unit="step")
     with bar, _mode(model, training=True):
-        while run.step < recipe.steps and not 0 < recipe.patience <= run.stale:
+        while run.step < descent.steps and not 0 < selection.patience <= run.stale:
             terms = _take_step(descent, optimisers, run.step)
             run.step += 1
             if terms is None:
@@ -180,14 +187,14 @@ def descend(
             else:
                 run.recent.append(terms)
                 run.bad = 0
-            if run.step % math.ceil(recipe.steps / HISTORY_POINTS) == 0:
+            if run.step % math.ceil(descent.steps / HISTORY_POINTS) == 0:
                 run.add_to_history()
-            if run.bad >= min(MAX_BAD_STEPS, recipe.steps):
+            if run.bad >= min(MAX_BAD_STEPS, descent.steps):
                 raise CGKNError(
                     f"The gradients stayed non-finite for {run.bad} steps of {descent.name}, up to "
                     f"step {run.step}. Lower learning_rate or dt, or shorten the horizon."
                 )
-            due = run.step % recipe.validate_every == 0 or run.step == recipe.steps
+            due = run.step % selection.validate_every == 0 or run.step == descent.steps
             if descent.validate and due:
                 with _mode(model, training=False):
                     score = descent.validate()
@@ -200,10 +207,10 @@ def descend(
                 checkpoints.write(state | {name: one.get_state() for name, one in random.items()})
     if run.skipped:
         _log.warning("Skipped %d steps of %s: non-finite gradients.", run.skipped, descent.name)
-    if run.best is not None and recipe.keep == "best":
+    if run.best is not None and selection.keep == "best":
         model.load_state_dict(run.best)
-    stalled = run.step < recipe.steps
+    stalled = run.step < descent.steps
     stopped = f"stopped after {run.stale} validations without a gain" if stalled else "done"
     run.add_to_history()
     losses = [Loss(descent.name, *point) for point in run.history]
-    return StepsTaken(descent.name, run.step, recipe.steps, stopped), losses
+    return StepsTaken(descent.name, run.step, descent.steps, stopped), losses

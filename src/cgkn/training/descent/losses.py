@@ -14,17 +14,17 @@ from torch import Tensor
 from cgkn.filters.run import run_filter
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.integrators import input_forcing, interpolated, roll_out
-from cgkn.recipe import Recipe
+from cgkn.recipe import Losses, Scoring
 from cgkn.training.descent.loop import Terms
 from cgkn.training.descent.windows import Windows
 from cgkn.training.runs import Examples, gapless_starts
 
 
-def posterior_means(model: ConditionalGaussianModel, windows: Tensor) -> Tensor:
-    """The filter's mean of v at every sample of the windows: (batch, samples, n)."""
+def posterior_means(model: ConditionalGaussianModel, windows: Tensor, da_start: str) -> Tensor:
+    """Give the filter's mean of v at every sample of the windows: (batch, samples, n)."""
     p, dtype = model.known, model.training_dtype
     start = model.prior(len(windows), dtype=dtype)
-    if model.recipe.da_start == "encoded":
+    if da_start == "encoded":
         start = start._replace(mean=model.encode(windows[:, 0])[:, p:].detach().to(dtype))
     means = run_filter(
         model.steps(windows[..., :p], dtype), start, model.scheme, scan=model.scans
@@ -40,27 +40,32 @@ class Objective:
     """The loss of one stage of training."""
 
     def __init__(
-        self, model: DynamicalModel, recipe: Recipe, examples: Examples, seed: list[int]
+        self,
+        model: DynamicalModel,
+        losses: Losses,
+        scoring: Scoring,
+        examples: Examples,
+        seed: list[int],
     ) -> None:
-        self.model, self.recipe, self.seed, self.sparse = model, recipe, seed, examples.sparse
-        u, span, window = examples.u, recipe.forecast_span, recipe.da_window
+        self.model, self.losses, self.seed, self.sparse = model, losses, seed, examples.sparse
+        u, span = examples.u.to(model.centre.device), losses.forecast_span(scoring.horizon)
+        self.span, window = span, losses.da_window
         starts = gapless_starts(examples.observed, span)
         starts = starts[examples.labelled[starts]]
-        self.forecasts = Windows(u, starts, span, recipe.stride, [*seed, 0])
+        self.forecasts = Windows(u, starts, span, losses.stride, [*seed, 0])
 
         starts = gapless_starts(examples.observed, window)
         labels = np.cumsum(examples.labelled)
-        starts = starts[labels[starts + window - 1] > labels[starts + recipe.da_warm_up]]
+        starts = starts[labels[starts + window - 1] > labels[starts + losses.da_warm_up]]
         self.assimilations = Windows(u, starts, window, 1, [*seed, 1])
 
     def __call__(self, step: int) -> Iterator[Terms]:
         """The loss in parts, so that each can be differentiated and freed before the next."""
-        model, recipe = self.model, self.recipe
-        windows = self.forecasts.draw(step, recipe.forecast_windows)
-        parts = windows.chunk(recipe.accumulate)
-        encodes = isinstance(model, ConditionalGaussianModel)
-        assimilates = encodes and recipe.da_weight > 0
-        start_weight = recipe.autoencoder_weight if encodes and not assimilates else 0.0
+        model, losses = self.model, self.losses
+        windows = self.forecasts.draw(step, losses.forecast_windows)
+        parts = windows.chunk(losses.accumulate)
+        assimilates = model.has_filter and losses.da_weight > 0
+        start_weight = losses.autoencoder_weight if model.has_filter and not assimilates else 0.0
         for part in parts[:-1] if assimilates else parts:
             yield _share(self.forecast_loss(part, None, start_weight), len(part) / len(windows))
         if assimilates:
@@ -74,7 +79,7 @@ class Objective:
             mean_square = errors.square().sum() / present.sum().clamp(min=1)
         else:
             mean_square = torch.nn.functional.mse_loss(estimate, truth)
-        return (mean_square + 1e-12).sqrt() if self.recipe.norm == "roots" else mean_square
+        return (mean_square + 1e-12).sqrt() if self.losses.norm == "roots" else mean_square
 
     def autoencoder_loss(self, u: Tensor) -> Tensor:
         """L_AE = ‖u₂ − ψ(φ(u₂))‖²."""
@@ -86,14 +91,14 @@ class Objective:
 
         Inputs enter at every sample, so a model that has any takes no longer steps.
         """
-        model, recipe = self.model, self.recipe
+        model, losses = self.model, self.losses
         forcing = input_forcing(model, windows, start.shape[-1])
         strides = count = windows.shape[1] - 1
-        if recipe.substeps < 1 and forcing is None:
-            count = math.ceil(strides * recipe.substeps)
-        interval = recipe.dt * recipe.stride * (strides / count)
-        substeps = math.ceil(recipe.substeps)
-        return roll_out(model.drift(), start, interval, count, recipe.integrator, substeps, forcing)
+        if losses.substeps < 1 and forcing is None:
+            count = math.ceil(strides * losses.substeps)
+        interval = model.recipe.dynamics.dt * losses.stride * (strides / count)
+        substeps = math.ceil(losses.substeps)
+        return roll_out(model.drift(), start, interval, count, losses.integrator, substeps, forcing)
 
     def forecast_loss(
         self, windows: Tensor, latent_starts: Tensor | None = None, start_weight: float = 0.0
@@ -103,8 +108,8 @@ class Objective:
         The last windows start from `latent_starts` (·, n), if given, in place of the encoded truth.
         A path begins with ψ(φ(u₂)), so L_AE on the starts comes free; `start_weight` adds it.
         """
-        model, recipe, p = self.model, self.recipe, self.model.known
-        with_latent = recipe.latent_weight > 0 and isinstance(model, ConditionalGaussianModel)
+        model, losses, p = self.model, self.losses, self.model.known
+        with_latent = losses.latent_weight > 0 and model.has_filter
         encoded = model.encode(windows if with_latent else windows[:, :1])
         start = encoded[:, 0]
         if latent_starts is not None:
@@ -112,9 +117,9 @@ class Objective:
             start = torch.cat([start[:, :p], latent], -1)
         path = self._path(start, windows)
         decoded = interpolated(model.decode(path), windows.shape[1])
-        scored = model.spec.scored if recipe.unscored else slice(None)
+        scored = model.spec.scored if model.recipe.scoring.unscored else slice(None)
         forecast, truth = (model.variables(u)[..., scored] for u in (decoded, windows))
-        terms = {"forecast": recipe.forecast_weight * self.distance(forecast, truth)}
+        terms = {"forecast": losses.forecast_weight * self.distance(forecast, truth)}
         if start_weight:
             error = self.distance(decoded[:, 0, p:], windows[:, 0, p:])
             terms["autoencoder"] = start_weight * error
@@ -123,30 +128,30 @@ class Objective:
             if self.sparse:
                 target = target.masked_fill(windows.isnan().any(-1, keepdim=True), torch.nan)
             latent = interpolated(path[..., p:], windows.shape[1])
-            terms["latent"] = recipe.latent_weight * self.distance(latent, target)
+            terms["latent"] = losses.latent_weight * self.distance(latent, target)
         return terms
 
     def _with_assimilation(
         self, model: ConditionalGaussianModel, step: int, forecasts: Tensor, share: float
     ) -> Terms:
         """All four terms, with L_DA = ‖u₂ − ψ(μ)‖² after the warm-up."""
-        recipe, every, p = self.recipe, self.recipe.decode_every, model.known
-        windows = self.assimilations.draw(step, recipe.da_windows)
-        means = posterior_means(model, windows)
-        counted = slice(recipe.da_warm_up, None, every)
+        losses, every, p = self.losses, self.losses.decode_every, model.known
+        windows = self.assimilations.draw(step, losses.da_windows)
+        means = posterior_means(model, windows, losses.da_start)
+        counted = slice(losses.da_warm_up, None, every)
         x, truth = windows[:, counted].tensor_split([p], -1)
         estimate = model.read_out(torch.cat([x, means[:, counted]], -1))
-        terms = {"DA": recipe.da_weight * self.distance(estimate, truth)}
-        if recipe.autoencoder_weight:
+        terms = {"DA": losses.da_weight * self.distance(estimate, truth)}
+        if losses.autoencoder_weight:
             error = self.autoencoder_loss(windows[:, ::every])
-            terms["autoencoder"] = recipe.autoencoder_weight * error
-        if not recipe.filtered_windows:
+            terms["autoencoder"] = losses.autoencoder_weight * error
+        if not losses.filtered_windows:
             return terms | _share(self.forecast_loss(forecasts), share)
 
         rng = np.random.default_rng([*self.seed, 2, step])
-        stop = recipe.da_window - recipe.forecast_span + 1
-        shape = recipe.filtered_windows, 2
-        draws = rng.integers([0, recipe.da_warm_up], [len(windows), stop], shape)
+        stop = losses.da_window - self.span + 1
+        shape = losses.filtered_windows, 2
+        draws = rng.integers([0, losses.da_warm_up], [len(windows), stop], shape)
         which, when = torch.as_tensor(draws, device=windows.device).T
         further = windows[which[:, None], when[:, None] + self.forecasts.offsets]
         forecasts = torch.cat([forecasts, further])

@@ -22,7 +22,7 @@ LARGEST_SIDE = 512
 
 
 def _quickest(tensor: Tensor) -> Any:
-    """The same memory, and on the CPU as a NumPy array, whose small products cost a third."""
+    """On the CPU, view it as a NumPy array, whose small products cost a third."""
     return tensor.numpy() if tensor.is_cpu else tensor
 
 

@@ -1,4 +1,4 @@
-"""Where a descent runs. These networks are so small that a GPU may well be the slower device."""
+"""A descent is placed on the faster device. For networks so small, that may be the CPU."""
 
 import copy
 import math
@@ -40,7 +40,7 @@ def seconds_a_step(model: DynamicalModel, descent: Descent) -> float:
     weights = copy.deepcopy(model.state_dict())
 
     def take(steps: int) -> float:
-        brief = replace(descent, recipe=replace(descent.recipe, steps=steps), validate=None)
+        brief = replace(descent, steps=steps, validate=None)
         began = time.perf_counter()
         descend(model, brief, Checkpoints())
         return (time.perf_counter() - began) / steps

@@ -1,4 +1,4 @@
-"""Judging a model on the validation rows while it trains, and shrinking it towards its start."""
+"""The validation rows judge a model while it trains, and shrink it towards its start."""
 
 import copy
 import math
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
+from cgkn.models.base import DynamicalModel
 from cgkn.models.parts.networks import Network
 from cgkn.scoring.metrics import Score, nrmse, nrmse_score
 from cgkn.scoring.protocol import ScoringSet
@@ -24,14 +24,14 @@ def _forecasts(model: DynamicalModel, scoring: ScoringSet) -> Pair:
     return _pooled(model, pair, model.spec.scored)
 
 
-def _estimates(model: ConditionalGaussianModel, scoring: ScoringSet) -> Pair:
+def _estimates(model: DynamicalModel, scoring: ScoringSet) -> Pair:
     pair = scoring.da_part(scoring.truths), scoring.da_part(model_means(model, scoring))
     return _pooled(model, pair, slice(model.observed, None))
 
 
 def _pooled(model: DynamicalModel, pair: Pair, columns: list[int] | slice) -> Pair:
     """Modes count as one variable, since a faint one matters little to the field."""
-    if not model.recipe.modes:
+    if not model.recipe.architecture.modes:
         return pair
     centre, scale = (array[columns] for array in model.variable_units())
     truth, estimate = (((array - centre) / scale).reshape(-1, 1) for array in pair)
@@ -42,7 +42,7 @@ def _pooled(model: DynamicalModel, pair: Pair, columns: list[int] | slice) -> Pa
 def validation_error(model: DynamicalModel, scoring: ScoringSet) -> float:
     """The geometric mean of the forecast and the DA error, where there are both."""
     pairs = [_forecasts(model, scoring)]
-    if isinstance(model, ConditionalGaussianModel):
+    if model.has_filter:
         pairs.append(_estimates(model, scoring))
     errors = [nrmse(*pair) for pair in pairs if len(pair[0])]
     return math.prod(errors) ** (1 / len(errors))
@@ -51,15 +51,16 @@ def validation_error(model: DynamicalModel, scoring: ScoringSet) -> float:
 @np.errstate(all="ignore")
 def main_error(model: DynamicalModel, scoring: ScoringSet) -> Score:
     """The DA error or, for a model without a filter, the forecast error."""
-    filters = isinstance(model, ConditionalGaussianModel)
-    return nrmse_score(*(_estimates if filters else _forecasts)(model, scoring))  # type: ignore[arg-type]
+    return nrmse_score(*(_estimates if model.has_filter else _forecasts)(model, scoring))
 
 
 def _corrections(model: DynamicalModel) -> list[Tensor]:
     """The weights that set how far a model departs from its linear start."""
     networks = [module for module in model.modules() if isinstance(module, Network)]
-    noise = model.noise_parameters() if isinstance(model, ConditionalGaussianModel) else []
-    return [*(weight for network in networks for weight in network.layers[-1]), *noise]
+    return [
+        *(weight for network in networks for weight in network.layers[-1]),
+        *model.noise_parameters(),
+    ]
 
 
 @torch.no_grad()
@@ -71,12 +72,15 @@ def _part_way(start: DynamicalModel, trained: DynamicalModel, share: float) -> D
 
 
 def shrunk(
-    start: DynamicalModel, trained: DynamicalModel, scoring: ScoringSet
+    start: DynamicalModel, trained: DynamicalModel, scoring: ScoringSet | None, steps: int
 ) -> tuple[DynamicalModel, float]:
     """Keep the least share of what training changed that does as well as the best, but for chance.
 
-    Chance is one standard error of the paired difference, plus a margin for short records.
+    Chance is one standard error of the paired difference, plus a margin for short records. Without
+    this, networks that fit a drifting record can double its error.
     """
+    if scoring is None or not steps:
+        return trained, float(steps > 0)
     models = {share: _part_way(start, trained, share) for share in SHARES}
     scores = {share: main_error(model, scoring) for share, model in models.items()}
     finite = {share: score for share, score in scores.items() if score.draws is not None}

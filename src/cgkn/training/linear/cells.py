@@ -17,7 +17,7 @@ ROUNDING = 1e-7
 
 
 class Survey(NamedTuple):
-    """Of each cell, the count of its values, their mean, and their sum of `squares` about that.
+    """Each cell has the count of its values, their mean, and their `squares` about that.
 
     The `used_rows` are those with any value.
     """
@@ -44,7 +44,7 @@ class Survey(NamedTuple):
         return cls(len(block), int((~missing.all(1)).sum()), counts, means, squares)
 
     def _with(self, other: "Survey") -> "Survey":
-        """By the formula of Chan, Golub and LeVeque (1979), which loses no digits to the mean."""
+        """The formula of Chan, Golub and LeVeque (1979) loses no digits to the mean."""
         counts = self.counts + other.counts
         share, apart = other.counts / counts.clip(min=1), other.means - self.means
         squares = self.squares + other.squares + apart**2 * self.counts * share
@@ -66,10 +66,14 @@ class Survey(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
-    """Runs (T, cells) of some variables side by side, with the `areas` of each one's cells."""
+    """These are runs (T, cells) of some variables side by side, with each one's cells' `areas`.
+
+    No pattern may learn from the last `held_out` rows.
+    """
 
     runs: Runs
     areas: Sequence[np.ndarray]
+    held_out: int = 0
 
     @property
     def rows(self) -> int:
@@ -82,6 +86,12 @@ class Cells:
     @property
     def spans(self) -> list[slice]:
         return [slice(*pair) for pair in pairwise(np.cumsum([0, *map(len, self.areas)]))]
+
+    def for_training(self, runs: Runs) -> Runs:
+        """Cut the held-out rows off any `runs` that lie along these."""
+        lengths = np.array([*map(len, self.runs)])
+        kept = self.rows - self.held_out - (lengths.cumsum() - lengths)
+        return [run[:rows] for run, rows in zip(runs, kept, strict=True) if rows > 0]
 
     @cached_property
     def survey(self) -> Survey:
@@ -104,5 +114,8 @@ class Cells:
         shares = areas / np.where(totals > 0, totals, 1).repeat([*map(len, self.areas)])
         weight = np.sqrt(shares / np.count_nonzero(totals))
         centre = np.where(counts > 0, means, np.nan)
+        variables = np.arange(len(self.areas)).repeat([*map(len, self.areas)])
         no_patterns = np.empty((0, self.count))
-        return Basis(centre, scale, weight, no_patterns, np.zeros(self.count), np.empty(0))
+        return Basis(
+            centre, scale, weight, no_patterns, np.zeros(self.count), np.empty(0), variables
+        )

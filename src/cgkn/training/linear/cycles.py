@@ -1,4 +1,4 @@
-"""Whether the time of the year or of the day says something that the observations do not."""
+"""The time of the year or of the day may say something that the observations do not."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -47,7 +47,7 @@ def _regression(record: Record) -> tuple[np.ndarray, np.ndarray]:
 
 
 def useful_cycles(records: Sequence[Record]) -> tuple[str, ...]:
-    """Those that help a regression for the hidden variables, in the longest run."""
+    """Give those that help a regression for the hidden variables, in the longest run."""
     record = max(records, key=lambda one: len(one.times))
     if (step := record.step) is None or step.unit == "number":
         return ()

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 
 from cgkn.blocks import Runs
+from cgkn.filters.assimilation import assimilate
 from cgkn.filters.run import run_filter
-from cgkn.inference.assimilation import assimilate
-from cgkn.inference.exact import DIVERGED
 from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.ridge import with_lags
 from cgkn.training.linear.polynomials import can_fit_linear, fit_linear, least_squares
@@ -39,7 +38,7 @@ def _copy_of_the_filter(
     linear = fit_linear(model, plain)
     x = u[-FILTERED_ROWS:, : model.known]
     means = run_filter(linear.steps(x[:, : model.given].nan_to_num()), linear.prior()).means
-    if not (means.abs() < DIVERGED).all():
+    if not (means.abs() < model.spec.constants.filter.divergence_limit).all():
         return None
     # After a gap, the filter needs some rows to forget the zeros that stood in for it.
     settled = ~torch.nn.functional.max_pool1d(x.isnan().any(1)[None].double(), 21, 1, 10)[0].bool()
@@ -89,7 +88,9 @@ def update_direct_path(model: AnchoredCGKN, training: Runs, validation: Runs) ->
             return
         designs.append(model.record(run)[:, :known].double().cpu().numpy())
         errors.append((run[:, model.given :] - estimate.mean[:, model.observed :]) / scale)
-        errors[-1][np.isnan(designs[-1]).any(1)] = errors[-1][: model.recipe.warm_up] = np.nan
+        errors[-1][np.isnan(designs[-1]).any(1)] = errors[-1][: model.recipe.scoring.warm_up] = (
+            np.nan
+        )
     change = _regression(model, examples).refit(np.vstack(designs), np.vstack(errors))
     model.read_path.offset += torch.tensor(change[0]).to(model.read_path.offset)
     model.read_path.slope[:known] += torch.tensor(change[1:]).to(model.read_path.slope)

@@ -10,14 +10,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cgkn._kernels.extended import Dynamics
+from cgkn._kernels.joint import System
 from cgkn.blocks import LARGE, Runs, column_blocks, columns_at, loaded_columns
-from cgkn.filters.tracking import Dynamics, Tracker, smoothed_tracks
-from cgkn.inference.measurements import of_cells, sample_cells
-from cgkn.io.readings import Readings
-from cgkn.kernels.joint import System
+from cgkn.constants import Constants
+from cgkn.filters.backward import BackwardPass
+from cgkn.filters.extended import KalmanRecursion
+from cgkn.models.modal import CellOperators
 from cgkn.models.parts.basis import Basis
-from cgkn.models.parts.climate import VARIANCE_CEILING
 from cgkn.models.parts.networks import linear_drift
+from cgkn.observations.table import Observations
 from cgkn.progress import progress_bar
 from cgkn.training.linear.cells import Cells
 from cgkn.training.linear.modes import damping_of, fit_basis, modes_needed
@@ -32,8 +34,8 @@ ROUNDS = 10
 FEWEST_CELLS = 2000
 # The weight of the loadings' prior. At full weight, round after round, it wears away real modes.
 PRIOR = 0.3
-# More readings in a row than this, for each mode, tell the smoother little more.
-READINGS_A_MODE = 16
+# More observations in a row than this, for each mode, tell the smoother little more.
+OBSERVATIONS_A_MODE = 16
 # Each cell's noise is drawn towards the average, as if so many further rows had shown that.
 POOLED_ROWS = 50
 FIRST_NOISE = 0.2
@@ -61,32 +63,34 @@ def _filled_in_time(run: np.ndarray) -> np.ndarray:
     return filled
 
 
-def _dynamics(states: Runs) -> Dynamics:
-    w = joined(states)
+def _recursion(basis: Basis, paths: Runs) -> KalmanRecursion:
+    """Give the Kalman filter of the linear model that fits these `paths` of the modes."""
+    w, constants = joined(paths), Constants()
     rows = consecutive(w)
     weights, errors = fit_linear_step(w[rows], w[rows + 1] - w[rows])
-    climate = noise_covariance(w[rows])
-    ceiling = VARIANCE_CEILING * climate.diagonal()
-    system = System(noise_covariance(errors), np.zeros(len(climate)), ceiling, 0)
-    return Dynamics(linear_drift(weights[1:], weights[0]), system, climate, 1.0)
+    climatology = noise_covariance(w[rows])
+    ceiling = constants.filter.variance_ceiling * climatology.diagonal()
+    system = System(
+        noise_covariance(errors), 0 * ceiling, ceiling, 0, constants.filter.smallest_spread
+    )
+    dynamics = Dynamics(linear_drift(weights[1:], weights[0]), system, climatology, 1.0)
+    operators = CellOperators(basis, 0, constants.extended)
+    return KalmanRecursion(dynamics, operators, operators.first_variances, constants.extended)
 
 
 def _smooth(
-    basis: Basis, dynamics: Dynamics, readings: Readings, length: int, rng: np.random.Generator
+    recursion: KalmanRecursion, observations: Observations, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's E[[1, s] [1, s]ᵀ], and one draw of the whole path."""
-    k = len(basis.patterns)
-    measured, no_inputs = of_cells(basis, readings, length), np.empty((length, 0))
-    tracker, starts = Tracker(dynamics), []
-    for rows in tracker.pieces(length):
-        starts.append(tracker.copy())
-        if rows.stop < length:
-            tracker.advance(measured, no_inputs, rows)
+    """Give each row's E[[1, s] [1, s]ᵀ], and one draw of the whole path."""
+    length, k, backward = observations.length, len(recursion.dynamics.climatology), BackwardPass()
     moments, path = np.zeros((length, 1 + k, 1 + k), np.float32), np.empty((length, k))
-    for rows, track, path[rows] in smoothed_tracks(starts, measured, no_inputs, rng):
-        means = np.pad(track.means, [(0, 0), (1, 0)], constant_values=1)
-        moments[rows] = means[:, :, None] * means[:, None]
-        moments[rows, 1:, 1:] += track.covariances
+    for piece in recursion.backward(observations):
+        gains = piece.gains()
+        means, covariances = backward.smooth(piece, gains)
+        path[piece.rows] = backward.sample(piece, gains, 1, rng)[:, 0]
+        means = np.pad(means, [(0, 0), (1, 0)], constant_values=1)
+        moments[piece.rows] = means[:, :, None] * means[:, None]
+        moments[piece.rows, 1:, 1:] += covariances
     return moments, path
 
 
@@ -152,7 +156,7 @@ def _working_cells(cells: Cells, sensors: Runs) -> Cells:
 
 
 def modes_through_gaps(
-    cells: Cells, sensors: Runs, most: int, left_out: float
+    cells: Cells, sensors: Runs, most: int, left_out: float, progress: bool
 ) -> tuple[Basis, Runs]:
     """A basis for the cells, as `fit_basis` would give it, and a path of its modes in each run.
 
@@ -160,24 +164,23 @@ def modes_through_gaps(
     smoother reads any `sensors` (T, m) too, or the path would not follow them through a gap.
     """
     working = _working_cells(cells, sensors)
-    filled = Cells([_filled_in_time(run) for run in working.runs], working.areas)
+    filled = Cells([_filled_in_time(run) for run in working.runs], working.areas, cells.held_out)
     basis = fit_basis(filled, most, left_out)
     paths: Runs = [basis.modes(run) for run in filled.runs]
     del filled
     basis = replace(basis, floor=np.full(len(basis.centre), FIRST_NOISE))
     final = replace(cells.blank, weight=cells.blank.weight * len(basis.patterns) ** 0.5)
     rng = np.random.default_rng(0)
-    readings = [sample_cells(run, READINGS_A_MODE * len(basis.patterns)) for run in working.runs]
-    with progress_bar("modes", ROUNDS, True, unit="round") as bar:
+    count = OBSERVATIONS_A_MODE * len(basis.patterns)
+    observations = [Observations.of_random_cells(run, count) for run in working.runs]
+    with progress_bar("modes", ROUNDS, progress, unit="round") as bar:
         for left in reversed(range(ROUNDS)):
-            dynamics = _dynamics(paths)
-            smoothed = [
-                _smooth(basis, dynamics, own, len(run), rng)
-                for own, run in zip(readings, working.runs, strict=True)
-            ]
-            moments = np.concatenate([own for own, _ in smoothed])
-            to_fit = (basis, working.runs) if left else (final, cells.runs)
-            basis, turn = _refit(*to_fit, moments, _penalties(basis), left_out)
+            recursion = _recursion(basis, cells.for_training(paths))
+            smoothed = [_smooth(recursion, own, rng) for own in observations]
+            moments = np.concatenate(cells.for_training([own for own, _ in smoothed]))
+            target, runs = (basis, working.runs) if left else (final, cells.runs)
+            seen = cells.for_training(runs)
+            basis, turn = _refit(target, seen, moments, _penalties(basis), left_out)
             paths = [path @ turn for _, path in smoothed]
             bar.update()
     return basis, paths

@@ -1,11 +1,10 @@
-"""How far back a model should remember its observations."""
+"""Cross-validation says how far back a model should remember its observations."""
 
 import math
 
 import numpy as np
 
 from cgkn.blocks import Runs
-from cgkn.models.anchored import LEVELS_SEEN
 from cgkn.models.base import Spec
 from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.training.linear.ridge import errors_by_depth
@@ -41,4 +40,9 @@ def default_memory(runs: Runs, spec: Spec, pooled: bool) -> tuple[int, ...]:
         designs.append(memory.along(memory.at_rest(held[0]), held[1:]))
         targets.append(hidden)
     errors = errors_by_depth(np.vstack(designs), np.vstack(targets), memory.levels)
-    return spans[: max(LEVELS_SEEN, int(np.argmax(errors <= WORTH_REMEMBERING * errors.min())))]
+    return spans[
+        : max(
+            spec.constants.network.levels_seen,
+            int(np.argmax(errors <= WORTH_REMEMBERING * errors.min())),
+        )
+    ]

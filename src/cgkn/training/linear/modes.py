@@ -1,4 +1,4 @@
-"""Finding the patterns of many hidden columns, in a few passes over their rows."""
+"""The patterns of many hidden columns are found in a few passes over their rows."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from cgkn.blocks import Runs, summed
+from cgkn.errors import CGKNError
 from cgkn.models.parts.basis import Basis
-from cgkn.training.linear.cells import Cells
+from cgkn.training.linear.cells import Cells, Survey
 
 # Modes are added until they leave out no more than this share of the variance.
 UNEXPLAINED = 1e-6
@@ -18,27 +19,26 @@ LEAST_DAMPING = 1e-9
 
 
 def modes_needed(singular_values: np.ndarray, unexplained: float) -> int:
-    """How many leave out no more than that share of the variance."""
+    """This many leave out no more than that share of the variance."""
     left_out = np.cumsum(singular_values[::-1] ** 2)[::-1] / (singular_values**2).sum()
     return int((left_out > unexplained).sum())
 
 
 def damping_of(variances: np.ndarray, noise: float) -> np.ndarray:
-    """For modes of those `variances`, if they leave that `noise` out of a weighted cell."""
+    """Give it for modes of those `variances`, if they leave that `noise` out of a weighted cell."""
     return np.maximum(noise / variances, LEAST_DAMPING)
 
 
-def _random_directions(cells: Cells, count: int) -> np.ndarray:
-    """(count, cells): orthonormal, and made of random sums of the rows."""
-    blank = cells.blank
-    weights = np.random.default_rng(0).standard_normal((cells.rows, count))
-    by_run = np.split(weights, np.cumsum([*map(len, cells.runs)])[:-1])
-    (sums,) = summed(lambda block, own: (own.T @ blank.completed(block),), cells.runs, by_run)
+def _random_directions(blank: Basis, runs: Runs, count: int) -> np.ndarray:
+    """They are (count, cells), orthonormal, and made of random sums of the rows."""
+    weights = np.random.default_rng(0).standard_normal((sum(map(len, runs)), count))
+    by_run = np.split(weights, np.cumsum([*map(len, runs)])[:-1])
+    (sums,) = summed(lambda block, own: (own.T @ blank.completed(block),), runs, by_run)
     return np.linalg.qr(sums.T)[0].T
 
 
 def _products(basis: Basis, directions: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For completed anomalies A and the directions Q: Q Aᵀ A, the sum of A, and that of A²."""
+    """Give Q Aᵀ A, the sum of A and that of A², for completed anomalies A and directions Q."""
     anomalies = basis.completed(block)
     series = anomalies @ directions.T
     return series.T @ anomalies, anomalies.sum(0), np.vdot(anomalies, anomalies)
@@ -57,18 +57,23 @@ def _components(directions: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, 
 
 
 def fit_basis(cells: Cells, most: int, unexplained: float = UNEXPLAINED) -> Basis:
-    """At most `most` principal components of the standardised and weighted cells.
+    """Find at most `most` principal components of the standardised and weighted cells.
 
     They come from subspace iteration, so the data are never in memory whole. Each pass completes
     any gaps by the patterns of the pass before.
     """
-    basis, rows = cells.blank, cells.survey.used_rows
+    basis, runs = cells.blank, cells.for_training(cells.runs)
+    survey = Survey.of(runs) if cells.held_out else cells.survey
+    if not survey.squares.any():
+        raise CGKNError("The hidden values vary only in the validation rows. Lower validation.")
     varies = basis.scale > 0
-    directions = _random_directions(cells, min(most + EXTRA_DIRECTIONS, cells.rows, cells.count))
-    for _ in range(PASSES_WITH_GAPS if cells.survey.missing_in_used_rows else PASSES):
-        sums = summed(partial(_products, basis, directions), cells.runs)
+    directions = _random_directions(
+        basis, runs, min(most + EXTRA_DIRECTIONS, survey.rows, cells.count)
+    )
+    for _ in range(PASSES_WITH_GAPS if survey.missing_in_used_rows else PASSES):
+        sums = summed(partial(_products, basis, directions), runs)
         # A cell's mean over only the rows in which it is present is a little off.
-        image, shift, square = (one / rows for one in sums)
+        image, shift, square = (one / survey.used_rows for one in sums)
         variances, directions = _components(directions, image - np.outer(directions @ shift, shift))
         modes = min(most, modes_needed(np.sqrt(variances), unexplained))
         noise = (square - shift @ shift - variances[:modes].sum()) / max(1, varies.sum() - modes)
@@ -83,7 +88,7 @@ def fit_basis(cells: Cells, most: int, unexplained: float = UNEXPLAINED) -> Basi
 
 
 def left_out_variance(basis: Basis, runs: Runs, modes: Runs) -> np.ndarray:
-    """Of each standardised cell, what its `modes` (T, ·) in those runs do not give."""
+    """Give the variance of each standardised cell that its `modes` (T, ·) leave out."""
 
     def squares(block: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         errors = basis.mean(own)

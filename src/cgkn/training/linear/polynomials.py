@@ -18,7 +18,7 @@ MODES_RIDGE = 1e-6
 
 
 def causation_entropy(library: Tensor, target: Tensor) -> Tensor:
-    """What each column of `library` (N, terms) tells of `target` (N,) beyond all the others.
+    """Give what each column of `library` (N, terms) tells of `target` (N,) beyond all the others.
 
     For Gaussians, the log-determinant form is −½ ln(1 − ρ²), with ρ the partial correlation.
     """
@@ -59,10 +59,10 @@ def _terms(stencils: Tensor, given: int) -> tuple[Tensor, Tensor]:
 def fit_polynomial(model: Polynomial, u: Tensor) -> None:
     """Fit the drift and both noise levels to the scaled record u. A ring's sites are pooled."""
     recipe, layout = model.recipe, model.layout
-    states, rates = increments(u, recipe.dt)
+    states, rates = increments(u, recipe.dynamics.dt)
     states = with_one(states)
     if model.spec.kind == "linear":
-        model.xi[0] = least_squares(states, rates, MODES_RIDGE * bool(recipe.modes)).T
+        model.xi[0] = least_squares(states, rates, MODES_RIDGE * bool(recipe.architecture.modes)).T
         model.xi[0, model.observed : model.given] = 0
     else:
         stencils = layout.stencils(model.given - model.observed)
@@ -71,11 +71,13 @@ def fit_polynomial(model: Polynomial, u: Tensor) -> None:
             first, second = _terms(stencils[rows], model.given)
             library = (states[:, first] * states[:, second]).flatten(0, 1)
             target = rates[:, rows].flatten()
-            threshold = recipe.thresholds.get(name, recipe.threshold)
+            threshold = recipe.regression.thresholds.get(name, recipe.regression.threshold)
             kept = causation_entropy(library, target) > threshold
-            library = with_one(library[:, kept]) if recipe.intercept else library[:, kept]
+            library = (
+                with_one(library[:, kept]) if recipe.regression.intercept else library[:, kept]
+            )
             weights = least_squares(library, target)
-            if recipe.intercept:
+            if recipe.regression.intercept:
                 model.xi[0, rows, 0], weights = weights[0], weights[1:]
             model.xi[first[:, kept], rows[:, None], second[:, kept]] = weights
     estimate_noise(model, u)
@@ -83,8 +85,8 @@ def fit_polynomial(model: Polynomial, u: Tensor) -> None:
 
 def linear_spec(spec: Spec) -> Spec:
     """The first-order linear model of the same variables, with correlated noise."""
-    recipe = replace(
-        spec.recipe, layout="dense", memory=(), reach=0, covariance_every=1, scheme="discrete",
+    recipe = spec.recipe.changed(
+        layout="dense", memory=(), localisation_radius=0, covariance_every=1, scheme="discrete",
         discrete_time=True, standardise=True, correlated_noise=True, initial_variance=1.0,
         sigma1=0.0, sigma2=0.0,
     )  # fmt: skip

@@ -21,7 +21,7 @@ CYCLE_PENALTIES = (1e-6, 1e-2, LEFT_OUT)
 
 
 def solve_ridge(gram: np.ndarray, cross: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-    """(XᵀX + diag(penalties))⁻¹ XᵀY: (..., d, o), for many problems, or many `penalties` (..., d).
+    """Give (XᵀX + diag(penalties))⁻¹ XᵀY (..., d, o), for many problems or penalties (..., d).
 
     Each column gets a slight penalty in proportion to its size, so that collinear ones do no harm.
     """
@@ -33,7 +33,7 @@ def solve_ridge(gram: np.ndarray, cross: np.ndarray, penalties: np.ndarray) -> n
 
 
 class Moments(NamedTuple):
-    """For each fold, the sums XᵀX (folds, d, d), XᵀY (folds, d, o) and Y² (folds, o).
+    """Each fold has the sums XᵀX (folds, d, d), XᵀY (folds, d, o) and Y² (folds, o).
 
     They are over the rows that have the targets numbered `outputs`. X's first column is ones.
     """
@@ -148,7 +148,7 @@ def errors_by_depth(x: np.ndarray, targets: np.ndarray, levels: np.ndarray) -> n
 
 
 def cross_validated_error(x: np.ndarray, targets: np.ndarray) -> float:
-    """The same for one penalty on all of x."""
+    """Give the error for one penalty on all of x."""
     return float(errors_by_depth(x, targets, np.zeros(x.shape[1], int))[0])
 
 

@@ -1,4 +1,4 @@
-"""Choosing the cells of a field that tell most about the rest."""
+"""The best sensors are the cells of a field that tell most about the rest."""
 
 import numpy as np
 

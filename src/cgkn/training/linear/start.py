@@ -1,4 +1,4 @@
-"""Starting a dense neural model as a linear one, with its networks silent."""
+"""A dense neural model starts as a linear one, with its networks silent."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ LARGEST_CORRELATION = 0.995
 
 
 class LinearModel(NamedTuple):
-    """With r latent variables w, and rows as vectors:
+    """With r latent variables w, and rows as vectors, the model is
 
     u₂ = [1, x] `direct` + w `patterns`,     w = (u₂ − [1, x] `direct`) `projection`,
     the change of [u₁, w] in a row = [1, x, w] `change` + N(0, `noise`).
@@ -38,7 +38,7 @@ def _first_order(model: AnchoredCGKN, examples: Examples) -> LinearModel:
     """w = u₂, and least squares on one step: the model of the ordinary Kalman filter."""
     linear = fit_linear(model, examples.u)
     identity = np.eye(model.hidden)
-    dt = model.recipe.dt
+    dt = model.recipe.dynamics.dt
     change = dt * linear.xi[0, linear.noisy].T.numpy()
     factor = linear.noise().factor().numpy()
     nothing = np.zeros((1 + model.known, model.hidden))
@@ -79,12 +79,12 @@ def _innovations_form(model: AnchoredCGKN, examples: Examples) -> LinearModel:
     changes = np.diff(x[:, :m], axis=0)
     changes[~(examples.measured[1:] & examples.measured[:-1])] = np.nan
     trend = MemoryRegression(x[:-1], changes, model.memory.levels).weights
-    surprises = residuals(x[:-1], changes, trend)
-    colour = np.linalg.cholesky(_moment(surprises, surprises) + SMALLEST_SIGMA**2 * np.eye(m))
-    epsilon = surprises @ np.linalg.inv(colour).T
+    innovations = residuals(x[:-1], changes, trend)
+    colour = np.linalg.cholesky(_moment(innovations, innovations) + SMALLEST_SIGMA**2 * np.eye(m))
+    epsilon = innovations @ np.linalg.inv(colour).T
 
     # Only correlated noise can cancel the gain that a link from w to u₁ would bring.
-    link = model.recipe.correlated_noise * _moment(w[:-1], epsilon)
+    link = model.recipe.dynamics.correlated_noise * _moment(w[:-1], epsilon)
     left, values, right = np.linalg.svd(np.hstack([link, _moment(w[:-1], w[1:])]), False)
     T = left * np.minimum(values, LARGEST_CORRELATION) @ right
     units = np.eye(T.shape[1])
@@ -98,7 +98,7 @@ def _innovations_form(model: AnchoredCGKN, examples: Examples) -> LinearModel:
 def _install(model: AnchoredCGKN, linear: LinearModel, seed: int) -> None:
     """The first latent variables are w. The rest decay, and as yet affect nothing."""
     direct, patterns, projection, change, noise = map(torch.tensor, linear)
-    m, p, r, dt = model.observed, model.known, len(patterns), model.recipe.dt
+    m, p, r, dt = model.observed, model.known, len(patterns), model.recipe.dynamics.dt
     model.read_path.offset[:] = direct[0]
     model.read_path.slope[: p + r] = torch.cat([direct[1:], patterns])
     model.projection[:, :r] = projection
@@ -134,3 +134,11 @@ def start_cgkn(model: AnchoredCGKN, examples: Examples, seed: int) -> None:
     # Without a memory, only a Kalman gain can bring the past to bear. KoopNet's v cannot see u₁.
     needs_gain = fits and not model.memory.size and model.spec.kind == "cgkn"
     _install(model, (_first_order if needs_gain else _innovations_form)(model, examples), seed)
+
+
+def clamp_networks(model: AnchoredCGKN, examples: Examples) -> None:
+    """Hold the networks' inputs to their range in training. Beyond it, the linear paths go on.
+
+    This gains nothing on ordinary data, but keeps a wild observation from blowing up g₁ and g₂.
+    """
+    model.limit_networks(*examples.u[examples.observed, : model.known].aminmax(dim=0))

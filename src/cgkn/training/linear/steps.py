@@ -35,7 +35,7 @@ def regress_on_states(w: np.ndarray, targets: np.ndarray) -> LinearStep:
 
 
 def fit_linear_step(before: np.ndarray, changes: np.ndarray) -> LinearStep:
-    """From states w = [inputs, s] and the `changes` of s. A short record can tell little more than
+    """Regress the `changes` of s on w = [inputs, s]. A short record can tell little more than
     each mode's own decay, so that is fitted freely, and only the rest is penalised."""
     k = changes.shape[1]
     modes = before[:, -k:]
@@ -46,7 +46,7 @@ def fit_linear_step(before: np.ndarray, changes: np.ndarray) -> LinearStep:
 
 
 def noise_covariance(errors: np.ndarray) -> np.ndarray:
-    """Of errors (T, k). The fewer the rows, the more its correlations are shrunk."""
+    """Give that of errors (T, k). The fewer the rows, the more its correlations are shrunk."""
     covariance = errors.T @ errors / len(errors)
     share = min(1.0, SHRINKAGE * errors.shape[1] / len(errors))
     return (1 - share) * covariance + np.diag(share * covariance.diagonal() + 1e-12)

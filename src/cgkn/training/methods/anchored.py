@@ -1,20 +1,56 @@
-"""The anchored method: networks that only correct a linear model (`cgkn.models.anchored`).
+"""In the anchored method, networks only correct a linear model (`cgkn.models.anchored`).
 
 It is trained mainly for the filter, and on a short or noisy record it stays the linear model.
 """
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 
+from cgkn.models.anchored import AnchoredCGKN
+from cgkn.models.base import DynamicalModel
 from cgkn.recipe import steps_row_by_row
-from cgkn.training.assessment import fit_baselines, score_on_validation
-from cgkn.training.bands.stages import calibrate, learn_sensor_limits, measure_climate
+from cgkn.training.climatology import measure_climatology
 from cgkn.training.defaults import OF_RIVALS, Settings, Traits
-from cgkn.training.descent.stages import shrink, train, trial
+from cgkn.training.descent.stages import correct_linear_start
+from cgkn.training.descent.trainer import Trainer
+from cgkn.training.descent.validation import shrunk
+from cgkn.training.feasibility import check_da_loss
+from cgkn.training.linear.direct_path import update_direct_path
 from cgkn.training.linear.memory_depth import default_memory
-from cgkn.training.linear.stages import clamp_networks, learn_from_validation, start_linear
-from cgkn.training.method import Method
+from cgkn.training.linear.start import clamp_networks, start_cgkn
+from cgkn.training.method import Method, Trained
+from cgkn.training.problem import Problem
+from cgkn.training.runs import Examples
 
 LONG_RECORD = 8000
+
+
+def train(
+    problem: Problem,
+    trainer: Trainer,
+    clamp: Callable[[AnchoredCGKN, Examples], None] = clamp_networks,
+    shrink: Callable[..., tuple[DynamicalModel, float]] = shrunk,
+) -> Trained:
+    """An ablation may replace the stages that `clamp` the networks and `shrink` them."""
+    model = problem.untrained(AnchoredCGKN, trainer.seed)
+    examples = Examples.of(model, problem.training_runs)
+    clamp(model, examples)
+    start_cgkn(model, examples, trainer.seed)
+    start = correct_linear_start(model, examples, problem, trainer)
+    kept, share = shrink(start, model, problem.held_out, trainer.steps)
+    measure_climatology(cast(AnchoredCGKN, kept), problem.all_runs)
+    return Trained(kept, share)
+
+
+def learn_from_validation(model: AnchoredCGKN, problem: Problem) -> None:
+    """Let the linear read-out learn from the validation rows too, which are the most recent.
+
+    On a record that drifts, as ageing sensors do, no other stage is worth as much.
+    """
+    if problem.validation_runs:
+        update_direct_path(model, problem.training_runs, problem.validation_runs)
 
 
 def for_descent(traits: Traits, settings: Settings) -> Settings:
@@ -33,7 +69,7 @@ def for_descent(traits: Traits, settings: Settings) -> Settings:
         "da_weight": 2.0,
         "filtered_windows": settings["forecast_windows"] if room else 0,
         "learning_rate": 0.012,
-        "weight_decay": 0.05,  # It helps as often as it harms, by a few per cent.
+        "weight_decay": 0.05,
         "filter_bits": 32,
         "residual_steps": 0,
     }
@@ -48,20 +84,11 @@ def defaults(traits: Traits, settings: Settings) -> Settings:
 
 ANCHORED = Method(
     "anchored",
-    stages=(
-        clamp_networks,
-        start_linear,
-        trial,
-        train,
-        shrink,
-        measure_climate,
-        learn_from_validation,
-        calibrate,
-        learn_sensor_limits,
-        score_on_validation,
-        fit_baselines,
-    ),
-    defaults=defaults,
+    "cgkn",
+    defaults,
+    train,
+    learn_from_validation,
+    checks=(check_da_loss,),
     fixed={"linear_start": True, "layout": "dense"},
     unused=(
         *("pretrain_steps", "one_step_batch", "reinitialise", "residual_net", "residual_steps"),

@@ -1,4 +1,4 @@
-"""From what a user asks for to a method, with the reason."""
+"""What a user asks for becomes a method here, with the reason."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,22 +9,22 @@ from cgkn.models.build import check_model_class
 from cgkn.recipe import METHOD_NAMES
 from cgkn.training.method import Method
 from cgkn.training.methods.anchored import ANCHORED
-from cgkn.training.methods.closed_loop import CLOSED_LOOP
+from cgkn.training.methods.modal import MODAL
 from cgkn.training.methods.own import own_method
 from cgkn.training.methods.paper import PAPER
 from cgkn.training.methods.rivals import RIVALS
 
 BY_KIND = {"cgkn": {"paper": PAPER, "anchored": ANCHORED}} | RIVALS
+BY_NAME = BY_KIND["cgkn"] | {"closed_loop": MODAL, "ekf": MODAL}
 Asked = str | type[DynamicalModel] | Method
 
 
 class Choice(NamedTuple):
-    """`kind` is that of the model's `Spec`. A `challenger` replaces it if it validates better."""
+    """A `challenger` replaces the `method` if it validates better."""
 
     method: Method
-    kind: str
     reason: str
-    challenger: "Choice | None" = None
+    challenger: Method | None = None
 
 
 def _paper_or_anchored(settings: Mapping[str, Any]) -> tuple[str, str]:
@@ -39,32 +39,30 @@ def _automatic(settings: Mapping[str, Any], observed: bool) -> Choice:
     """The paper's method does not compete: it takes as long as the anchored one, and has no linear
     model to fall back on."""
     if not observed:
-        return Choice(CLOSED_LOOP, "closed_loop", "only this method needs no fixed sensors")
+        return Choice(MODAL, "only this method needs no fixed sensors")
     name, reason = _paper_or_anchored(settings)
     if name == "paper":
-        return Choice(PAPER, "cgkn", reason)
-    if own := [name for name in settings if name in {*CLOSED_LOOP.unused} - {*ANCHORED.unused}]:
-        return Choice(ANCHORED, "cgkn", f"{reason}; closed_loop has no use for {own[0]}")
-    return Choice(ANCHORED, "cgkn", reason, Choice(CLOSED_LOOP, "closed_loop", ""))
+        return Choice(PAPER, reason)
+    if own := [name for name in settings if name in {*MODAL.unused} - {*ANCHORED.unused}]:
+        return Choice(ANCHORED, f"{reason}; closed_loop has no use for {own[0]}")
+    return Choice(ANCHORED, reason, MODAL)
 
 
 def choose_method(asked: Asked, settings: Mapping[str, Any], observed: bool = True) -> Choice:
     """`observed` says whether the model has fixed sensors."""
     if isinstance(asked, Method):
-        choice = Choice(asked, "cgkn", "it was asked for")
+        choice = Choice(asked, "it was asked for")
     elif not isinstance(asked, str):
-        choice = Choice(own_method(check_model_class(asked)), "own", "your own model")
+        choice = Choice(own_method(check_model_class(asked)), "your own model")
     elif asked == "auto":
         choice = _automatic(settings, observed)
-    elif asked == "closed_loop":
-        choice = Choice(CLOSED_LOOP, "closed_loop", "it was asked for")
-    elif asked in BY_KIND["cgkn"]:
-        choice = Choice(BY_KIND["cgkn"][asked], "cgkn", "it was asked for")
+    elif asked in BY_NAME:
+        choice = Choice(BY_NAME[asked], "it was asked for")
     else:
         raise CGKNError(
             f"There is no method {asked!r}. Choose from {', '.join(METHOD_NAMES)}, or give a class."
         )
-    if not observed and choice.kind != "closed_loop":
+    if not observed and choice.method.needs_sensors:
         raise CGKNError(
             f"The method {choice.method.name} needs observed variables. Name them (--observed), or "
             "use the method closed_loop."
@@ -87,18 +85,4 @@ def experiment_method(
         reason = "it was asked for"
     elif own_data or settings.get("linear_start"):
         name, reason = _paper_or_anchored(settings)
-    return Choice(BY_KIND[kind][name], kind, reason)
-
-
-def usable_settings(
-    method: Method, settings: Mapping[str, Any]
-) -> tuple[dict[str, Any], list[str]]:
-    """The settings that the method uses, with its fixed ones, and the names of the others."""
-    unused = [name for name in settings if name in method.unused]
-    for name, needed in method.fixed.items():
-        if settings.get(name, needed) != needed and name not in unused:
-            raise CGKNError(
-                f"The method {method.name} needs {name}={needed!r}, not {settings[name]!r}. Leave "
-                "out the setting or the method."
-            )
-    return {k: v for k, v in settings.items() if k not in unused} | dict(method.fixed), unused
+    return Choice(BY_KIND[kind][name], reason)

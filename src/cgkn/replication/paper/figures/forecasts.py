@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from cgkn.errors import CGKNError
-from cgkn.inference.forecasts import forecast_paths
-from cgkn.models.storage.file import load_model
+from cgkn.filters.forecasts import forecast_paths
 from cgkn.replication.evaluation.datasets import load_record
 from cgkn.replication.paper.figures.results import Window, rows_in
+from cgkn.storage.model_file import load_model
 
 MOST_FORECASTS = 2500
 
@@ -17,7 +17,7 @@ MOST_FORECASTS = 2500
 def forecasts_ahead(
     data: str, models: Mapping[str, str], window: Window, lead: int, every: int = 1
 ) -> dict[str, pd.DataFrame]:
-    """By model and for persistence, the forecasts made `lead` rows before times in the window.
+    """Give each model's and persistence's forecasts from `lead` rows before the window's times.
 
     `data` is the test file. The times are its rows at multiples of `every`, or of more in a long
     window.

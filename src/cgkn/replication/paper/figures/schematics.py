@@ -16,7 +16,7 @@ Point = tuple[float, float]
 
 
 class _Box(NamedTuple):
-    """Its centre and size."""
+    """A box has a centre and a size."""
 
     x: float
     y: float

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from numba import typeof, types
 
-from cgkn.kernels import ensemble
-from cgkn.kernels.jit import jit
-from cgkn.kernels.matrices import Array
+from cgkn._kernels import ensemble
+from cgkn._kernels.jit import jit
+from cgkn._kernels.matrices import Array
 from cgkn.systems.sde import DRIFT
 
 NUMBERS_AT_ONCE = 2**16
@@ -82,8 +82,8 @@ def enkbf(
             compiled = hasattr(drift, "py_func")
             run = _compiled_rows(*map(typeof, arguments)) if compiled else _filter_rows
         run(drift, *arguments)
-    lost = np.logical_or.accumulate(~np.isfinite(spread).all(1))
-    mean[lost] = spread[lost] = np.nan
+    diverged = np.logical_or.accumulate(~np.isfinite(spread).all(1))
+    mean[diverged] = spread[diverged] = np.nan
     return mean, spread
 
 

@@ -39,7 +39,7 @@ def ensemble_mean(
 def ensemble_filter(
     observations: np.ndarray,
     read_out: np.ndarray,
-    climate: np.ndarray,
+    climatology: np.ndarray,
     noise: np.ndarray,
     seed: int,
     progress: bool,
@@ -48,16 +48,16 @@ def ensemble_filter(
     """The mean and spread of the hidden outputs, each (T, ·), from daily observations (T, m).
 
     The outputs are states @ `read_out`, the observed ones first. A day of NaN is not observed.
-    The members start at the `climate` states (members, 170). Each day, a square-root update
+    The members start at the `climatology` states (members, 170). Each day, a square-root update
     corrects the state together with the day's means. Even if the data are exact, some `noise`
     (m,) keeps a finite ensemble from collapsing.
     """
     rng = np.random.default_rng(seed)
     outputs = read_out.shape[1]
-    ensemble = np.empty((outputs + enso.STATE_SIZE, len(climate)))
+    ensemble = np.empty((outputs + enso.STATE_SIZE, len(climatology)))
     means, state = ensemble[:outputs], ensemble[outputs:]
-    state[:] = climate.T
-    hidden = np.empty((enso.DAYS_PER_YEAR, outputs - len(noise), len(climate)))
+    state[:] = climatology.T
+    hidden = np.empty((enso.DAYS_PER_YEAR, outputs - len(noise), len(climatology)))
     mean, spread = np.full((2, len(observations), hidden.shape[1]), np.nan)
     with progress_bar("ensemble filter", len(observations), progress, unit="day") as bar:
         for first in range(0, len(observations), enso.DAYS_PER_YEAR):

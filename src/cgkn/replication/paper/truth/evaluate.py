@@ -1,13 +1,13 @@
-"""Evaluating the true models: their ensemble forecasts and ensemble filters."""
+"""The true models are evaluated by their ensemble forecasts and ensemble filters."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from cgkn._kernels.ensemble import Setting
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record
-from cgkn.kernels.ensemble import Setting
 from cgkn.models.base import Spec
 from cgkn.progress import progress_bar
 from cgkn.recipe import Recipe
@@ -58,7 +58,7 @@ def _enkbf_evaluation(
         for seed in range(runs):
             filters.append(true_enkbf(system, test, members, seed, damped))
             bar.update()
-    scores = [_da_scores(test, *run, recipe.warm_up) for run in filters]
+    scores = [_da_scores(test, *run, recipe.scoring.warm_up) for run in filters]
     errors = np.nan_to_num([score["da"].value for score in scores], nan=np.inf)
     middle = errors.argsort(kind="stable")[runs // 2]
     finite = errors[np.isfinite(errors)]
@@ -98,7 +98,7 @@ def _enkf_evaluation(
             system.advance(ensemble, rng)
             bar.update()
     note = {"da": {"note": "a square-root ensemble filter, for the observation noise"}}
-    evaluation = Evaluation(_da_scores(test, mean, std, recipe.warm_up), note)
+    evaluation = Evaluation(_da_scores(test, mean, std, recipe.scoring.warm_up), note)
     evaluation.add_assimilation(_shown(test, recipe), mean=mean, std=std, paper_std=std)
     return evaluation
 
@@ -149,11 +149,13 @@ def evaluate_true_enso(
     learned models see. `forecast_exact_start` starts from the exact state of the SPDE.
     """
     days, m = enso.DAYS_PER_YEAR, len(test.observed)
-    if recipe.horizon != days:
+    if recipe.scoring.horizon != days:
         raise CGKNError(f"The true ENSO model is scored over whole years. Set horizon to {days}.")
     order = [enso.NAMES.index(name) for name in test.names]
-    climate, exact = (part["state"].values for part in fields)
-    regressed = enso_ensembles.regress_states(train.values[::days], climate, test.values[::days])
+    climatology, exact = (part["state"].values for part in fields)
+    regressed = enso_ensembles.regress_states(
+        train.values[::days], climatology, test.values[::days]
+    )
 
     def forecast(states: np.ndarray) -> Score:
         def paths(rows: np.ndarray, count: int) -> np.ndarray:
@@ -166,14 +168,14 @@ def evaluate_true_enso(
     evaluation = Evaluation(
         {"forecast": forecast(regressed), "forecast_exact_start": forecast(exact)}
     )
-    start = climate[np.linspace(0, len(climate) - 1, members).astype(int)]
+    start = climatology[np.linspace(0, len(climatology) - 1, members).astype(int)]
     observations = test.values[: filter_years * days, :m]
     noise = np.hypot(filter_noise * train.values.std(0)[:m], errors)
     read_out = enso.OUTPUTS.take(order, 1)
     mean, std = enso_ensembles.ensemble_filter(
         observations, read_out, start, noise, 0, True, regime
     )
-    evaluation.scores |= _da_scores(test, mean, std, recipe.warm_up)
+    evaluation.scores |= _da_scores(test, mean, std, recipe.scoring.warm_up)
     evaluation.extras["da"] = {"note": f"ensemble filter on the first {len(mean) // days} years"}
     best = evaluation.scores["forecast_exact_start"].value
     evaluation.extras["forecast"] = {

@@ -1,0 +1,1 @@
+"""A calibration turns a filter's covariance into a band that holds."""

@@ -1,1 +1,0 @@
-"""Using a model: assimilating, smoothing, bridging gaps and forecasting."""

@@ -1,0 +1,1 @@
+"""Observations are one table, whatever their source. Quality control judges that table."""

@@ -1,0 +1,97 @@
+"""These stages follow every method: the last update, the band, and the baselines."""
+
+import copy
+import logging
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from cgkn.blocks import Runs
+from cgkn.calibration.denial import Fold
+from cgkn.calibration.fitting import column_kinds, fit_calibration
+from cgkn.models.base import DynamicalModel, Spec, StochasticModel
+from cgkn.models.ridge import LaggedRidge
+from cgkn.scoring.scorecard import score_all
+from cgkn.training.candidates import Candidate
+from cgkn.training.descent.trainer import LinearOnly, Options
+from cgkn.training.feasibility import LARGEST_DENSE_STATE
+from cgkn.training.folds import cross_validate, folds_at
+from cgkn.training.linear.polynomials import can_fit_linear, linear_spec
+from cgkn.training.linear.ridge import fit_lagged_ridge
+from cgkn.training.methods.regression import LINEAR
+from cgkn.training.problem import Problem
+from cgkn.training.runs import joined
+
+IN_SAMPLE = "No rows were held out, so the band is fitted to errors in training, and may be narrow."
+
+
+def learn_from_all_rows(candidate: Candidate) -> tuple[DynamicalModel, Problem]:
+    """Give the final model, and its problem. The candidate's own model stays as it is.
+
+    Networks are bound to the modes of the training rows, but a linear model is simply fitted again.
+    """
+    method, pose, problem, trainer, (model, networks_kept) = candidate
+    if method.refit is None:
+        return model, problem
+    if networks_kept == 0 and problem.spec.basis is not None and problem.validation_runs:
+        problem = pose(modes_of_all_rows=True)
+        model = method.train(problem, LinearOnly(Options(trainer.seed))).model
+    method.refit(model := copy.deepcopy(model), problem)
+    return model, problem
+
+
+def calibrate(model: DynamicalModel, problem: Problem, folds: list[Fold]) -> list[str]:
+    """Fit the model's band to the errors in the `folds`, and give any note on that."""
+    notes = [] if folds else [IN_SAMPLE]
+    if folds := folds or folds_at(problem, model, range(sum(map(len, problem.runs)))):
+        kinds = column_kinds(problem.spec, problem.sizes)
+        own = cast(StochasticModel, model)
+        model.calibration = fit_calibration(own, problem.runs, folds, kinds, problem.bounds)
+    if model.calibration is None:
+        logging.getLogger("cgkn").warning("The filter diverged on held-out rows: no calibration.")
+    return notes
+
+
+def climatological_mean(spec: Spec, runs: Runs) -> np.ndarray:
+    """Give the mean of the model's variables."""
+    return np.delete(np.nanmean(joined(runs), 0), slice(len(spec.observed), spec.given))
+
+
+def fit_baselines(
+    problem: Problem, with_band: bool = True
+) -> tuple[DynamicalModel | None, LaggedRidge | None]:
+    """Fit the linear model and the regression that `score` shows.
+
+    Both need fixed sensors and a small state. The linear model needs consecutive full rows.
+    """
+    spec, runs = problem.spec, problem.runs
+    if not spec.observed or spec.given + len(spec.hidden) > 2 * LARGEST_DENSE_STATE:
+        return None, None
+    ridge = fit_lagged_ridge(
+        runs, spec.given, bool(spec.recipe.architecture.modes), len(spec.clock)
+    )
+    if not can_fit_linear(joined(runs)):
+        return None, ridge
+    linear, trainer = (
+        replace(problem, spec=linear_spec(spec), holds_out=False),
+        LinearOnly(Options()),
+    )
+    trained = LINEAR.train(linear, trainer)
+    if with_band:
+        calibrate(trained.model, linear, cross_validate(LINEAR, linear, trained, trainer))
+    return trained.model, ridge
+
+
+def validation_scores(model: DynamicalModel, problem: Problem) -> dict[str, dict[str, float]]:
+    """Score a model that has not seen the validation rows, beside baselines that have not."""
+    if not problem.validation_runs:
+        return {}
+    spec, seen = problem.spec, problem.training_runs
+    baselines = fit_baselines(Problem(spec, seen), with_band=False)
+    scores = score_all(
+        model, *baselines, climatological_mean(spec, seen), problem.validation_scoring()
+    )
+    for metric in ("coverage", "crps"):
+        scores.get("linear", {}).pop(metric, None)
+    return scores
