@@ -7,10 +7,12 @@ min_version("9.17.3")
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/records.smk"
+include: "workflow/rules/experiments.smk"
 include: "workflow/rules/data.smk"
 include: "workflow/rules/train.smk"
 include: "workflow/rules/evaluate.smk"
 include: "workflow/rules/sweeps.smk"
+include: "workflow/rules/outputs.smk"
 include: "workflow/rules/figures.smk"
 include: "workflow/rules/authors.smk"
 include: "workflow/rules/cases.smk"

@@ -7,8 +7,10 @@ venv="$checkout/.venv"
 install_pins() {
     cmp -s "$checkout/envs/$1.txt" "$venv/$1.txt" && return
     echo "Installing envs/$1.txt into .venv. This takes a few minutes, once." >&2
-    "$venv/bin/python" -m pip install --quiet --requirement "$checkout/envs/$1.txt"
+    "$venv/bin/python" -m pip install --quiet --no-compile --requirement "$checkout/envs/$1.txt"
     "$venv/bin/python" -m pip install --quiet --no-deps --editable "$checkout"
+    # pip would compile on one core, and the packages' own tests too. Some files never compile.
+    "$venv/bin/python" -W ignore -m compileall -qq -j 0 -x '/tests?/' "$venv/lib" || true
     cp "$checkout/envs/$1.txt" "$venv/$1.txt"
 }
 

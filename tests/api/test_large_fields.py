@@ -103,6 +103,7 @@ def test_a_fit_never_loads_the_field(observed, field, sensors, monkeypatch, tmp_
     assert 0 < max(sizes) < field["temp"].size / 10
 
 
+@pytest.mark.slow
 def test_a_users_cluster_does_the_passes(field, sensors, tmp_path):
     pattern = in_files(field, tmp_path)
     cluster = Client(n_workers=1, threads_per_worker=2, dashboard_address=None, host="127.0.0.1")

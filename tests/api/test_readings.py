@@ -223,7 +223,7 @@ def test_it_fills_a_smooth_field_whose_clouds_hide_whole_blocks():
         (lambda t: t, -1, "not negative"),
         (lambda t: t, "sigma", "no column 'sigma'"),
         (lambda t: t, {"salt": 1}, "error names 'salt'"),
-        (lambda t: t, [0.1, 0.2], "one for each of its readings"),
+        (lambda t: t, [0.1, 0.2], "one for each of its observations"),
         (lambda t: t.assign(lat=80.0), 0.2, "Every observation is missing"),
         (lambda t: linear_series(9), 0.2, "hold none of temp"),
     ],

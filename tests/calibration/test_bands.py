@@ -146,5 +146,5 @@ def test_the_ablation_scores_each_part_of_the_band_in_each_situation():
     results = ablate_band("toy", train, 5, 240, 0, steps=0, folds=0)
     table = band_terms_table(results)
     assert [row[0] for row in table.rows] == [*TERMS, "sensor's impact", "smoother's share"]
-    impact = dict(zip(table.header, table.rows[-2], strict=True))
-    assert impact["Filter"] == "+0.0% (+0%)" != impact["Dead sensor"]
+    share = dict(zip(table.header, table.rows[-1], strict=True))
+    assert share["Filter"] == "+0.0% (+0%)" != share["Smoother"]

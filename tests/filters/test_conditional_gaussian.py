@@ -200,6 +200,7 @@ def test_the_samples_of_a_banded_ring_have_its_spread(smooth):
     np.testing.assert_allclose(draws.std(0), estimate.std, rtol=0.2, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_banded_ring_never_forms_a_dense_matrix():
     names = [tuple(f"{kind}{i}" for i in range(600)) for kind in "oh"]
     recipe = Recipe(

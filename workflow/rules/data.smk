@@ -1,18 +1,6 @@
 """Data come first and training second, so that no long job is left to run alone at the end."""
 
 
-def regime(wildcards):
-    return settings.regime(config, wildcards.system)
-
-
-def system_entry(wildcards):
-    return config["systems"][wildcards.system]
-
-
-def observation_noise(wildcards):
-    return system_entry(wildcards).get("observation_noise", 0)
-
-
 rule simulate:
     input:
         record=unless_recorded("simulate"),

@@ -1,13 +1,3 @@
-def system_of(wildcards):
-    return EXPERIMENTS[wildcards.experiment]["system"]
-
-
-def enso_files(wildcards):
-    """The true ENSO model's ensembles start from the training set and from the fields."""
-    names = ("train", "train_fields", "test_fields") if system_of(wildcards) in ENSO_SYSTEMS else ()
-    return [data_file(wildcards.experiment, name) for name in names]
-
-
 rule evaluate:
     input:
         model=rules.train.output[0],

@@ -1,16 +1,6 @@
 """Sweeps over one setting. Each value is an experiment of its own, which `resolution` has added."""
 
 
-def sweep_runs(wildcards):
-    sweep = config["sweeps"][wildcards.sweep]
-    return [
-        {"value": value, "seed": seed, "scores": path}
-        for value, experiment in zip(sweep["values"], sweep["experiments"])
-        for model in sweep["models"]
-        for seed, path in evaluations_by_seed(experiment, model, "csv", sweep["seeds"]).items()
-    ]
-
-
 rule gather_sweep:
     localrule: True
     input:

@@ -1,15 +1,3 @@
-def model_class(wildcards):
-    return settings.model_class(config, wildcards.model)
-
-
-def class_file(wildcards):
-    return (model_class(wildcards) or [])[:1]
-
-
-def training_hash(wildcards):
-    return code_hash("workflow/scripts/train.py", *map(os.path.abspath, class_file(wildcards)))
-
-
 rule train:
     """The checkpoint lies beside the model and is no output, so a killed job leaves it behind."""
     input:

@@ -1,7 +1,7 @@
 """The impact of a fixed sensor says how much each estimate relies on it.
 
-A sensor may stay dead for longer than any first_run, while a season or a drift goes by that only it
-would have shown. So each sensor in turn is left out all along the record. Its impact is
+A sensor may stay dead for longer than any experiment, while a season or a drift goes by that only
+it would have shown. So each sensor in turn is left out all along the record. Its impact is
 what that adds to the square of the error e: with c the change in the estimate, c² + 2 c e. Where
 there is no truth, c² is all that can be told.
 """
