@@ -57,6 +57,8 @@ slurmctld
 slurmd
 for _ in $(seq 60); do sinfo --noheader --states idle | grep -q idle && break; sleep 1; done
 
+# Jobs that compile the ENSO model side by side can differ in its last digit. So compile it first.
+snakemake --cores 1 --directory "$work/compiled" --config preset=quick -- results/quick/data/enso/test.nc > "$work/compiled.log" 2>&1
 # Note how many GPU jobs are in the queue, every second.
 while sleep 1; do squeue --noheader --partition gpus | wc -l; done > "$work/queued" &
 snakemake --cores 1 --directory "$work/local" --config preset=quick -- scores > "$work/local.log" 2>&1 &
