@@ -53,6 +53,7 @@ rule benchmark:
         rules.benchmark_filters.output,
         rules.benchmark_scaling.output,
         rules.benchmark_fields.output,
+        rules.benchmark_grids.output,
 
 
 rule comparisons:

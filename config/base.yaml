@@ -145,6 +145,14 @@ comparisons:
     ks_moving: {<<: *waves, peers: [interpolation, learned_enkf, "true"]}
     pacific_moving: {<<: *pacific, peers: [interpolation]}
     pacific_clouds: {<<: *pacific, peers: [interpolation, dineof]}
+    lorenz96_noisy: &ring
+      <<: &local {development: true, peers: [interpolation, "true"]}
+      train: 40000
+      test: 2000
+      warm_up: 400
+    lorenz96_dapper: {<<: *ring, train: 20000, peers: [paper_ring, interpolation, "true"]}
+    kolmogorov: {<<: *local, train: 4000, test: 200, warm_up: 60}
+    basin: {<<: *local, train: 3000, test: 200, warm_up: 60}
     era5_uk:
       <<: &unseen {development: false, peers: [ridge, lstm], warm_up: 12}
       train: 576
@@ -156,6 +164,9 @@ comparisons:
     The ENSO thermocline field. The regression of figure 3.9 loses the eastward Kelvin waves even
     when it is given the true regional means. CGKN, fitted to the whole field, keeps them. The
     NRMSEs cover the whole test part.
+  turbulence_caption: >-
+    Kolmogorov flow on 64 × 64 cells. A local model, learned from the training fields alone,
+    estimates it from the readings of a lattice of sensors up to that time.
 
 # The optional target `guards`: the most training rows that it uses of each of these cases.
 guards:

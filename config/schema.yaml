@@ -93,7 +93,9 @@ properties:
     additionalProperties: false
     properties:
       caption: {type: string}
+      turbulence_caption: {type: string}
       cgkn: {type: object}
+      paper_ring: {type: object}
       lstm:
         {type: object, additionalProperties: false, properties: {steps: {type: integer, minimum: 10}}}
       learned_enkf:
@@ -116,7 +118,7 @@ properties:
             warm_up: {type: integer, minimum: 0}
             file: {type: string}
             development: {type: boolean}
-            peers: {type: array, uniqueItems: true, items: {enum: [ridge, lstm, learned_enkf, interpolation, dineof, "true"]}}
+            peers: {type: array, uniqueItems: true, items: {enum: [ridge, lstm, learned_enkf, paper_ring, interpolation, dineof, "true"]}}
   guards:
     type: object
     additionalProperties: false
@@ -187,7 +189,8 @@ properties:
 $defs:
   case:
     enum: [enso_field, ks_8, ks_4_noisy, pacific_sst, lorenz63_dapper, air_quality, transformer, buoy, irish_wind,
-           ks_moving, pacific_moving, pacific_clouds, era5_uk, pacific_slp, us_stations]
+           ks_moving, pacific_moving, pacific_clouds, era5_uk, pacific_slp, us_stations,
+           lorenz96_dapper, lorenz96_noisy, kolmogorov, basin]
   count: {type: integer, minimum: 1}
   seed: {type: integer, minimum: 0, maximum: 4294967294}
   seeds: {type: array, minItems: 1, uniqueItems: true, items: {$ref: "#/$defs/seed"}}

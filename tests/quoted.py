@@ -118,6 +118,15 @@ def _peers(results):
     return _plain([*header, "Ridge on lags"], rows)
 
 
+def _local_peers(results):
+    errors = medians(results)["da"]
+    rows = [
+        [f"`{case}`", *map(digits, errors[case][["cgkn", "interpolation", "true"]])]
+        for case in ("kolmogorov", "basin", "lorenz96_dapper", "lorenz96_noisy")
+    ]
+    return _plain(["Case", "`cgkn.fit`", "Optimal interpolation", "The true equations"], rows)
+
+
 def _error(value):
     return "–" if pd.isna(value) else digits(value)
 
@@ -178,6 +187,16 @@ def _large_fields():
     return _plain(["Command", "Files", "Field, GB", "Seconds", "Peak memory, MB"], rows)
 
 
+def _local_grids():
+    rows = [
+        [f"{r.side} × {r.side}", r.readings]
+        + [f"{value:.0f}" for value in (r.step_ms, r.row_ms, r.true_row_ms, r.peak_mb)]
+        for r in pd.read_csv(SNAPSHOT / "local_grids.csv").itertuples()
+    ]
+    times = ["A step of training, ms", "A row of the filter, ms", "With the true equations, ms"]
+    return _plain(["Cells", "Readings a row", *times, "Peak memory, MB"], rows)
+
+
 def _minutes(run):
     minutes = run["first_seed_job_seconds"] / 60
     return (
@@ -214,6 +233,8 @@ def blocks():
         "benchmark": _benchmark(),
         "scaling": _scaling(),
         "large_fields": _large_fields(),
+        "local_grids": _local_grids(),
+        "local_peers": _local_peers(comparisons),
         "settings": _settings(),
         "comparisons": _with_notes(comparison_table(comparisons)),
         "peers": _peers(comparisons),

@@ -49,6 +49,7 @@ truth: {members: 20, enkbf_runs: 3, enso_filter_years: 3, enso_filter_noise: 0.1
 comparisons:
   cgkn: {steps: 10, folds: 0}
   lstm: {steps: 20}
+  paper_ring: {steps: 10, pretrain_steps: 10, folds: 0}
   learned_enkf: {members: 20, steps: 20}
   "true": {members: 20, enso_years: 6}
   cases:
@@ -64,6 +65,10 @@ comparisons:
     ks_moving: *short
     pacific_moving: *short
     pacific_clouds: *short
+    lorenz96_noisy: &ring {<<: *short, warm_up: 60}
+    lorenz96_dapper: *ring
+    kolmogorov: &grid {train: 300, test: 100, peers: [interpolation]}
+    basin: *grid
 
 demonstrations:
   - {system: enso_monthly, rows: 300, cycles: year, truth_every: 2}

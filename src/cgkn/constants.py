@@ -23,7 +23,8 @@ class FilterConstants(NamedTuple):
 
 
 class ExtendedConstants(NamedTuple):
-    """These steer the extended Kalman filter."""
+    """These steer the extended Kalman filter. The ensemble filter shares its test for divergence,
+    its estimate of errors, and the `representation_share`."""
 
     # A network's errors last for some rows, which white noise does not allow for. So with one, the
     # covariance is multiplied by this before each step.

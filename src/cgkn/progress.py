@@ -14,7 +14,7 @@ def unwatched(count: int) -> None:
     """No progress is shown."""
 
 
-def progress_bar(label: str, total: int, show: bool, **options: Any) -> tqdm:
+def progress_bar(label: str, total: int | None, show: bool, **options: Any) -> tqdm:
     """A bar on standard error. It appears only once the work has taken a second."""
     interval = 0.2 if sys.stderr.isatty() else 10
     return tqdm(desc=label, total=total, disable=not show, mininterval=interval, delay=1, **options)

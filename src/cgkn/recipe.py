@@ -18,7 +18,7 @@ def _setting(
     return field(default=default, metadata=metadata)
 
 
-METHOD_NAMES = ("auto", "paper", "anchored", "closed_loop", "ekf")
+METHOD_NAMES = ("auto", "paper", "anchored", "closed_loop", "ekf", "local")
 # Released names of settings, with the names that they stand for.
 ALIASES = {"reach": "localisation_radius", "twins": "folds"}
 _TINY = 1e-12
@@ -29,7 +29,11 @@ _Widths = tuple[int, ...]
 class Architecture:
     """The model."""
 
-    layout: str = _setting("dense", "`ring` is the local, homogeneous form", of=("dense", "ring"))
+    layout: str = _setting(
+        "dense",
+        "`ring` is the paper's local form, and `grid` that of the method local",
+        of=("dense", "ring", "grid"),
+    )
     latent: int = _setting(10, "latent dimension (on a ring, for each site)", low=1)
     modes: int = _setting(0, "patterns that stand for the hidden variables; 0 for none")
     memory: _Widths = _setting((), "delays of the levels that remember the observations", low=1)
@@ -41,6 +45,10 @@ class Architecture:
         (16, 32, 64, 128, 64, 16), "hidden widths of the DNN, or of a modal model's network", low=1
     )
     residual_net: _Widths = _setting((16, 32, 32, 16), "hidden widths of the residual net", low=1)
+    periodic: tuple[str, ...] = _setting((), "the axes of a local model's grid that wrap round")
+    channels: int = _setting(16, "features at each cell of a local model", low=1)
+    dilations: _Widths = _setting((4, 2, 1), "spacing of the stencil in each of its blocks", low=1)
+    smoothing: _Widths = _setting((2,), "widths, in cells, at which it sees the far field", low=1)
 
 
 @dataclass(frozen=True)
@@ -69,8 +77,15 @@ class Filtering:
 
     scheme: str = _setting("discrete", "the filter's scheme", of=("discrete", "euler"))
     localisation_radius: int = _setting(
-        0, "sites beyond which a ring's covariance is cut; 0 keeps it dense"
+        0,
+        "sites beyond which a ring's covariance is cut, or the width of an ensemble's taper in "
+        "cells; 0 for no localisation",
     )
+    members: int = _setting(32, "size of a local model's ensemble", low=4, high=1024)
+    inflation: float = _setting(
+        0.35, "share of lost spread that it gets back; validated unless stated", high=1
+    )
+    model_noise: float = _setting(1.0, "size of its noise, over that of the errors of a step")
     covariance_every: int = _setting(
         1, "with localisation and 32 bits, rows between steps of the covariance; 0 validates it"
     )
@@ -114,6 +129,7 @@ class Losses:
     da_warm_up: int = _setting(100, "samples left out of the DA loss")
     da_start: str = _setting("zero", "the mean that starts a DA window", of=("zero", "encoded"))
     decode_every: int = _setting(1, "spacing of the samples in L_DA and L_AE", low=1)
+    input_noise: float = _setting(0.0, "largest noise on a local model's scaled fields in training")
     accumulate: int = _setting(1, "parts to take the forecast windows in, to save memory", low=1)
 
     def forecast_span(self, horizon: int) -> int:
@@ -223,7 +239,7 @@ class Recipe:
             )
         if ring and (self.dynamics.correlated_noise or model.linear_start):
             raise CGKNError("A ring model needs correlated_noise and linear_start to be false.")
-        if localised and not (ring and filtering.scheme == "discrete"):
+        if localised and not (model.layout != "dense" and filtering.scheme == "discrete"):
             raise CGKNError(
                 "localisation_radius (or reach) needs layout ring and the discrete scheme. "
                 "Set it to 0."
@@ -232,6 +248,8 @@ class Recipe:
             raise CGKNError(
                 "covariance_every needs a localisation_radius, and filter_bits 32. Set it to 1."
             )
+        if not model.smoothing:
+            raise CGKNError("smoothing needs at least one width.")
         if model.modes and ring:
             raise CGKNError("A ring model keeps every variable. Set modes to 0.")
         if model.memory and not (model.linear_start and steps_row_by_row(self.settings())):

@@ -245,7 +245,8 @@ def test_a_stored_training_is_taken_only_with_its_own_settings(built, tmp_path):
 @after_the_run
 @pytest.mark.slow
 def test_the_comparisons_leave_out_absent_cases_and_reach_the_report(built):
-    cases = ["ks_8", "ks_4_noisy", "ks_moving", "lorenz63_dapper"]
+    cases = ["ks_8", "ks_4_noisy", "ks_moving", "lorenz63_dapper", "basin"]
+    cases += ["lorenz96_dapper", "lorenz96_noisy"]
     settings = [
         "external_data=nowhere",
         f"comparisons={{cases: {{{', '.join(f'{c}: {{file: f}}' for c in cases)}}}}}",
@@ -253,11 +254,12 @@ def test_the_comparisons_leave_out_absent_cases_and_reach_the_report(built):
     assert "The case buoy is left out" in built.run("comparisons", "all", config=settings)
     assert "compare_cgkn" not in (built.results / "provenance.json").read_text()
     results = read_comparisons(built.results / "comparisons.csv")
-    assert [*results["method"]] == ["cgkn", "ridge", "lstm", "learned_enkf", "true"]
+    of_enso = ["cgkn", "ridge", "lstm", "learned_enkf", "true"]
+    assert [*results["method"]] == [*of_enso, "cgkn", "interpolation"]
     assert results["da"].between(0, 2).all()
     page = (built.results / "report.html").read_text()
     assert "buoy (observations/ndbc_stdmet_2020.txt)" in page
-    assert page.count('src="data:image/png') == len(FIGURES) + 1
+    assert page.count('src="data:image/png') == len(FIGURES) + 2
 
 
 def test_the_authors_target_names_the_files_that_it_lacks(checkout, tmp_path):

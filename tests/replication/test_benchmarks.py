@@ -8,6 +8,7 @@ from examples import record_of, resolved_recipe
 import cgkn
 from cgkn.replication.benchmarks import meters
 from cgkn.replication.benchmarks.large_fields import time_large_fields
+from cgkn.replication.benchmarks.local_grids import time_local_grids
 from cgkn.replication.benchmarks.readings import time_readings
 from cgkn.replication.benchmarks.scaling import Experiment, measure, race
 from cgkn.storage.model_file import load_model, save_model
@@ -24,6 +25,13 @@ def test_the_large_field_benchmark_measures_both_commands():
     assert [*table["command"]] == ["sensors", "fit"]
     assert table["gb"].between(200 * 48 * 4e-9, 1e-3).all()
     assert (table["peak_mb"] > 100).all()
+
+
+@pytest.mark.slow
+def test_the_grid_benchmark_times_both_models_with_a_lattice_of_sensors():
+    (row,) = time_local_grids([64]).to_dict("records")
+    assert row["readings"] == 64
+    assert min(row["step_ms"], row["row_ms"], row["true_row_ms"]) > 0
 
 
 @pytest.mark.slow

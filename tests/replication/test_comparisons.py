@@ -51,6 +51,13 @@ def test_the_true_ensemble_filters_track_the_truth(case, low, high):
     assert low < row["da"] < high
 
 
+@pytest.mark.slow
+def test_the_true_localised_filter_has_the_error_that_dapper_records():
+    parts = make_case("lorenz96_dapper", [], 2000, 1500)
+    row = run("true", "lorenz96_dapper", parts, 400, members=100, enso_years=0)
+    assert row["da"] == pytest.approx(0.18, abs=0.02)
+
+
 def test_the_learned_ensemble_filter_is_far_better_than_a_regression():
     parts = make_case("ks_4_noisy", [], 4000, 1200)
     learned = run("learned_enkf", "ks_4_noisy", parts, 100, members=100, steps=800)

@@ -7,7 +7,7 @@ from scipy.stats import kurtosis, skew
 import cgkn
 from cgkn.replication.paper.truth import enso_ensembles
 from cgkn.scoring.metrics import autocorrelation, nrmse
-from cgkn.systems import enso, kuramoto
+from cgkn.systems import basin, enso, kolmogorov, kuramoto
 from cgkn.systems.datasets import average_enso, simulate_enso_fields
 from cgkn.systems.lorenz96 import lorenz96
 
@@ -137,3 +137,29 @@ def test_kuramoto_sivashinsky_agrees_with_a_general_stiff_solver():
     exact = solve_ivp(rate, (0, 1), start, "LSODA", rtol=1e-8, atol=1e-9).y[:, -1]
     assert np.abs(exact - start).max() > 0.1
     np.testing.assert_allclose(kuramoto.advance(start), exact, atol=1e-3)
+
+
+def test_kolmogorov_flow_holds_its_laminar_state_and_carries_a_ripple_along():
+    y, x = np.meshgrid(kolmogorov.points(), kolmogorov.points(), indexing="ij")
+    laminar = -4 * np.cos(4 * y) / (16 * 0.01 + 0.1)
+    np.testing.assert_allclose(kolmogorov.advance(laminar), laminar, atol=1e-9)
+    # The rate of a weak ripple, ω′ = ε cos x, is linear: −U ∂x ω′ − v′ ∂y ω − (ν + α) ω′.
+    ripple, amplitude = 1e-4 * np.cos(x), laminar[0, 0]
+    rate = -1e-4 * np.sin(x) * np.sin(4 * y) * amplitude * (1 / 4 - 4) - 0.11 * ripple
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kolmogorov, "ROW", 1e-5)
+        change = kolmogorov.advance(laminar + ripple) - laminar - ripple
+    np.testing.assert_allclose(change / 1e-5, rate, atol=1e-5)
+
+
+def test_copies_of_a_kolmogorov_flow_solve_it_on_a_larger_square():
+    flow = kolmogorov.start(np.random.default_rng(0))
+    larger = kolmogorov.advance(np.tile(flow, (2, 2)))
+    np.testing.assert_allclose(larger, np.tile(kolmogorov.advance(flow), (2, 2)), atol=1e-9)
+
+
+def test_the_basin_lets_nothing_through_its_coasts_and_turns_a_uniform_state():
+    rough = np.random.default_rng(0).standard_normal(basin.SHAPE)
+    assert basin.laplacian(rough)[basin.SEA].sum() == pytest.approx(0, abs=1e-9)
+    real, imaginary = basin.advance(np.stack([np.ones(basin.SHAPE), np.zeros(basin.SHAPE)]))
+    np.testing.assert_allclose((real + 1j * imaginary)[basin.SEA], np.exp(0.6j), atol=2e-3)

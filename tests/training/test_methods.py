@@ -288,7 +288,9 @@ def test_filling_gaps_shows_progress_only_if_asked(monkeypatch):
 @pytest.mark.parametrize("stop", [5, 15])
 def test_a_fit_that_resumes_in_either_trial_ends_as_an_unbroken_one(monkeypatch, tmp_path, stop):
     data = rough_field(200, cells=12, patterns=3)
-    fit = partial(cgkn.fit, data, fields="a", trial_steps=10, folds=0, **QUIET)
+    fit = partial(
+        cgkn.fit, data, fields="a", method="closed_loop", trial_steps=10, folds=0, **QUIET
+    )
     whole, take_step, calls = fit(), loop._take_step, count()
     assert [stage[:2] for stage in whole.report.stages][:2] == [("trial", 10), ("undamped", 10)]
 

@@ -65,6 +65,23 @@ rule benchmark_fields:
         "../scripts/benchmark_fields.py"
 
 
+rule benchmark_grids:
+    localrule: True
+    input:
+        record=unless_recorded("benchmark_grids"),
+    output:
+        f"{OUT}/local_grids.csv",
+    params:
+        code=script_hash("benchmark_grids"),
+    log:
+        f"{OUT}/logs/benchmark_grids.log",
+    threads: os.cpu_count()
+    resources:
+        local_jobs=1,
+    script:
+        "../scripts/benchmark_grids.py"
+
+
 rule project_cost:
     localrule: True
     input:

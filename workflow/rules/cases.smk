@@ -2,7 +2,7 @@
 
 COMPARED = config["comparisons"]
 CASE = f"{OUT}/comparisons/{{case}}"
-TRAINED_AT_RANDOM = ("cgkn", "lstm", "learned_enkf")
+TRAINED_AT_RANDOM = ("cgkn", "lstm", "learned_enkf", "paper_ring")
 
 
 def third_party_file(case):
@@ -47,6 +47,10 @@ def case_file(case, name):
 
 def case_models(case):
     return [case_file(case, f"model_seed{seed}.cgkn") for seed in config["seeds"]]
+
+
+def drawn_files(case, *parts):
+    return {part: case_file(case, f"{part}.nc") for part in parts} | {"model": case_models(case)[0]}
 
 
 def case_warm_up(wildcards):

@@ -46,7 +46,7 @@ rule compare_peer:
     output:
         scores=f"{CASE}/{{method}}_seed{{seed}}.csv",
     wildcard_constraints:
-        method="ridge|lstm|learned_enkf|interpolation|dineof|true",
+        method="ridge|lstm|learned_enkf|paper_ring|interpolation|dineof|true",
     params:
         warm_up=case_warm_up,
         settings=lambda wildcards: COMPARED.get(wildcards.method, {}),
@@ -78,10 +78,8 @@ rule gather_comparisons:
         "../scripts/gather_comparisons.py"
 
 
-THERMOCLINE = {
-    name: f"{OUT}/comparisons/enso_field/{file}"
-    for name, file in (("train", "train.nc"), ("test", "test.nc"), ("model", f"model_seed{config['seeds'][0]}.cgkn"))
-}
+THERMOCLINE = drawn_files("enso_field", "train", "test")
+TURBULENCE = drawn_files("kolmogorov", "test")
 
 
 rule draw_thermocline:
@@ -103,6 +101,22 @@ rule draw_thermocline:
         local_jobs=1,
     script:
         "../scripts/run_notebook.py"
+
+
+use rule draw_thermocline as draw_turbulence with:
+    input:
+        **TURBULENCE,
+        notebook=ancient(CHECKOUT / "notebooks/turbulence.ipynb"),
+        record=unless_recorded("draw_turbulence"),
+    output:
+        figure_outputs("turbulence", {"name": "turbulence", "caption": COMPARED["turbulence_caption"]}),
+    params:
+        files=TURBULENCE,
+        parameters=LOOK,
+        code=notebook_hash("notebooks/turbulence.ipynb"),
+    log:
+        f"{OUT}/logs/notebooks/turbulence.log",
+        notebook=f"{OUT}/notebooks/turbulence.ipynb",
 
 
 rule demonstrate:

@@ -1,4 +1,4 @@
-COMPARISON_RESULTS = [rules.gather_comparisons.output[0], f"{OUT}/figures/thermocline.png"]
+COMPARISON_RESULTS = [rules.gather_comparisons.output[0], *expand(f"{OUT}/figures/{{name}}.png", name=["thermocline", "turbulence"])]
 # What the report shows if it is there: each target, and a file that it builds.
 OPTIONAL_RESULTS = [("comparisons", path) for path in COMPARISON_RESULTS]
 OPTIONAL_RESULTS.append(("authors", rules.gather_authors.output[0]))

@@ -22,8 +22,9 @@ figures = {
     Path(png): config["figures"][Path(png).stem]["caption"] for png in snakemake.input.figures
 }
 optional = {Path(path).stem: path for path in snakemake.input.optional}
-if "thermocline" in optional:
-    figures[Path(optional["thermocline"])] = config["comparisons"]["caption"]
+for name, key in {"thermocline": "caption", "turbulence": "turbulence_caption"}.items():
+    if name in optional:
+        figures[Path(optional[name])] = config["comparisons"][key]
 page = render_report(
     read_scores(snakemake.input.scores),
     pd.read_csv(snakemake.input.claims),

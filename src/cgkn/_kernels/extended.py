@@ -138,7 +138,7 @@ def _additive_inflation(
 
 
 @inlined
-def _estimate_error(
+def estimate_error(
     which: int, e: float, S: float, adapted: Adaptation, constants: ExtendedConstants
 ) -> None:
     """A step of Fisher scoring on the logarithm of the variance."""
@@ -198,7 +198,7 @@ def forward(
             add_outer(P, -1 / S, g, 0, g, 0)
             total -= (e * e / S + np.log(2 * np.pi * S)) / 2
             if given.unknown[i] >= 0:
-                _estimate_error(given.unknown[i], e, S, adapted, constants)
+                estimate_error(given.unknown[i], e, S, adapted, constants)
         out.log_likelihoods[t] = total
         for i in range(size):
             out.means[t, i] = z[i]

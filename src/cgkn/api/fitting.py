@@ -64,7 +64,9 @@ def fit(
     method
         "paper" is the paper's CGKN, trained from scratch. "anchored" has networks that only
         correct a linear model. "closed_loop", or "ekf", takes noisy or moving observations into an
-        extended Kalman filter of a learned model. "auto" chooses, and `Model.report` says why.
+        extended Kalman filter of a learned model. "local" learns one rule for every cell of a
+        regular grid, and takes such observations into an ensemble filter; `periodic=["x"]` names
+        the axes that wrap round. "auto" chooses, and `Model.report` says why.
         It may also be your own subclass of `DynamicalModel` or `ConditionalGaussianModel`.
     fields
         Variables with more dimensions than time, to keep whole. Others become the columns

@@ -102,6 +102,10 @@ def _without_codes(
     return mask_by_range(name, values, low, high, missing)
 
 
+def _periodic(fitted: Fitted) -> tuple[str, ...]:
+    return fitted.model.recipe.architecture.periodic
+
+
 def _usable(fitted: Fitted, name: str, observations: Observations) -> Observations:
     """Turn observations of a variable's own cells into usable ones of the model's columns."""
     spec, span = fitted.model.spec, dict(fitted.schema.spans(fitted.schema.hidden))[name]
@@ -127,7 +131,7 @@ def place_gridded(fitted: Fitted, series: Series, error: Any) -> tuple[Observati
     for name, variable in found.items():
         values = _without_codes(fitted, name, variable.values, series.missing)
         errors = errors_in_series(name, error, series, values.shape)
-        located = of_grid(name, variable._replace(values=values), errors, schema)
+        located = of_grid(name, variable._replace(values=values), errors, schema, _periodic(fitted))
         parts.append(_usable(fitted, name, located))
     return merged(*parts), Form({name: v.without_rows() for name, v in found.items()})
 
@@ -149,7 +153,7 @@ def _long_table(
             if name == own or (name == "value" and len(fitted.schema.hidden) == 1)
         }
         series = replace(series, variables=series.variables | values)
-        return series, of_lines(series, names, fitted.schema, error)
+        return series, of_lines(series, names, fitted.schema, error, _periodic(fitted))
 
 
 def place_long(

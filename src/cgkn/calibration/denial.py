@@ -13,8 +13,6 @@ from cgkn.models.base import Spec, StochasticModel
 from cgkn.models.parts.memory import carried_forward
 from cgkn.observations.table import Observations
 
-# So many rows are denied observations, if gaps are bridged at compiled speed, and if they are not.
-DENIED_ROWS, SLOW_DENIED_ROWS = 3000, 400
 MOST_REPEATS = 5
 LONGEST_SPELL_HORIZONS, FEWEST_SPELLS = 20, 10
 # The error of moving observations, in their cell's deviations, swings by a factor within some rows.
@@ -55,11 +53,6 @@ def typical_observations(spec: Spec, run: np.ndarray, density: int = 1) -> Obser
         return found
     shares = NOISE * NOISE_RANGE ** np.sin(2 * np.pi * found.steps / NOISE_PERIOD)
     return found.with_noise(shares * spec.basis.scale[found.sensors])
-
-
-def affordable_gaps(model: StochasticModel) -> int:
-    """Give the number of rows with gaps that it filters in a moment."""
-    return DENIED_ROWS if filter_of(model).is_fast_in_gaps else SLOW_DENIED_ROWS
 
 
 def _spells(rows: int, horizon: int, budget: int, rng: np.random.Generator) -> Iterator[slice]:
@@ -124,7 +117,7 @@ def _controls(number: int, fold: Fold, share: float) -> Iterator[Experiment]:
     model, length, horizon = fold.model, len(fold.seen), fold.model.recipe.scoring.horizon
     leads = max(1, min(LEAD_HORIZONS * horizon, MOST_LEADS, (length - fold.lead_in) // 2))
     # Starts that lie closer than the horizon tell nothing new.
-    affordable = share * min(MOST_STARTS, MEMBER_STEPS / (leads * MEMBERS * model.layout.sites))
+    affordable = share * min(MOST_STARTS, MEMBER_STEPS / (leads * MEMBERS * model.spec.sites))
     count = max(1, round(min(affordable, (length - leads - fold.lead_in) / horizon)))
     stops = np.unique(np.linspace(fold.lead_in + 1, length - leads, count).astype(int))
 
@@ -144,7 +137,7 @@ def _denials(folds: Sequence[Fold]) -> Iterator[Experiment]:
     """Short folds are gone through again, with other failures."""
     model, rng = folds[0].model, np.random.default_rng(0)
     rows = sum(len(fold.seen) for fold in folds)
-    left = budget = min(affordable_gaps(model), MOST_REPEATS * rows)
+    left = budget = min(filter_of(model).affordable_rows, MOST_REPEATS * rows)
     for number, fold in cycle(enumerate(folds)):
         if left <= 0:
             return

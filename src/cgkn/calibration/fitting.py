@@ -33,7 +33,9 @@ def column_kinds(spec: Spec, hidden_sizes: list[int]) -> np.ndarray:
 
 
 def _pooled(spec: Spec, values: np.ndarray) -> np.ndarray:
-    """On a ring, each of `values` (..., variables) becomes the mean over the sites."""
+    """On a ring or a grid, each of `values` (..., columns) becomes the mean over the sites."""
+    if spec.basis is not None and not spec.observed:
+        return spec.basis.pooled(values)
     return spec.layout.spread(spec.layout.by_site(torch.tensor(values)).mean(-2)).numpy()
 
 
@@ -70,8 +72,9 @@ def _usual_variance(estimate: Estimate, outputs: Outputs) -> np.ndarray:
 
 def _climatological_variance(spec: Spec, runs: Runs) -> np.ndarray:
     m = len(spec.observed)
-    variance = _pooled(spec, np.nanvar(np.delete(np.vstack(runs), slice(m, spec.given), 1), 0))
-    return variance if spec.basis is None else np.append(variance[:m], spec.basis.scale**2)
+    if spec.basis is not None:
+        return np.append(np.nanvar(np.vstack([run[:, :m] for run in runs]), 0), spec.basis.scale**2)
+    return _pooled(spec, np.nanvar(np.delete(np.vstack(runs), slice(m, spec.given), 1), 0))
 
 
 def _errors(outputs: Outputs, truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:

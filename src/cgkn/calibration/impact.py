@@ -9,10 +9,9 @@ there is no truth, c² is all that can be told.
 import numpy as np
 
 from cgkn.blocks import Runs
-from cgkn.calibration.denial import affordable_gaps
 from cgkn.calibration.outputs import Outputs
 from cgkn.calibration.regression import MISSED
-from cgkn.filters.assimilation import assimilate
+from cgkn.filters.assimilation import assimilate, filter_of
 from cgkn.filters.estimate import Estimate
 from cgkn.models.base import StochasticModel
 
@@ -48,7 +47,7 @@ def measure_impact(model: StochasticModel, runs: Runs, outputs: Outputs) -> np.n
     m, warm_up = model.observed, model.recipe.scoring.warm_up
     if not model.spec.watched:
         return np.empty((0, len(outputs.columns)))
-    pieces = _pieces(runs, int(affordable_gaps(model) / m**0.5), 3 * warm_up)
+    pieces = _pieces(runs, int(filter_of(model).affordable_rows / m**0.5), 3 * warm_up)
 
     def counted(series: Runs) -> np.ndarray:
         return np.vstack([one[min(warm_up, len(one) // 2) :] for one in series])

@@ -56,6 +56,7 @@ def _add_fit(fit: Parser) -> None:
     fit.add_argument("--hidden", metavar="c,d", help="the hidden columns (default: all others)")
     fit.add_argument("--method", choices=METHOD_NAMES, default="auto", help="default: auto")
     fit.add_argument("--field", action="append", metavar="NAME", help="a variable to keep whole")
+    fit.add_argument("--periodic", metavar="x,y", help="the axes of the fields that wrap round")
     fit.add_argument("--inputs", metavar="e,f", help="forcings or controls")
     fit.add_argument("--cycles", metavar="year,day", help="cycles whose phase the model sees")
     fit.add_argument(

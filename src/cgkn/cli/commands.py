@@ -66,6 +66,7 @@ def sensors(args: Namespace) -> None:
 
 def fit(args: Namespace) -> None:
     checkpoint = args.output.with_name(args.output.name + ".checkpoint")
+    periodic = {"periodic": args.periodic.split(",")} if args.periodic else {}
     model = cgkn.fit(
         _data(args),
         args.observed,
@@ -79,7 +80,7 @@ def fit(args: Namespace) -> None:
         seed=args.seed,
         device=args.device,
         checkpoint=checkpoint,
-        **arguments.settings(args.set),
+        **periodic | arguments.settings(args.set),
     )
     model.save(args.output)
     checkpoint.unlink(missing_ok=True)

@@ -8,9 +8,11 @@ import numpy as np
 from cgkn.errors import CGKNError
 from cgkn.filters.base import Filter
 from cgkn.filters.conditional_gaussian import ConditionalGaussianFilter
+from cgkn.filters.ensemble import EnsembleFilter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Estimate, Innovations
 from cgkn.filters.extended import ExtendedKalmanFilter
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
+from cgkn.models.local import LocalModel
 from cgkn.models.modal import ModalModel
 from cgkn.observations import quality
 from cgkn.observations.quality import History, SensorLimits
@@ -21,9 +23,10 @@ from cgkn.progress import Advance, progress_bar, unwatched
 FILTERS: dict[type, Any] = {
     ConditionalGaussianModel: ConditionalGaussianFilter,
     ModalModel: ExtendedKalmanFilter,
+    LocalModel: EnsembleFilter,
 }
-# Quality control filters this many rows on trial at first, and never more than that many.
-FIRST_LOOK, LONGEST_LOOK = 512, 16384
+# Quality control filters this many rows on trial at first.
+FIRST_LOOK = 512
 
 
 def filter_of(model: DynamicalModel, band: bool = True) -> Filter:
@@ -91,7 +94,7 @@ class Assimilation:
         if self.limits is not None:
             belief.recall(History.blank(len(self.limits.gate)))
         if not belief.is_first:
-            self.method.state(belief)
+            self.method.check(belief)
 
     def gated_sizes(
         self, observations: Observations, estimate: Estimate, before: Belief = NO_BELIEF
@@ -134,11 +137,12 @@ class Assimilation:
         passed, parts = observations.without(flags > 0), []
         done, look = 0, FIRST_LOOK
         while done < length:
+            look = min(look, self.method.longest_look)
             ahead = passed.during(slice(done, done + look))
             part, belief, history = self._until_implausible(ahead, belief, limits, history)
             parts.append(part)
             advance(taken := len(part.mean))
-            done, look = done + taken, min(LONGEST_LOOK, max(4, 2 * taken, look // 2))
+            done, look = done + taken, max(4, 2 * taken, look // 2)
         found = Estimate.joined(parts)
         assert found.innovations is not None
         every = Innovations(np.full(len(flags), np.nan), np.full(len(flags), np.nan), flags.copy())

@@ -20,17 +20,20 @@ class Filter(ABC):
     """A filter combines a `model`'s dynamics with observations. It keeps no state of its own.
 
     Without a `band` it gives only the means, which takes less time. A filter that `takes_errors`
-    uses those that are stated; any other has learned its sensors' noise.
+    uses those that are stated; any other has learned its sensors' noise. Quality control filters up
+    to `longest_look` rows on trial, and loses that work if one has an implausible observation.
     """
 
     takes_errors: ClassVar[bool]
+    longest_look = 16384
 
     def __init__(self, model: StochasticModel, band: bool = True) -> None:
         self.model, self.band = model, band
 
     @property
-    def is_fast_in_gaps(self) -> bool:
-        return True
+    def affordable_rows(self) -> int:
+        """It filters about this many rows with gaps in a moment."""
+        return 3000
 
     @abstractmethod
     def filter(
@@ -45,6 +48,7 @@ class Filter(ABC):
     def smooth(self, observations: Observations, advance: Advance = unwatched) -> Estimate:
         """Estimate each step from all the observations. This `advance`s through the rows twice."""
 
+    @abstractmethod
     def sample(
         self, observations: Observations, members: int, seed: int, smooth: bool = False
     ) -> np.ndarray:
@@ -52,6 +56,38 @@ class Filter(ABC):
 
         The draws are joint over the variables and, with `smooth`, over the time steps too.
         """
+
+    @abstractmethod
+    def forecast(
+        self, beliefs: Sequence[Belief], inputs: np.ndarray, members: int, seed: int
+    ) -> Iterator[Estimate]:
+        """Give an estimate for each lead, with a row for each of the `beliefs`.
+
+        `inputs` (leads, beliefs, ·) are those of the steps to come.
+        """
+
+    @abstractmethod
+    def check(self, belief: Belief) -> None:
+        """Raise ValueError if the belief is of another model."""
+
+    @abstractmethod
+    def latent(self, observations: Observations, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Give the mean (T, n) and the covariance (T, n, n) of v."""
+
+    @abstractmethod
+    def coefficients(self, observations: Observations) -> list[np.ndarray]:
+        """Give f₁, g₁, f₂ and g₂ at each step as dense arrays, and the covariance of [du₁, dv]."""
+
+
+class GaussianFilter(Filter):
+    """Such a filter carries a mean and a covariance, from which it samples and forecasts."""
+
+    def check(self, belief: Belief) -> None:
+        self.state(belief)
+
+    def sample(
+        self, observations: Observations, members: int, seed: int, smooth: bool = False
+    ) -> np.ndarray:
         model, rng, backward = self.model, np.random.default_rng(seed), BackwardPass()
         samples = np.empty((observations.length, members, len(model.spec.names)))
         for piece in self.linearised(observations):
@@ -67,10 +103,6 @@ class Filter(ABC):
     def forecast(
         self, beliefs: Sequence[Belief], inputs: np.ndarray, members: int, seed: int
     ) -> Iterator[Estimate]:
-        """Give an estimate for each lead, with a row for each of the `beliefs`.
-
-        `inputs` (leads, beliefs, ·) are those of the steps to come.
-        """
         model, states = self.model, [*map(self.state, beliefs)]
         covariances = [model.blocks.resized(P, model.site_size).double() for _, P in states]
         starts = Gaussian(torch.stack([mean for mean, _ in states]), torch.stack(covariances))
@@ -83,14 +115,6 @@ class Filter(ABC):
     @abstractmethod
     def linearised(self, observations: Observations) -> Iterator[Linearised]:
         """Give the filter's states as a dense linear model, from the last row to the first."""
-
-    @abstractmethod
-    def latent(self, observations: Observations, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Give the mean (T, n) and the covariance (T, n, n) of v."""
-
-    @abstractmethod
-    def coefficients(self, observations: Observations) -> list[np.ndarray]:
-        """Give f₁, g₁, f₂ and g₂ at each step as dense arrays, and the covariance of [du₁, dv]."""
 
     @abstractmethod
     def _decoded(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:

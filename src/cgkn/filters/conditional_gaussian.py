@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cgkn.filters.backward import Linearised
-from cgkn.filters.base import Filter
+from cgkn.filters.base import GaussianFilter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Estimate, Innovations
 from cgkn.filters.recursion import Chunk, Piece, Recursion, keeping
 from cgkn.models.base import ConditionalGaussianModel
@@ -51,7 +51,7 @@ def _latest_renewal(chunk: Chunk) -> np.ndarray:
     return np.append(0, renewed.cumsum())
 
 
-class ConditionalGaussianFilter(Filter):
+class ConditionalGaussianFilter(GaussianFilter):
     """This filter's belief is about z = [x, v], and is stored as `model.blocks` says."""
 
     model: ConditionalGaussianModel
@@ -62,8 +62,9 @@ class ConditionalGaussianFilter(Filter):
         self.recursion = Recursion(model)
 
     @property
-    def is_fast_in_gaps(self) -> bool:
-        return self.recursion.compiled_drift is not None
+    def affordable_rows(self) -> int:
+        """Without a compiled drift, it bridges gaps in Python."""
+        return 400 if self.recursion.compiled_drift is None else super().affordable_rows
 
     def filter(
         self, observations: Observations, belief: Belief = NO_BELIEF, advance: Advance = unwatched

@@ -14,7 +14,7 @@ from cgkn._kernels.bands import zero_band, zero_locals
 from cgkn._kernels.extended import Adaptation, Analyses, Dynamics, Linear
 from cgkn.constants import ExtendedConstants
 from cgkn.filters.backward import BackwardPass, Linearised
-from cgkn.filters.base import Filter
+from cgkn.filters.base import GaussianFilter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Diagnostics, Estimate, Innovations
 from cgkn.models.modal import ModalModel, Operator
 from cgkn.models.parts.memory import carried_forward
@@ -125,7 +125,7 @@ class KalmanRecursion:
                 yield Linearised(slice(rows.start - 1, rows.start), *state, *(a[:1] for a in steps))
 
 
-class ExtendedKalmanFilter(Filter):
+class ExtendedKalmanFilter(GaussianFilter):
     """This filter's belief is about w = [inputs, modes]. A sensor's noise lasts one row."""
 
     model: ModalModel

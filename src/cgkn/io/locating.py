@@ -96,15 +96,21 @@ def errors_in_series(name: str, error: Any, series: Series, shape: tuple[int, ..
     return errors_of(name, error, {k: v.values for k, v in series.variables.items()}, shape)
 
 
-def _at_places(schema: Schema, name: str, places: Mapping[str, np.ndarray], count: int) -> Stencils:
+def _at_places(
+    schema: Schema, name: str, places: Mapping[str, np.ndarray], count: int, periodic: Sequence[str]
+) -> Stencils:
     grid = schema.fields[name].grid if name in schema.fields else None
     if grid is None:
         return Stencils(np.zeros((count, 1), int), np.ones((count, 1)))
-    return stencils(grid, places, count)
+    return stencils(grid, places, count, periodic=periodic)
 
 
 def of_lines(
-    series: Series, names: Mapping[str, np.ndarray], schema: Schema, error: Any
+    series: Series,
+    names: Mapping[str, np.ndarray],
+    schema: Schema,
+    error: Any,
+    periodic: Sequence[str],
 ) -> dict[str, Observations]:
     """Give each variable's observations of its own cells, with a step for each line of a table.
 
@@ -134,7 +140,7 @@ def of_lines(
         places = {key: column[lines] for key, column in (columns | dict(names)).items()}
         errors = errors_of(name, error, columns, values.shape)[lines]
         if len(lines):
-            where = _at_places(schema, name, places, len(lines))
+            where = _at_places(schema, name, places, len(lines), periodic)
             found[name] = Observations(no_inputs, lines, *where, values[lines], errors, lines)
     return found
 
@@ -154,7 +160,9 @@ def is_on_another_grid(variable: Variable, field: Variable) -> bool:
     return not (variable.grid is None or field.grid is None or variable.grid.equals(field.grid))
 
 
-def of_grid(name: str, variable: Variable, errors: np.ndarray, schema: Schema) -> Observations:
+def of_grid(
+    name: str, variable: Variable, errors: np.ndarray, schema: Schema, periodic: Sequence[str]
+) -> Observations:
     """Give the values in a variable (T, cells) on any grid, as observations of its own cells."""
     lines, cells, values = values_present(variable.values)
     size, grid = variable.values.shape[1], variable.grid
@@ -171,7 +179,7 @@ def of_grid(name: str, variable: Variable, errors: np.ndarray, schema: Schema) -
         places = {
             key if key in own.coords else by_role[key]: v for key, v in coordinates_of(grid).items()
         }
-        where = _at_places(schema, name, places, size)
+        where = _at_places(schema, name, places, size, periodic)
     no_inputs, stencil = (
         np.empty((len(variable.values), 0)),
         (where.cells[cells], where.weights[cells]),

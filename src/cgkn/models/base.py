@@ -17,7 +17,7 @@ A model counts its columns in five numbers:
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +30,7 @@ from cgkn.constants import Constants
 from cgkn.models.parts.basis import Basis
 from cgkn.models.parts.climatology import Climatology
 from cgkn.models.parts.compiled import Term
+from cgkn.models.parts.grid import GridPoints
 from cgkn.models.parts.layout import Blocks, Layout, fewest_sites
 from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.models.parts.networks import Map
@@ -39,6 +40,16 @@ from cgkn.recipe import Recipe
 
 if TYPE_CHECKING:
     from cgkn.calibration.band import Calibration
+
+# An ensemble filters about this many sites, summed over the rows, in ten seconds.
+AFFORDABLE_SITES, FEWEST_ROWS, MOST_ROWS = 300_000, 120, 1500
+# So many cells of a grid show its time scale.
+TYPICAL_CELLS = 16
+
+
+def affordable_rows(sites: int) -> int:
+    """Give the number of rows that an ensemble on so many sites may take for one trial."""
+    return int(np.clip(AFFORDABLE_SITES / sites, FEWEST_ROWS, MOST_ROWS))
 
 
 @dataclass(frozen=True)
@@ -80,6 +91,23 @@ class Spec:
         )
 
     @property
+    def sites(self) -> int:
+        """The model follows one rule at this many places, and its cost grows with them."""
+        return self.basis.grid.sites if isinstance(self.basis, GridPoints) else self.layout.sites
+
+    @property
+    def affordable_rows(self) -> int:
+        return affordable_rows(self.sites)
+
+    @property
+    def typical_hidden(self) -> np.ndarray:
+        """These hidden variables stand for all: of a grid, a few cells that vary."""
+        if not isinstance(self.basis, GridPoints):
+            return np.arange(len(self.hidden))
+        varying = np.flatnonzero(self.basis.scale)
+        return varying[:: 1 + len(varying) // TYPICAL_CELLS]
+
+    @property
     def watched(self) -> int:
         """The band follows this many sensors one by one: all, unless each matters little."""
         many = self.layout.ring or len(self.observed) > self.constants.band.most_watched
@@ -99,7 +127,7 @@ class Spec:
     @property
     def random_cells(self) -> int:
         """A model without fixed sensors is judged on observations of this many cells a row."""
-        return max(2, len(self.hidden) // 8)
+        return max(2, self.basis.typical_count if self.basis else 0)
 
     def observations_of(self, run: np.ndarray, density: int = 1) -> Observations:
         """Give what the fixed sensors see of a run (T, given then hidden). Without any, give the
@@ -150,6 +178,11 @@ class DynamicalModel(nn.Module, ABC):
     @property
     def dtype(self) -> torch.dtype:
         return next((weight.dtype for weight in self.parameters()), torch.float32)
+
+    def change_settings(self, **settings: Any) -> None:
+        """These must be such as leave the weights as they are."""
+        self.recipe = self.recipe.changed(**settings)
+        self.spec = replace(self.spec, recipe=self.recipe)
 
     def units(self, columns: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The offset and factor that turn scaled columns of the values back into their units."""

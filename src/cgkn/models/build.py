@@ -13,6 +13,7 @@ from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel, Spec
 from cgkn.models.dnn import DNN
 from cgkn.models.koopman import CGKN
+from cgkn.models.local import LocalModel
 from cgkn.models.modal import ModalModel
 from cgkn.models.polynomial import Polynomial
 from cgkn.models.steps import Coefficients
@@ -29,6 +30,7 @@ KINDS: dict[str, Callable[[Spec], DynamicalModel]] = {
     "linear": Polynomial,
     "dnn": DNN,
     "closed_loop": ModalModel,
+    "local": LocalModel,
 }
 _Model = TypeVar("_Model", bound=DynamicalModel)
 
@@ -48,6 +50,10 @@ def least_numbers(spec: Spec) -> int:
         return (known + len(spec.hidden)) ** 2 * (1 + known * (spec.kind == "cgreg"))
     if spec.kind == "closed_loop":
         return chain(hidden, *recipe.architecture.dnn, hidden) + (known + hidden) ** 2 // 2
+    if spec.kind == "local":
+        blocks = len(recipe.architecture.dilations) * recipe.architecture.channels**2
+        far = len(recipe.architecture.smoothing) * recipe.architecture.channels
+        return blocks + far + recipe.filter.members * hidden
     if spec.kind == "dnn":
         size = 1 if sites > 1 else m + hidden
         return (

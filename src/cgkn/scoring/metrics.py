@@ -104,6 +104,12 @@ def nrmse_score(truth: np.ndarray, estimate: np.ndarray) -> Score:
     return _resample(_error_sums(truth, estimate), _nrmse_of)
 
 
+def pooled_score(truth: np.ndarray, estimate: np.ndarray, fields: int) -> Score:
+    """Pool the cells of each of so many `fields` of one size, and average their NRMSEs."""
+    sums = _error_sums(truth, estimate)
+    return _resample(sums.reshape(*sums.shape[:2], fields, -1).sum(-1), _nrmse_of)
+
+
 def mean_score(measure: Callable[..., np.ndarray], truth: np.ndarray, *others: np.ndarray) -> Score:
     """The mean of `measure(truth, *others)` over all the values that have a truth."""
 

@@ -23,6 +23,7 @@ from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import KINDS, build_model, least_numbers
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import Basis
+from cgkn.models.parts.grid import GridPoints
 from cgkn.models.parts.networks import Network
 from cgkn.models.report import Report
 from cgkn.models.ridge import LaggedRidge
@@ -39,7 +40,8 @@ _CALIBRATIONS: dict[str, Any] = {
     "format 2": Format2Calibration,
     "format 3": Format3Calibration,
 }
-_Part = TypeVar("_Part", Basis, LaggedRidge, SensorLimits)
+_WHOLE_NUMBERS = ("kinds", "variables", "numbers", "axes")
+_Part = TypeVar("_Part", Basis, GridPoints, LaggedRidge, SensorLimits)
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
@@ -208,6 +210,8 @@ def _restore_model(
     )
     own = {k.removeprefix(f"{role}/"): v for k, v in arrays.items() if k.startswith(f"{role}/")}
     _require((observed or basis) and hidden and carried >= 0, "the variables")
+    _require(basis is None or basis.fits(len(hidden), len(basis.centre)), "the basis")
+    _require((spec.kind == "local") == isinstance(basis, GridPoints), "the kind of model")
     if spec.kind == "own":
         model = build_model(spec, model_class=model_class)
     else:
@@ -254,9 +258,7 @@ def _restore_part(kind: type[_Part], role: str, arrays: Arrays) -> _Part | None:
     if f"{role}/{fields(kind)[0].name}" not in arrays:
         return None
     stored = {field.name: arrays[f"{role}/{field.name}"] for field in fields(kind)}
-    return kind(
-        **{k: v.astype(int if k in ("kinds", "variables") else float) for k, v in stored.items()}
-    )
+    return kind(**{k: v.astype(int if k in _WHOLE_NUMBERS else float) for k, v in stored.items()})
 
 
 def _restore_schema(header: dict[str, Any], arrays: Arrays, most_cells: int) -> Schema:
@@ -305,9 +307,7 @@ def _check_agreement(fitted: Fitted) -> None:
     if basis is None:
         _require(cells == hidden, "the hidden variables")
     else:
-        by_mode = {"patterns": (hidden, cells), "damping": (hidden,)}
-        fitting = (own.shape == by_mode.get(name, (cells,)) for name, own in vars(basis).items())
-        _require(all(fitting), "the basis")
+        _require(len(basis.centre) == cells, "the basis")
         numbers = np.repeat(np.arange(len(schema.hidden)), [*map(schema.size, schema.hidden)])
         _require((basis.variables == numbers).all(), "the basis")
     if ridge is not None:
@@ -342,7 +342,7 @@ def load_model(
     with reading_model(path) as (header, arrays):
         _check_class(header, model_class)
         stored = header["models"].items()
-        basis = _restore_part(Basis, "basis", arrays)
+        basis = _restore_part(GridPoints if "basis/axes" in arrays else Basis, "basis", arrays)
         models = {role: _restore_model(role, s, arrays, model_class, basis) for role, s in stored}
         spec = models["model"].spec
         most_cells = max(spec.given, len(spec.hidden), len(basis.centre) if basis else 0)

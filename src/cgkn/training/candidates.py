@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cgkn.calibration.denial import typical_observations
 from cgkn.errors import CGKNError
 from cgkn.io.record import Record
+from cgkn.observations.table import Observations
 from cgkn.scoring.scorecard import model_means
 from cgkn.training.descent.checkpoints import fingerprint
 from cgkn.training.descent.trainer import Options, Trainer
@@ -31,8 +33,9 @@ class Candidate(NamedTuple):
     trainer: Trainer
     trained: Trained
 
-    def da_error(self) -> float:
-        scoring = self.problem.validation_scoring()
+    def da_error(self, judge: Problem, observations: Sequence[Observations]) -> float:
+        """Score it on the validation rows of the `judge`, which has those `observations`."""
+        scoring = judge.validation_scoring(self.problem.spec, observations)
         return scoring.da_score(model_means(self.trained.model, scoring)).value
 
 
@@ -46,7 +49,9 @@ def train_candidate(method: Method, pose: Callable[..., Problem], options: Optio
 
 def _better(first: Candidate, second: Candidate) -> tuple[Candidate, str]:
     """Keep the `first`, unless the other's DA error on the same rows is clearly lower. Say why."""
-    ranked = [(first, first.da_error()), (second, second.da_error())]
+    judge = second.problem
+    observations = [typical_observations(judge.spec, run) for run in judge.whole_validation_runs]
+    ranked = [(one, one.da_error(judge, observations)) for one in (first, second)]
     if ranked[1][1] < (1 - CLEAR_GAIN) * np.nan_to_num(ranked[0][1], nan=np.inf):
         ranked.reverse()
     (winner, own), (loser, other) = ranked
@@ -73,14 +78,17 @@ def challenged(
     if hidden.used_rows < (1 - FEW_GAPS) * hidden.rows:
         return first, f"{untried} many rows have no hidden value"
     alike = {name: problem.recipe.settings()[name] for name in ("horizon", "warm_up", "validation")}
+    alike |= other.split(sum(map(len, problem.runs)), records[0].schema, True)
     pose = partial(other.pose, records, alike | dict(settings), progress=options.progress)
     path = options.checkpoint and options.checkpoint.with_name(
         f"{options.checkpoint.name}.{other.name}"
     )
     try:
+        if other.screen and (why := other.screen(first.trained, records, {**settings}, options)):
+            return first, f"{reason}; {other.name} was left out, since {why}"
         second = train_candidate(other, pose, options._replace(checkpoint=path, start_from=None))
     except CGKNError:
-        return first, f"{untried} the record is too short or broken for it"
+        return first, f"{untried} the record does not suit it"
     if path is not None:
         path.unlink(missing_ok=True)
     return _better(first, second)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cgkn.blocks import Runs, row_by_row
+from cgkn.io.record import Schema
 from cgkn.models.base import Spec
 from cgkn.models.parts.basis import Basis
 from cgkn.recipe import ROW_BY_ROW, Recipe, Selection, check_settings
@@ -21,8 +22,10 @@ DA_SAMPLES_PER_STEP = 1000
 # More hidden columns than this are replaced by modes.
 FEW_COLUMNS = 16
 LEADING_MODES = 4
-# The settings of the DNN and of CG-Reg.
+# The settings of the DNN and of CG-Reg, and those of a local model.
 OF_RIVALS = ("dnn", "threshold", "thresholds", "intercept")
+OF_LOCAL: tuple[str, ...] = ("periodic", "channels", "dilations", "smoothing", "input_noise")
+OF_LOCAL += ("members", "inflation", "model_noise")
 Settings = dict[str, Any]
 
 
@@ -42,12 +45,13 @@ Defaults = Callable[[Traits, Settings], Settings]
 
 
 def principal_modes(
-    cells: Cells, sensors: Runs, gridded: bool, settings: Mapping[str, Any], progress: bool
+    cells: Cells, sensors: Runs, schema: Schema, settings: Mapping[str, Any], progress: bool
 ) -> tuple[Basis | None, Runs]:
     """Give any basis for the hidden `cells`, and the runs of what a model then sees of them.
 
     Few columns need no modes. Of many, more sensors can tell more modes apart.
     """
+    gridded = any(name in schema.fields for name in schema.hidden)
     named = any(settings.get(name) for name in ("thresholds", "unscored", "mirrored"))
     plain = settings.get("layout") == "ring" or (
         not gridded and (cells.count <= FEW_COLUMNS or named)
@@ -71,6 +75,10 @@ def validation_share(rows: int, derive: bool = True) -> float:
     return 0.2 if rows < 20_000 else 0.15
 
 
+def usual_split(rows: int, schema: Schema, derive: bool) -> Settings:
+    return {"validation": validation_share(rows, derive)}
+
+
 def correlation_time(values: np.ndarray) -> int:
     """τ: the lag, in rows, at which the typical variable's autocorrelation falls below 1/e."""
     lags = max(2, len(values) // 20)
@@ -86,12 +94,12 @@ def _typical_change(values: np.ndarray) -> float:
 
 
 def _representative(runs: Runs, spec: Spec, modes: int) -> np.ndarray:
-    """The columns that show the time scale: not the inputs, faint modes or sparse variables."""
+    """These columns show the time scale: no inputs, no faint modes, and sparse ones if need be."""
     values, m = joined(runs), len(spec.observed)
-    hidden = values[:, spec.given :][:, : LEADING_MODES if modes else None]
+    hidden = values[:, spec.given + spec.typical_hidden][:, : LEADING_MODES if modes else None]
     dense = hidden[:, np.isnan(hidden).mean(0) < 0.5]
     observed = joined([fill_short_gaps(run[:, :m], m) for run in runs])
-    return np.hstack([observed, dense])
+    return np.hstack([observed, dense]) if m or dense.size else hidden
 
 
 def _usable_length(covered: np.ndarray, wanted: int) -> int:

@@ -19,8 +19,12 @@ MEMORY_BYTES, SCAN_FACTOR = 8 * 2**30, 2.7
 
 def check_columns(spec: Spec, runs: Runs, fewest_rows: int = FEWEST_ROWS) -> None:
     """Every variable must vary, and enough rows must have the observations and the truth."""
-    values = joined(runs)
-    names = (*spec.observed, *spec.inputs, *spec.clock, *spec.hidden)
+    hidden = [spec.hidden[i] for i in spec.typical_hidden]
+    values = joined(runs)[:, [*range(spec.given), *(spec.given + spec.typical_hidden)]]
+    names, count = (
+        (*spec.observed, *spec.inputs, *spec.clock, *hidden),
+        len(spec.observed) + len(hidden),
+    )
     for name, column in zip(names, values.T, strict=True):
         present = column[~np.isnan(column)]
         if len(column) > 1 and name not in spec.clock and (not len(present) or not np.ptp(present)):
@@ -31,17 +35,17 @@ def check_columns(spec: Spec, runs: Runs, fewest_rows: int = FEWEST_ROWS) -> Non
             )
     observed = observed_rows(runs, len(spec.observed))
     steps = len(gapless_starts(observed, 2))
-    needed = max(fewest_rows, 5 * len(spec.names) // spec.layout.sites)
+    needed = max(fewest_rows, 5 * count // spec.layout.sites)
     if steps + 1 < needed:
         raise CGKNError(
-            f"Too few rows: {len(spec.names)} variables need at least {needed} consecutive rows "
+            f"Too few rows: {count} variables need at least {needed} consecutive rows "
             f"with every observation, and there are {steps + bool(steps)}. Give a longer record, "
             "or leave out a variable with many gaps."
         )
     labels = (~np.isnan(values[observed, spec.given :])).sum(0)
     if labels.min() < FEWEST_LABELS:
         raise CGKNError(
-            f"Too few rows: {spec.hidden[labels.argmin()]!r} has {labels.min()} values beside "
+            f"Too few rows: {hidden[labels.argmin()]!r} has {labels.min()} values beside "
             f"observations, and needs {FEWEST_LABELS}. Give a longer record, or leave it out."
         )
 

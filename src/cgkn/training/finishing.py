@@ -31,7 +31,7 @@ def learn_from_all_rows(candidate: Candidate) -> tuple[DynamicalModel, Problem]:
 
     Networks are bound to the modes of the training rows, but a linear model is simply fitted again.
     """
-    method, pose, problem, trainer, (model, networks_kept) = candidate
+    method, pose, problem, trainer, (model, networks_kept, _) = candidate
     if method.refit is None:
         return model, problem
     if networks_kept == 0 and problem.spec.basis is not None and problem.validation_runs:

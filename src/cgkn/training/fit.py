@@ -59,6 +59,8 @@ def _announce(report: Report, progress: bool) -> None:
 
 def _finished(candidate: Candidate, reason: str, notes: list[str], **about: Any) -> Fitted:
     """Give the winning candidate its band, its limits, its report and its baselines."""
+    if candidate.trained.reanalysis is not None:
+        candidate = candidate._replace(problem=candidate.trained.reanalysis)
     method, _, posed, trainer, trained = candidate
     model, problem = learn_from_all_rows(candidate)
     notes, limits = notes + trainer.notes, None

@@ -1,7 +1,6 @@
 """Validation chooses for how many rows a filter may hold its covariance."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -34,21 +33,17 @@ def longest_interval(
     return chosen
 
 
-def hold_covariance(model: StochasticModel, interval: int) -> None:
-    model.recipe = model.recipe.changed(covariance_every=interval)
-    model.spec = replace(model.spec, recipe=model.recipe)
-
-
 def choose_covariance_interval(model: StochasticModel, scoring: ScoringSet | None) -> list[str]:
     """Hold a banded covariance for as many rows as validation allows, and give a note of that."""
     if model.recipe.filter.covariance_every or scoring is None or not model.can_hold_covariance:
         return []
 
     def estimate(interval: int) -> tuple[np.ndarray, np.ndarray]:
-        hold_covariance(model, interval)
+        model.change_settings(covariance_every=interval)
         found = [assimilate(model, observations) for observations in scoring.observations]
         stds = [band(one, scoring.outputs, model.calibration) for one in found]
         return scoring.da_part([one.mean for one in found]), scoring.da_part(stds)
 
-    hold_covariance(model, interval := longest_interval(scoring.da_part(scoring.truths), estimate))
+    interval = longest_interval(scoring.da_part(scoring.truths), estimate)
+    model.change_settings(covariance_every=interval)
     return [f"The filter steps its covariance every {interval} row(s), as validation chose."]

@@ -13,8 +13,8 @@ from cgkn.io.times.cycles import cycle_names
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.parts.basis import Basis
 from cgkn.recipe import Recipe, check_settings
-from cgkn.training.defaults import Defaults, default_recipe, principal_modes, validation_share
-from cgkn.training.descent.trainer import Trainer
+from cgkn.training.defaults import Defaults, Settings, default_recipe, principal_modes, usual_split
+from cgkn.training.descent.trainer import Options, Trainer
 from cgkn.training.feasibility import check_columns
 from cgkn.training.linear.cells import Cells
 from cgkn.training.problem import Problem
@@ -24,10 +24,12 @@ class Trained(NamedTuple):
     """The `model` has not learned from the validation rows.
 
     If it began as a linear model, `networks_kept` is the share that it keeps of what they add.
+    If it learned from readings alone, the `reanalysis` has the fields that it made of them.
     """
 
     model: DynamicalModel
     networks_kept: float | None = None
+    reanalysis: Problem | None = None
 
 
 def _check_names(schema: Schema) -> None:
@@ -40,6 +42,8 @@ def _check_names(schema: Schema) -> None:
 class Method:
     """It trains a model of some `kind`. Its parts run in this order:
 
+    screen       gives any reason not to challenge a rival model with it
+    split        gives the settings that say which rows validate
     find_modes   gives any basis, and has the arguments of `principal_modes`
     defaults     gives the settings that follow from the record
     checks       refuse a problem that it could not finish; each is told whether a GPU is certain
@@ -62,11 +66,15 @@ class Method:
     holds_out: bool = True
     assessed: bool = True
     needs_sensors: bool = True
+    split: Callable[[int, Schema, bool], Settings] = usual_split
+    screen: Callable[[Trained, Sequence[Record], Settings, Options], str] | None = None
 
     def usable(self, settings: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
         """Give the settings that it uses, with its fixed ones, and the names of the others."""
         settings = check_settings(settings)
         unused = [name for name in settings if name in self.unused]
+        if settings.get("layout") == "grid" and "layout" not in self.fixed:
+            raise CGKNError("Only the method local has the layout grid. Ask for that method.")
         for name, needed in self.fixed.items():
             if settings.get(name, needed) != needed and name not in unused:
                 raise CGKNError(
@@ -92,7 +100,7 @@ class Method:
         _check_names(schema)
         whole_runs = [record.values for record in records]
         rows = sum(map(len, whole_runs))
-        settings.setdefault("validation", validation_share(rows, derive))
+        settings = self.split(rows, schema, derive) | settings
         if not derive:
             settings.setdefault("modes", 0)
 
@@ -101,8 +109,7 @@ class Method:
         cells = Cells([run[:, schema.given :] for run in whole_runs], areas, held_out)
         given = [loaded(run[:, : schema.given]).astype(float) for run in whole_runs]
         sensors = [run[:, : len(observed)] for run in given]
-        gridded = any(name in schema.fields for name in schema.hidden)
-        basis, seen = self.find_modes(cells, sensors, gridded, settings, progress)
+        basis, seen = self.find_modes(cells, sensors, schema, settings, progress)
         settings["modes"] = 0 if basis is None else len(basis.patterns)
         runs = [np.hstack([own, loaded(rest)]) for own, rest in zip(given, seen, strict=True)]
 

@@ -1,5 +1,6 @@
 """A problem has all that a method learns from. No stage changes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar, cast
@@ -10,6 +11,7 @@ from cgkn.blocks import Runs
 from cgkn.io.record import Schema
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import build_model
+from cgkn.observations.table import Observations
 from cgkn.recipe import Recipe
 from cgkn.scoring.protocol import ScoringSet
 from cgkn.training.runs import joined, set_scaling, split_runs, with_mirror_images
@@ -73,10 +75,21 @@ class Problem:
         of_modes = replace(self.spec, basis=None)
         return ScoringSet(of_modes, self.validation_runs) if self.validation_runs else None
 
-    def validation_scoring(self) -> ScoringSet:
-        """Give the set that scores the user's columns on the validation rows."""
-        rows = split_runs(self.whole_runs, self.spec)[1]
-        return ScoringSet(self.spec, rows, bounds=self.bounds, schema=self.schema)
+    @property
+    def whole_validation_runs(self) -> Runs:
+        return split_runs(self.whole_runs, self.spec)[1]
+
+    def validation_scoring(
+        self, spec: Spec | None = None, observations: Sequence[Observations] = ()
+    ) -> ScoringSet:
+        """Give the set that scores the user's columns on the validation rows, for a model of this
+        or another `spec`."""
+        spec = spec or self.spec
+        spec = replace(spec, recipe=spec.recipe.changed(warm_up=self.recipe.scoring.warm_up))
+        rows = self.whole_validation_runs
+        return ScoringSet(
+            spec, rows, observations=observations, bounds=self.bounds, schema=self.schema
+        )
 
     def untrained(self, model_class: type[_Model], seed: int) -> _Model:
         """Build a model that is scaled to these runs."""

@@ -71,7 +71,7 @@ def observed_rows(runs: Runs, observed: int) -> np.ndarray:
 
 
 def set_scaling(model: DynamicalModel, values: np.ndarray) -> None:
-    """Modes keep their sizes, which say how much each matters."""
+    """Any basis has its own units."""
     if not model.recipe.dynamics.standardise:
         return
     pooled = model.layout.pool(torch.tensor(values)).numpy()
@@ -79,8 +79,8 @@ def set_scaling(model: DynamicalModel, values: np.ndarray) -> None:
     scale = np.nanstd(pooled, 0, ddof=1)
     clock = slice(model.given - len(model.spec.clock), model.given)
     centre[clock], scale[clock] = 0, 1
-    if model.recipe.architecture.modes:
-        centre[model.given :], scale[model.given :] = 0, 1
+    if model.spec.basis is not None:
+        centre[model.given :], scale[model.given :] = model.spec.basis.units()
     model.centre.copy_(torch.tensor(centre))
     model.scale.copy_(torch.tensor(scale))
 

@@ -29,7 +29,7 @@ MOST_CELLS = 100
 def _innovation_sizes(model: StochasticModel, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Give each observation's sensor, and its innovation as the gate judges it."""
     assimilation, sensors, sizes = Assimilation(model), [], []
-    for run in spread_sample(problem.whole_runs, model.layout.sites):
+    for run in spread_sample(problem.whole_runs, model.spec.sites):
         observations = typical_observations(model.spec, run)
         own = assimilation.gated_sizes(observations, assimilation.filter(observations)[0])
         usable = np.isfinite(own) & (observations.steps >= model.recipe.scoring.warm_up)

@@ -1,6 +1,6 @@
 """A stencil says which cells of a grid surround a place, and with what weights."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,21 +47,30 @@ def _by_label(labels: np.ndarray, wanted: np.ndarray) -> Stencils:
     return Stencils(found.clip(min=0), (found >= 0).astype(float))
 
 
-def _along_axis(axis: xr.DataArray, wanted: np.ndarray, wraps: bool, margin: float) -> Stencils:
+def goes_right_round(longitudes: np.ndarray) -> bool:
+    """Say whether some rising `longitudes` close the circle."""
+    return bool(np.ptp(longitudes) + np.diff(longitudes)[[0, -1]].mean() > 360 - 1e-3)
+
+
+def _along_axis(
+    axis: xr.DataArray, wanted: np.ndarray, is_longitude: bool, periodic: bool, margin: float
+) -> Stencils:
     """Linearly between two cells. The outer cells extend by a `margin`, in their spacings."""
     points, wanted = axis.values.astype(float), _numbers(str(axis.name), wanted)
     if len(points) == 1:
         return Stencils(np.zeros((len(wanted), 1), int), np.isclose(wanted, points)[:, None] * 1.0)
-    points = np.unwrap(points, period=360) if wraps else points
+    points = np.unwrap(points, period=360) if is_longitude else points
     order = points.argsort()
     points = points[order]
     first, last = np.diff(points)[[0, -1]]
     low, high = points[0] - margin * first, points[-1] + margin * last
-    if wraps:
-        if np.ptp(points) + (first + last) / 2 > 360 - 1e-3:  # The grid goes right round.
-            points, order = np.append(points, points[0] + 360), np.append(order, order[0])
-            low, high = points[[0, -1]]
-        wanted = low + (wanted - low) % 360
+    period = 360.0
+    if periodic or (is_longitude and goes_right_round(points)):
+        period = np.ptp(points) + (first + last) / 2 if periodic else period
+        points, order = np.append(points, points[0] + period), np.append(order, order[0])
+        low, high = points[[0, -1]]
+    if periodic or is_longitude:
+        wanted = low + (wanted - low) % period
     left = (points.searchsorted(wanted, "right") - 1).clip(0, len(points) - 2)
     share = np.nan_to_num((wanted - points[left]) / np.diff(points)[left]).clip(0, 1)
     inside = (wanted >= low) & (wanted <= high)
@@ -91,13 +100,18 @@ def _among_cells(grid: xr.DataArray, wanted: Mapping[str, np.ndarray]) -> Stenci
 
 
 def stencils(
-    grid: xr.DataArray, places: Mapping[str, np.ndarray], count: int, margin: float = 0.5
+    grid: xr.DataArray,
+    places: Mapping[str, np.ndarray],
+    count: int,
+    margin: float = 0.5,
+    periodic: Sequence[str] = (),
 ) -> Stencils:
     """Give those of `count` places, from the values of any coordinates that fix a cell.
 
     Numbers along a dimension are interpolated, and names must match. Dimensions that have only
     other coordinates, as a curvilinear grid or a list of stations has, take the nearest cells.
-    A place may lie beyond the ends of a dimension by a `margin`, in spacings.
+    A place may lie beyond the ends of a dimension by a `margin`, in spacings. A `periodic` one has
+    no ends.
     """
     places = {own_name(name, grid): values for name, values in places.items()}
     whole = Stencils(np.zeros((count, 1), int), np.ones((count, 1)))
@@ -111,7 +125,9 @@ def stencils(
             if is_label(grid, name):
                 own = _by_label(grid[name].values, places[name])
             else:
-                own = _along_axis(grid[name], places[name], roles(grid)[name] == LONGITUDE, margin)
+                wraps = any(own_name(other, grid) == name for other in periodic)
+                is_longitude = roles(grid)[name] == LONGITUDE
+                own = _along_axis(grid[name], places[name], is_longitude, wraps, margin)
             line = grid.isel(origin | {left[0]: slice(None)}).values
             own = own._replace(cells=line[own.cells])
         elif along:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -29,10 +30,33 @@ class Basis:
     floor: np.ndarray
     damping: np.ndarray
     variables: np.ndarray
+    OF_ALL_CELLS: ClassVar[tuple[str, ...]] = ("damping",)
 
-    def at(self, cells: slice | np.ndarray) -> "Basis":
+    @property
+    def typical_count(self) -> int:
+        """Observations of this many cells a row are sparse, but tell the state."""
+        return len(self.patterns) // 8
+
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the offset and the factor of the state. Modes keep their sizes, which say how much
+        each matters."""
+        return np.zeros(len(self.patterns)), np.ones(len(self.patterns))
+
+    def pooled(self, values: np.ndarray) -> np.ndarray:
+        """Average `values` (..., cells) over the cells that a model treats alike."""
+        return values
+
+    def fits(self, hidden: int, cells: int) -> bool:
+        """Say whether the arrays have the shapes for so many modes and cells."""
+        by_cell = {own.shape[-1:] for k, own in vars(self).items() if k not in self.OF_ALL_CELLS}
+        by_mode = self.patterns.shape[:-1], self.damping.shape
+        return by_cell == {(cells,)} and by_mode == ((hidden,), (hidden,))
+
+    def at(self, cells: slice | np.ndarray) -> Self:
         """The part that gives some of the cells."""
-        by_cell = {name: own[..., cells] for name, own in vars(self).items() if name != "damping"}
+        by_cell = {
+            k: own[..., cells] for k, own in vars(self).items() if k not in self.OF_ALL_CELLS
+        }
         return replace(self, **by_cell)
 
     def anomalies(self, values: np.ndarray) -> np.ndarray:

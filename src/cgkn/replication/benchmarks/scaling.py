@@ -28,7 +28,7 @@ from cgkn.scoring.metrics import nrmse
 from cgkn.storage.model_file import load_model
 from cgkn.systems.lorenz96 import lorenz96
 from cgkn.systems.sde import SDE
-from cgkn.training.holding import hold_covariance, longest_interval
+from cgkn.training.holding import longest_interval
 
 MEMBERS, SPIN_UP, RING_ROWS, FRESH_SEED, MISSING_SHARE = 100, 2000, 1000, 1, 0.2
 METHODS: dict[str, dict[str, Any]] = {
@@ -96,7 +96,7 @@ def _with_cgkn(path: Path, schema: Schema, options: Mapping[str, Any]) -> Estima
     m, outputs = model.observed, Outputs.of(model.spec)
     options = dict(options)
     if options.pop("exact", False) or options.get("smooth"):
-        hold_covariance(model, 1)
+        model.change_settings(covariance_every=1)
 
     def estimate(record: Record) -> np.ndarray:
         found = assimilate(model, record.values[:, :m], **options)

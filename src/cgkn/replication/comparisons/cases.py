@@ -10,6 +10,7 @@ import xarray as xr
 from cgkn.api.reading import read
 from cgkn.api.sensors import sensors
 from cgkn.io.grids.netcdf import read_netcdf
+from cgkn.replication.comparisons.grids import GRID_SYSTEMS
 from cgkn.systems import kuramoto
 from cgkn.systems.datasets import enso_with_fields, simulate_ks
 from cgkn.systems.toys import lorenz63_step
@@ -20,6 +21,7 @@ LORENZ_SPIN_UP = 100
 LORENZ_NOISE = 2**0.5
 LORENZ_STEP = 0.25
 CLOUD_COVER, CLOUD_CELLS = 0.8, 3
+LATTICE_SPACING = 8
 PACIFIC_SENSORS = {
     "lat": [-17.5, -2.5, 2.5, 2.5, 22.5],
     "lon": [-177.5, -137.5, -157.5, -97.5, -152.5],
@@ -87,10 +89,11 @@ def _table(observed: str, hidden: str, **options: Any) -> Callable[..., xr.Datas
 def _seen_through(
     data: xr.Dataset, name: str, seen: np.ndarray, noise: float, **more: Any
 ) -> xr.Dataset:
-    """A field, and its noisy `readings` in the cells that are `seen`."""
+    """Give some fields, and noisy `readings` of the named one in the cells that are `seen`."""
     field = data[name]
     noisy = field + noise * np.random.default_rng([SEED, 2]).standard_normal(field.shape)
-    return _case(data, [], [name], noise=noise, **more).assign(readings=noisy.where(seen))
+    fields = [name, *(str(k) for k, v in data.items() if k != name and v.dims == field.dims)]
+    return _case(data, [], fields, noise=noise, **more).assign(readings=noisy.where(seen))
 
 
 def _random_cells(field: xr.DataArray, count: int) -> np.ndarray:
@@ -121,6 +124,33 @@ def _pacific_clouds(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
     return case
 
 
+def _lorenz96_dapper(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
+    data = GRID_SYSTEMS["lorenz96_dapper"].simulate(rows, SEED)
+    everywhere = np.ones(data["x"].shape, bool)
+    return _seen_through(data, "x", everywhere, 1.0, periodic="ring", score="mean_rms")
+
+
+def _lorenz96_noisy(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
+    """The training field is only the readings too."""
+    data = GRID_SYSTEMS["lorenz96_noisy"].simulate(rows, SEED)
+    half = _random_cells(data["x"], data["ring"].size // 2)
+    case = _seen_through(data, "x", half, 1.0, periodic="ring", score="mean_rms")
+    case["x"][:train] = case["readings"][:train].values
+    return case
+
+
+def _kolmogorov(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
+    data = GRID_SYSTEMS["kolmogorov"].simulate(rows, SEED)
+    lattice = np.zeros(data["vorticity"].shape, bool)
+    lattice[:, ::LATTICE_SPACING, ::LATTICE_SPACING] = True
+    return _seen_through(data, "vorticity", lattice, 0.36, periodic="y,x", score="pooled")
+
+
+def _basin(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
+    data = GRID_SYSTEMS["basin"].simulate(rows, SEED)
+    return _seen_through(data, "real", _random_cells(data["real"], 60), 0.05, score="pooled")
+
+
 def _few_sensors(name: str, count: int) -> Callable[..., xr.Dataset]:
     """`cgkn.sensors` chooses their places on the training part."""
 
@@ -142,6 +172,10 @@ CASES: dict[str, Callable[[Sequence[Path], int, int], xr.Dataset]] = {
     "ks_moving": _ks_moving,
     "pacific_moving": _pacific_moving,
     "pacific_clouds": _pacific_clouds,
+    "lorenz96_dapper": _lorenz96_dapper,
+    "lorenz96_noisy": _lorenz96_noisy,
+    "kolmogorov": _kolmogorov,
+    "basin": _basin,
     "era5_uk": _few_sensors("t2m", 6),
     "pacific_slp": _few_sensors("slp", 5),
     "us_stations": _few_sensors("tmax", 8),

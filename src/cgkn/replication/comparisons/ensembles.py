@@ -3,6 +3,7 @@
 Both are told which cells the sensors measure, and with what noise.
 """
 
+import math
 from collections.abc import Callable
 from itertools import pairwise, starmap
 from typing import Any
@@ -12,8 +13,12 @@ import torch
 import xarray as xr
 
 from cgkn.api.fitting import fit
+from cgkn.filters.assimilation import assimilate
+from cgkn.models.base import affordable_rows
+from cgkn.models.local import LocalModel
 from cgkn.models.modal import ModalModel
 from cgkn.observations.table import Observations
+from cgkn.replication.comparisons.grids import GRID_SYSTEMS, TrueLocalModel
 from cgkn.replication.comparisons.interface import Band, Case, Method, Row
 from cgkn.replication.evaluation.datasets import as_read
 from cgkn.replication.paper.truth import enso_ensembles
@@ -21,6 +26,10 @@ from cgkn.replication.paper.truth.ensemble_filters import square_root_update
 from cgkn.systems import enso, kuramoto
 from cgkn.systems.datasets import FIELD_EVERY_DAYS
 from cgkn.systems.toys import lorenz63_step
+from cgkn.training.descent.patches import set_climatology
+from cgkn.training.folds import folds_at
+from cgkn.training.localisation import Trial, tune_filter
+from cgkn.training.methods.local import LOCAL, TUNED
 
 INFLATION = 1.02
 # Exact observations are given this error, as a share of their spread, or the ensemble collapses.
@@ -67,29 +76,55 @@ def _errors(case: Case) -> np.ndarray:
     )
 
 
-def _observations(case: Case, data: xr.Dataset, seen: np.ndarray) -> Observations:
-    """They are of fixed sensors at the cells `seen`, or of moving ones."""
+def _observations(case: Case, data: xr.Dataset) -> Observations:
+    """Fixed sensors may measure some `cells`. Any other signal is of its own column."""
+    seen = np.atleast_1d(case.train.attrs.get("cells", np.flatnonzero(case.used)))
     signals = case.signals(data)
     errors = np.broadcast_to(_errors(case) if case.observed else case.error, signals.shape)
     found = Observations.of_series(signals, signals.shape[1], errors)
-    return found._replace(columns=seen[found.columns]) if case.observed else found
+    return found._replace(columns=seen[found.columns])
+
+
+def true_local_model(case: Case, seed: int) -> LocalModel:
+    """Its filter is tuned on a run of its own, which is read as the case's training part is."""
+    system = GRID_SYSTEMS[case.name]
+    rows = min(len(case.known), affordable_rows(math.prod(system.shape[1:])))
+    run = system.simulate(2 * rows, 1 + seed)
+    record = Case(case.name, run.assign_attrs(case.train.attrs)).record
+    problem = LOCAL.pose([record], {"periodic": case.periodic, "validation": 0.5})
+    model = problem.untrained(TrueLocalModel, seed)
+    model.system = system
+    set_climatology(model, problem.runs)
+    fold = folds_at(problem, model, range(rows, 2 * rows))[0]
+    pattern = _observations(case, case.observations(case.train.isel(time=slice(len(fold.whole)))))
+    exact = pattern._replace(values=fold.whole[pattern.steps, pattern.sensors])
+    trial = Trial(exact.with_noise(pattern.errors, seed), fold.lead_in, fold.whole)
+    tune_filter(model, trial, TUNED)
+    return model
 
 
 class TrueEnsemble(Method):
-    """It has the true equations. On ENSO it runs only for the first `enso_years`."""
+    """It has the true equations. On ENSO it runs only for the first `enso_years`.
+
+    On a grid it is the filter of a local model, with as many members as that has.
+    """
 
     def __init__(self, case: Case, seed: int, members: int, enso_years: int) -> None:
         self.case = case
         self.seed = seed
         self.members = members
         self.days = enso_years * enso.DAYS_PER_YEAR
+        self.local = true_local_model(case, seed) if case.name in GRID_SYSTEMS else None
 
     def assimilate(self, observations: xr.Dataset) -> Band:
         case = self.case
+        if self.local is not None:
+            found = assimilate(self.local, _observations(case, observations))
+            return Band(found.mean[:, case.used], found.std[:, case.used])
         if case.name == "enso_field":
             return self._enso_field(case.signals(observations))
         rng = np.random.default_rng(self.seed)
-        table = _observations(case, observations, np.atleast_1d(case.train.attrs.get("cells", 0)))
+        table = _observations(case, observations)
 
         def advance(states: np.ndarray) -> np.ndarray:
             if case.name == "lorenz63_dapper":
@@ -162,9 +197,8 @@ class LearnedEnsemble(Method):
         self.model = fitted.model
         self.members = members
         self.field = fitted.model.spec.basis.at(slice(-(case.known.shape[1] - case.m), None))
-        self.seen = np.atleast_1d(case.train.attrs.get("cells", np.arange(case.m)))
 
     def assimilate(self, observations: xr.Dataset) -> Band:
-        table = _observations(self.case, observations, self.seen)
+        table = _observations(self.case, observations)
         means, covariances = learned_enkf(self.model, table, self.members, self.seed)
         return Band(self.field.mean(means), np.sqrt(self.field.variance(covariances)))

@@ -7,38 +7,75 @@ import xarray as xr
 from cgkn.replication.comparisons.interface import Band, Case, Method
 
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
+RADII = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, np.inf)
+VALIDATION, VALIDATION_ROWS = 0.2, 100
 HELD_OUT_ROWS, MOST_PASSES, TOLERANCE = 0.3, 100, 1e-3
 
 
-class Interpolation(Method):
-    """Optimal interpolation of each row alone, with the covariance of the training part.
+def _covariance(values: np.ndarray, error: float) -> np.ndarray:
+    """With gaps it comes from the pairs present. The observations' noise is then taken off it, and
+    it is cut to the eigenvalues that stand above its sampling error."""
+    covariance = pd.DataFrame(values).cov().fillna(0).to_numpy()
+    if not np.isnan(values).any():
+        return covariance
+    sizes, vectors = np.linalg.eigh(covariance - error**2 * np.eye(len(covariance)))
+    cut = vectors * np.where(sizes > -sizes[0], sizes, 0) @ vectors.T
+    return cut + np.diag((np.nanvar(values, 0) - error**2 - cut.diagonal()).clip(min=0))
 
-    With gaps in that part, the covariance comes from the pairs present. The observations' noise is
-    then taken off it, and it is cut to the eigenvalues that stand above its sampling error.
-    """
+
+def _square_distances(case: Case) -> np.ndarray:
+    """Give those between the case's columns, in cells."""
+    sizes = case.train[case.hidden[0]].isel(time=0).sizes
+    places = np.indices([len(case.hidden), *sizes.values()]).reshape(1 + len(sizes), -1)
+    squares = np.zeros((case.used.sum(),) * 2, np.float32)
+    for (name, size), along in zip(sizes.items(), places[1:, case.used], strict=True):
+        apart = np.abs(along[:, None] - along)
+        # A chord keeps the taper positive definite on a circle.
+        squares += (
+            size / np.pi * np.sin(np.pi * apart / size) if name in case.periodic else apart
+        ) ** 2
+    return squares
+
+
+def _analysis(covariance: np.ndarray, anomalies: np.ndarray, error: float) -> Band:
+    mean, variance = np.empty((2, *anomalies.shape))
+    for row, values in enumerate(anomalies):
+        seen = ~np.isnan(values)
+        cross = covariance[seen]
+        gain = np.linalg.solve(cross[:, seen] + error**2 * np.eye(seen.sum()), cross)
+        mean[row] = values[seen] @ gain
+        variance[row] = covariance.diagonal() - (gain * cross).sum(0)
+    return Band(mean, np.sqrt(variance.clip(min=0)))
+
+
+class Interpolation(Method):
+    """Optimal interpolation takes each row alone, with the training covariance times a Gaussian
+    taper. The last training rows choose its radius, with a covariance that has not seen them."""
 
     def __init__(self, case: Case, seed: int) -> None:
-        self.case = case
-        self.centre = np.nanmean(case.known, 0)
-        self.covariance = pd.DataFrame(case.known).cov().fillna(0).to_numpy()
-        if np.isnan(case.known).any():
-            noise = case.error**2 * np.eye(len(self.centre))
-            values, vectors = np.linalg.eigh(self.covariance - noise)
-            self.covariance = vectors * np.where(values > -values[0], values, 0) @ vectors.T
-            self.covariance += np.diag(
-                (np.nanvar(case.known, 0) - case.error**2 - self.covariance.diagonal()).clip(min=0)
-            )
+        self.case, self.centre = case, np.nanmean(case.known, 0)
+        squares, cut = _square_distances(case), round(len(case.known) * (1 - VALIDATION))
+        rows = np.unique(np.linspace(cut, len(case.known) - 1, VALIDATION_ROWS).astype(int))
+        truth = case.known[rows] - self.centre
+        given = case.signals(case.observations(case.train))[rows] - self.centre
+        if np.isnan(truth).any():
+            # The truth is then the readings themselves, so the gaps of another row hide some.
+            given[~np.isnan(np.roll(given, 1, 0))] = np.nan
+            truth[~np.isnan(given)] = np.nan
+        earlier = _covariance(case.known[:cut], case.error)
+
+        def error(radius: float) -> float:
+            tapered = earlier * np.exp(-squares / (2 * radius**2))
+            return float(np.nanmean((_analysis(tapered, given, case.error).mean - truth) ** 2))
+
+        self.radius = min(RADII, key=error)
+        taper = np.exp(-squares / (2 * self.radius**2))
+        self.covariance = _covariance(case.known, case.error) * taper
 
     def assimilate(self, observations: xr.Dataset) -> Band:
         anomalies = self.case.signals(observations) - self.centre
-        mean, variance = np.empty((2, *anomalies.shape))
-        for row, values in enumerate(anomalies):
-            seen = ~np.isnan(values)
-            cross = self.covariance[seen]
-            gain = np.linalg.solve(cross[:, seen] + self.case.error**2 * np.eye(seen.sum()), cross)
-            mean[row] = values[seen] @ gain
-            variance[row] = self.covariance.diagonal() - (gain * cross).sum(0)
-        return Band(self.centre + mean, np.sqrt(variance.clip(min=0)))
+        mean, std = _analysis(self.covariance, anomalies, self.case.error)
+        return Band(self.centre + mean, std)
 
 
 def _low_rank_fill(anomalies: np.ndarray, guess: np.ndarray, rank: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from cgkn.io.record import Record, as_list, choose_schema, stack, to_record
 from cgkn.io.times.cycles import cycle_columns
 from cgkn.replication.benchmarks.meters import core_seconds
 from cgkn.replication.evaluation.datasets import as_read
-from cgkn.scoring.metrics import Score, band_scores, mean_score, nrmse_score, varying
+from cgkn.scoring.metrics import Score, band_scores, mean_score, nrmse_score, pooled_score, varying
 from cgkn.training.linear.cycles import useful_cycles
 
 Row = dict[str, Any]
@@ -30,9 +30,9 @@ class Band(NamedTuple):
 class Case:
     """All that a method may learn from: the training part, and the roles of its variables.
 
-    Without `observed` variables, the readings are of the hidden field itself, with an `error`, and
-    a test part holds them as the variable `readings`. `source` has what only the true equations'
-    filter may know.
+    Without `observed` variables, the readings are of the first hidden field, with an `error`, and
+    each part holds them as the variable `readings`. `source` has what only the true equations'
+    filter may know. Of all the columns, those that vary are `used`.
     """
 
     def __init__(self, name: str, train: xr.Dataset, source: xr.Dataset | None = None) -> None:
@@ -44,8 +44,9 @@ class Case:
         self.smooth = bool(train.attrs.get("smooth", 0))
         self.hidden = as_list(train.attrs["hidden"])
         self.fields = [name for name in self.hidden if train[name].ndim > 1]
+        self.periodic = as_list(train.attrs.get("periodic"))
         self.m = len(self.observed)
-        self._used = varying(self._all_columns(train, ""))
+        self.used = varying(self._all_columns(train, ""))
         self.known = self.values(train)
 
     def _all_columns(self, data: xr.Dataset, suffix: str) -> np.ndarray:
@@ -56,7 +57,7 @@ class Case:
 
     def values(self, data: xr.Dataset, suffix: str = "") -> np.ndarray:
         """The columns (T, observed then hidden) of the variables whose names have that suffix."""
-        return self._all_columns(data, suffix)[:, self._used]
+        return self._all_columns(data, suffix)[:, self.used]
 
     @cached_property
     def record(self) -> Record:
@@ -84,7 +85,8 @@ class Case:
     def signals(self, observations: xr.Dataset) -> np.ndarray:
         """The observed columns (T, m) or, with none, the field's own, with NaN where unseen."""
         if not self.observed:
-            return self.values(observations)
+            unseen = np.nan * observations[self.hidden[0]]
+            return self.values(observations.assign(dict.fromkeys(self.hidden[1:], unseen)))
         return np.column_stack([observations[name].values for name in self.observed])
 
 
@@ -108,10 +110,13 @@ class Method(ABC):
 
 
 def _error(case: Case, truth: np.ndarray, mean: np.ndarray) -> Score:
-    if case.train.attrs.get("score") != "mean_rms":
-        return nrmse_score(truth, mean)
-    each_row = np.sqrt(np.mean((mean - truth) ** 2, 1, keepdims=True))
-    return mean_score(lambda errors: errors, each_row)
+    match case.train.attrs.get("score"):
+        case "mean_rms":
+            each_row = np.sqrt(np.mean((mean - truth) ** 2, 1, keepdims=True))
+            return mean_score(lambda errors: errors, each_row)
+        case "pooled":
+            return pooled_score(truth, mean, len(case.hidden))
+    return nrmse_score(truth, mean)
 
 
 def compare(

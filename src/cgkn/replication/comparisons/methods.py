@@ -26,6 +26,8 @@ class Ours(Method):
             "hidden": case.hidden,
             "fields": case.fields,
         }
+        if case.periodic:
+            roles["periodic"] = case.periodic
         self.model = fit(as_read(case.train), **roles, seed=seed, **settings)
 
     def assimilate(self, observations: xr.Dataset) -> Band:
@@ -40,6 +42,25 @@ class Ours(Method):
         report = self.model.report
         skill = {"forecast": forecasts["cgkn"], "linear_forecast": forecasts.get("linear")}
         return skill | {"fitted_by": report.method, "networks_kept": report.networks_kept}
+
+
+class PaperRing(Method):
+    """This is the paper's own local form, with its closed-form filter. Every site's reading is an
+    observed variable, so it learns from the training part's readings too."""
+
+    first_run = {"steps": 2, "pretrain_steps": 2, "progress": False}
+
+    def __init__(self, case: Case, seed: int, **settings: Any) -> None:
+        self.case = case
+        data = as_read(case.train[["readings", *case.hidden]])
+        self.model = fit(data, "readings_*", layout="ring", seed=seed, device="cpu", **settings)
+
+    def assimilate(self, observations: xr.Dataset) -> Band:
+        result = self.model.assimilate(
+            as_read(observations.rename({self.case.hidden[0]: "readings"}))
+        )
+        columns = ([result[name + end] for name in self.model.hidden] for end in ("", "_std"))
+        return Band(*map(np.column_stack, columns))
 
 
 class Ridge(Method):
@@ -61,6 +82,7 @@ METHODS: dict[str, type[Method]] = {
     "ridge": Ridge,
     "lstm": LSTM,
     "learned_enkf": LearnedEnsemble,
+    "paper_ring": PaperRing,
     "interpolation": Interpolation,
     "dineof": Dineof,
     "true": TrueEnsemble,

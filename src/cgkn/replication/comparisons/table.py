@@ -15,16 +15,20 @@ METHODS = {
     "ridge": "Ridge",
     "lstm": "LSTM",
     "learned_enkf": "Learned EnKF",
+    "paper_ring": "Paper's ring",
     "interpolation": "Interpolation",
     "dineof": "DINEOF",
     "true": "True EnKF",
 }
-DAPPER_NOTE = (
-    "lorenz63_dapper is scored as in DAPPER: the mean over time of each row's RMS error, in the "
-    "system's units. DAPPER records 1.04 for 3D-Var, 0.54 to 0.60 for EnKFs, 0.31 for the iEnKS "
-    "and 0.27 for a particle filter. All of those have the true equations. CGKN has none, but "
-    "trains on true states."
-)
+CASE_NOTES = {
+    "lorenz63_dapper": "lorenz63_dapper is scored as in DAPPER: the mean over time of each row's "
+    "RMS error, in the system's units. DAPPER records 1.04 for 3D-Var, 0.54 to 0.60 for EnKFs, "
+    "0.31 for the iEnKS and 0.27 for a particle filter. All of those have the true equations. CGKN "
+    "has none, but trains on true states.",
+    "lorenz96_dapper": "The two lorenz96 cases are scored in that way too. For lorenz96_dapper, "
+    "DAPPER records 0.41 for 3D-Var, 0.24 for the extended Kalman filter and 0.18 for an EnKF.",
+    "kolmogorov": "In kolmogorov and basin, a field's error and spread are pooled over its cells.",
+}
 
 
 def read_comparisons(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -53,15 +57,16 @@ def medians(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _notes(results: pd.DataFrame) -> Iterator[str]:
-    if (seeds := results["seed"].nunique()) > 1:
-        yield f"Each figure of a trained network is the median of {seeds} seeds."
+    seeds = results.groupby("case", sort=False)["seed"].nunique()
+    for count, cases in seeds[seeds > 1].groupby(seeds):
+        where = "" if len(cases) == len(seeds) else f" in {', '.join(cases.index)}"
+        yield f"Each figure of a trained network{where} is the median of {count} seeds."
     if results["development"].any():
         yield "† A development case: the defaults of cgkn.fit were chosen with it in view."
     for case, rows in medians(results)["rows"].groupby("case", sort=False):
         if rows.min() < rows.max():
             yield f"{case}: the true model's filter is scored on the first {rows.min():.0f} rows."
-    if "lorenz63_dapper" in {*results["case"]}:
-        yield DAPPER_NOTE
+    yield from (note for case, note in CASE_NOTES.items() if case in {*results["case"]})
     if isinstance(absent := results["absent"].iloc[0], str) and absent:
         yield f"Left out, because their third-party files are absent: {absent}."
 

@@ -12,6 +12,7 @@ OPTIONAL: tuple[str, ...] = (
     "benchmark.png",
     "scaling.csv",
     "large_fields.csv",
+    "local_grids.csv",
     "comparisons.csv",
     "demonstrations.csv",
     "guards.csv",
@@ -19,7 +20,7 @@ OPTIONAL: tuple[str, ...] = (
     "paper/**/*.*",
 )
 OPTIONAL += ("tables/ablations.csv", "tables/ablations.md", "tables/ablations.tex")
-OPTIONAL += ("figures/thermocline.png", "paper_cost/*.csv")
+OPTIONAL += ("figures/thermocline.png", "figures/turbulence.png", "paper_cost/*.csv")
 
 
 def take_snapshot(run: Path, snapshot: Path) -> None:

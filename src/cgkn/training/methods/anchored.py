@@ -12,7 +12,7 @@ from cgkn.models.anchored import AnchoredCGKN
 from cgkn.models.base import DynamicalModel
 from cgkn.recipe import steps_row_by_row
 from cgkn.training.climatology import measure_climatology
-from cgkn.training.defaults import OF_RIVALS, Settings, Traits
+from cgkn.training.defaults import OF_LOCAL, OF_RIVALS, Settings, Traits
 from cgkn.training.descent.stages import correct_linear_start
 from cgkn.training.descent.trainer import Trainer
 from cgkn.training.descent.validation import shrunk
@@ -93,5 +93,6 @@ ANCHORED = Method(
     unused=(
         *("pretrain_steps", "one_step_batch", "reinitialise", "residual_net", "residual_steps"),
         *OF_RIVALS,
+        *OF_LOCAL,
     ),
 )

@@ -9,13 +9,14 @@ from cgkn.models.build import check_model_class
 from cgkn.recipe import METHOD_NAMES
 from cgkn.training.method import Method
 from cgkn.training.methods.anchored import ANCHORED
+from cgkn.training.methods.local import LOCAL
 from cgkn.training.methods.modal import MODAL
 from cgkn.training.methods.own import own_method
 from cgkn.training.methods.paper import PAPER
 from cgkn.training.methods.rivals import RIVALS
 
 BY_KIND = {"cgkn": {"paper": PAPER, "anchored": ANCHORED}} | RIVALS
-BY_NAME = BY_KIND["cgkn"] | {"closed_loop": MODAL, "ekf": MODAL}
+BY_NAME = BY_KIND["cgkn"] | {"closed_loop": MODAL, "ekf": MODAL, "local": LOCAL}
 Asked = str | type[DynamicalModel] | Method
 
 
@@ -39,7 +40,8 @@ def _automatic(settings: Mapping[str, Any], observed: bool) -> Choice:
     """The paper's method does not compete: it takes as long as the anchored one, and has no linear
     model to fall back on."""
     if not observed:
-        return Choice(MODAL, "only this method needs no fixed sensors")
+        of_modes = any(name in {*LOCAL.unused} - {*MODAL.unused} for name in settings)
+        return Choice(MODAL, "the default without fixed sensors", None if of_modes else LOCAL)
     name, reason = _paper_or_anchored(settings)
     if name == "paper":
         return Choice(PAPER, reason)

@@ -11,6 +11,7 @@ import numpy as np
 
 from cgkn.blocks import Runs
 from cgkn.constants import ExtendedConstants
+from cgkn.io.record import Schema
 from cgkn.models.modal import ModalModel
 from cgkn.models.parts.basis import Basis
 from cgkn.recipe import ROW_BY_ROW, SETTINGS
@@ -33,11 +34,13 @@ from cgkn.training.problem import Problem
 MOST_MODES, VALUES_A_MODE = 64, 10
 # The least share by which the network must cut the error of a step, to be worth its cost.
 WORTH_KEEPING = 0.03
-USED = (
-    *("modes", "dnn", "activation", "horizon", "warm_up", "unscored", "steps", "trial_steps"),
+# Any method that learns from single steps uses these settings.
+OF_SINGLE_STEPS = (
+    *("horizon", "warm_up", "steps", "trial_steps"),
     *("forecast_windows", "optimiser", "learning_rate", "weight_decay", "schedule", "ramp_steps"),
     *("clip", "validation", "validate_every", "keep", "patience", "folds", "layout"),
 )
+USED = (*OF_SINGLE_STEPS, "modes", "dnn", "activation", "unscored")
 
 
 def train(problem: Problem, trainer: Trainer) -> Trained:
@@ -56,7 +59,7 @@ def train(problem: Problem, trainer: Trainer) -> Trained:
 
 
 def find_modes(
-    cells: Cells, sensors: Runs, gridded: bool, settings: Mapping[str, Any], progress: bool
+    cells: Cells, sensors: Runs, schema: Schema, settings: Mapping[str, Any], progress: bool
 ) -> tuple[Basis, Runs]:
     """The state is always some modes. The basis's floor is the variance that they leave out."""
     missing = cells.survey.missing

@@ -5,7 +5,7 @@ The workflow's presets give it the paper's own networks. On other data, the defa
 
 from cgkn.models.koopman import CGKN
 from cgkn.training.climatology import measure_climatology
-from cgkn.training.defaults import OF_RIVALS, Settings, Traits
+from cgkn.training.defaults import OF_LOCAL, OF_RIVALS, Settings, Traits
 from cgkn.training.descent.residual_net import fit_residual_net
 from cgkn.training.descent.stages import descend_on_losses, pretrain, redraw_networks
 from cgkn.training.descent.trainer import Trainer
@@ -49,5 +49,5 @@ PAPER = Method(
     train,
     checks=(check_da_loss,),
     fixed={"linear_start": False},
-    unused=("memory", "trial_steps", *OF_RIVALS),
+    unused=("memory", "trial_steps", *OF_RIVALS, *OF_LOCAL),
 )
