@@ -17,7 +17,10 @@ from cgkn.models.parts.grid import GridPoints
 from cgkn.models.parts.networks import Map
 
 # The network takes about this many cells at once, so that its layers stay in the cache.
-CELLS_AT_ONCE = 16384
+CELLS_AT_ONCE = 32768
+# Once glibc has freed a block of this size, it keeps the layers' memory between calls. Fetching
+# that anew from the system takes a third of a step.
+LARGE_BLOCK_BYTES = 30 * 2**20
 
 
 class LocalModel(StochasticModel):
@@ -35,6 +38,7 @@ class LocalModel(StochasticModel):
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, latent=0)
         assert isinstance(spec.basis, GridPoints)
+        torch.empty(LARGE_BLOCK_BYTES, dtype=torch.uint8)
         self.grid = spec.basis.grid
         sea = self.as_fields(torch.tensor(spec.basis.sea)[None])
         self.network = LocalNetwork(self.grid, sea, self.given, self.recipe.architecture)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, grid_sample, silu
+from torch.nn.functional import conv2d, grid_sample, hardswish, pad
 
 from cgkn.models.parts.grid import Grid
 from cgkn.recipe import Architecture
@@ -33,10 +33,9 @@ class Patch(NamedTuple):
 WHOLE_GRID = Patch()
 
 
-def _wrapped(array: Tensor, axis: int, reach: int) -> Tensor:
-    """Lengthen each end of a periodic axis by the cells from its other end."""
-    first, last = array.narrow(1 + axis, 0, reach), array.narrow(1 + axis, -reach, reach)
-    return torch.cat([last, array, first], 1 + axis)
+def _wrapped(array: Tensor, down: int, across: int) -> Tensor:
+    """Lengthen each end of the two axes by so many cells from its other end."""
+    return pad(array, (0, 0, across, across, down, down), "circular") if down or across else array
 
 
 class Convolution(nn.Module):
@@ -51,10 +50,10 @@ class Convolution(nn.Module):
         self.stencil = nn.Linear(before * self.widths[0] * self.widths[1], after)
 
     def forward(self, array: Tensor, patch: Patch) -> Tensor:
-        zeros = [*self.reaches]
-        for axis, reach in enumerate(self.reaches):
-            if reach and self.grid.periodic[axis] and patch.places[axis] is None:
-                array, zeros[axis] = _wrapped(array, axis, reach), 0
+        each_axis = zip(self.reaches, self.grid.periodic, patch.places, strict=True)
+        wrapped = [reach * (wraps and places is None) for reach, wraps, places in each_axis]
+        zeros = [reach - own for reach, own in zip(self.reaches, wrapped, strict=True)]
+        array = _wrapped(array, *wrapped)
         weights = self.stencil.weight.unflatten(1, (*self.widths, -1)).permute(0, 3, 1, 2)
         own = weights, self.stencil.bias, 1, zeros, self.dilations
         return conv2d(array.permute(0, 3, 1, 2), *own).permute(0, 2, 3, 1)
@@ -89,10 +88,16 @@ class FarField(nn.Module):
             "transfer", torch.tensor(np.round(transfer, 8)).float(), persistent=False
         )
 
-    def forward(self, fields: Tensor) -> Tensor:
+    def forward(self, fields: Tensor, mixing: Tensor | None = None) -> Tensor:
+        """With `mixing` (sums, gradients), give only those sums, which takes fewer transforms."""
         spectra = 1j * torch.fft.rfft2(fields.permute(0, 3, 1, 2), self.padded)
-        gradients = torch.fft.irfft2(spectra[:, :, None] * self.transfer, self.padded)
-        return gradients.flatten(1, 2)[..., : self.shape[0], : self.shape[1]].permute(0, 2, 3, 1)
+        if mixing is None:
+            spectra = (spectra[:, :, None] * self.transfer).flatten(1, 2)
+        else:
+            by_field = mixing.unflatten(1, (-1, len(self.transfer)))
+            spectra = (spectra[:, None] * torch.tensordot(by_field, self.transfer, 1)).sum(2)
+        gradients = torch.fft.irfft2(spectra, self.padded)
+        return gradients[..., : self.shape[0], : self.shape[1]].permute(0, 2, 3, 1)
 
 
 def upstream(grid: Grid, fields: Tensor, displacement: Tensor, patch: Patch) -> Tensor:
@@ -100,7 +105,7 @@ def upstream(grid: Grid, fields: Tensor, displacement: Tensor, patch: Patch) -> 
 
     This is a semi-Lagrangian step: it carries a field over many cells at no further cost.
     """
-    positions = []
+    fields, positions = _wrapped(fields, *(_CUBIC_REACH * wraps for wraps in grid.periodic)), []
     for axis, (size, wraps) in enumerate(zip(*grid, strict=True)):
         own = patch.places[axis]
         places = (torch.arange(size) if own is None else own).to(fields)
@@ -108,7 +113,6 @@ def upstream(grid: Grid, fields: Tensor, displacement: Tensor, patch: Patch) -> 
         if size > 1:
             places = places - displacement[..., grid.axes.index(axis)]
         if wraps:
-            fields = _wrapped(fields, axis, _CUBIC_REACH)
             places = places % size + _CUBIC_REACH
         positions.append((2 * places + 1) / fields.shape[1 + axis] - 1)
     sampled = fields.permute(0, 3, 1, 2), torch.stack(positions[::-1], -1)
@@ -116,22 +120,20 @@ def upstream(grid: Grid, fields: Tensor, displacement: Tensor, patch: Patch) -> 
 
 
 class ProductBlock(nn.Module):
-    """It makes two sets of features, a and b, and adds a mixture of a b and SiLU(a).
-
-    The products stand for advection and reaction.
-    """
+    """It makes features a of a cell's neighbours and b of the cell itself, and adds a mixture of
+    a b and hardswish(a). The products stand for advection and reaction."""
 
     def __init__(self, grid: Grid, channels: int, dilation: int) -> None:
         super().__init__()
-        self.features = Convolution(grid, channels, 2 * channels, _BLOCK_WIDTH, dilation)
+        self.of_neighbours = Convolution(grid, channels, channels, _BLOCK_WIDTH, dilation)
+        self.of_cell = nn.Linear(channels, channels)
         self.mixing = nn.Linear(2 * channels, channels, bias=False)
 
     def forward(self, array: Tensor, patch: Patch) -> Tensor:
-        a, b = self.features(array, patch).flatten(0, -2).chunk(2, -1)
-        a = a.contiguous()  # SiLU is slow on a slice.
+        cells = array.flatten(0, -2)
+        a, b = self.of_neighbours(array, patch).flatten(0, -2), self.of_cell(cells)
         of_products, of_units = self.mixing.weight.T.chunk(2)
-        mixed = array.flatten(0, -2).addmm(a * b, of_products).addmm_(silu(a), of_units)
-        return mixed.view_as(array)
+        return cells.addmm(b.mul_(a), of_products).addmm_(hardswish(a), of_units).view_as(array)
 
 
 class LocalNetwork(nn.Module):
@@ -170,19 +172,17 @@ class LocalNetwork(nn.Module):
 
     def _far_field_midway(self, fields: Tensor) -> Tensor:
         """A velocity changes within a row, for causes far away. So take a half step first."""
-        displacement = _STRIDE * self.first_guess(self.far_field(fields))
+        displacement = _STRIDE * self.far_field(fields, self.first_guess.weight)
         return cast(Tensor, self.far_field(upstream(self.grid, fields, displacement, WHOLE_GRID)))
 
     def forward(self, fields: Tensor, inputs: Tensor, patch: Patch = WHOLE_GRID) -> Tensor:
         """Give the `patch` of whole `fields` a row later, under `inputs` (batch, ·)."""
         sea, constants = patch.cut(self.sea), patch.cut(self.constants)
-        features = (
-            self.near(patch.cut(fields), patch)
-            + self.far(patch.cut(self._far_field_midway(fields)))
-            + self.fixed(torch.cat([sea, constants * sea], -1), patch)
-        )
+        features = self.near(patch.cut(fields), patch)
+        features += self.far(patch.cut(self._far_field_midway(fields)))
+        features += self.fixed(torch.cat([sea, constants * sea], -1), patch)
         if inputs.shape[1]:
-            features = features + (inputs @ self.forcing)[:, None, None]
+            features += (inputs @ self.forcing)[:, None, None]
         any_sea = sea.amax(-1, keepdim=True)
 
         def through(block: nn.Module, features: Tensor) -> Tensor:
@@ -191,5 +191,5 @@ class LocalNetwork(nn.Module):
         for block in self.blocks[:-1]:
             features = through(block, features)
         carried = upstream(self.grid, fields, _STRIDE * self.displacement(features), patch)
-        features = through(self.blocks[-1], features + self.arrived(carried, patch))
+        features = through(self.blocks[-1], self.arrived(carried, patch).add_(features))
         return (carried + self.last(features) + constants) * sea
