@@ -38,7 +38,8 @@ class Trial(NamedTuple):
     def clear_gain(self) -> float:
         """A bolder value diverges now and then, which few rows cannot show. So it must gain this
         share. Innovations are mostly the observations' own noise, so they gain less."""
-        return (0.025 if self.truth is None else 0.2) / self.observations.length**0.5
+        rows = self.observations.length
+        return 0.025 / rows**0.5 if self.truth is None else 8 / rows
 
     def error(self, estimate: Estimate, units: np.ndarray) -> float:
         """Give the RMS error of an `estimate` after its spin-up, in the cells' `units`."""
