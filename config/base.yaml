@@ -153,6 +153,22 @@ comparisons:
     lorenz96_dapper: {<<: *ring, train: 20000, peers: [paper_ring, interpolation, "true"]}
     kolmogorov: {<<: *local, train: 4000, test: 200, warm_up: 60}
     basin: {<<: *local, train: 3000, test: 200, warm_up: 60}
+    era5_clouds_30: &cloudy
+      <<: &gappy {development: true, peers: [interpolation], warm_up: 0}
+      train: 576
+      test: 168
+      file: observations/era5_uk_t2m.nc
+    era5_clouds_70: *cloudy
+    era5_cloudy_training: *cloudy
+    sea_ice: {<<: *gappy, train: 96, test: 24, file: observations/sea_ice.nc}
+    us_outages: &network
+      <<: *gappy
+      peers: [interpolation, neighbours]
+      train: 1096
+      test: 365
+      file: observations/noaa_stations_tmax.nc
+    us_late_station: *network
+    aqi36: {<<: *network, train: 8759, test: 8759, file: observations/aqi36.nc}
     era5_uk:
       <<: &unseen {development: false, peers: [ridge, lstm], warm_up: 12}
       train: 576

@@ -113,12 +113,12 @@ properties:
           type: object
           additionalProperties: false
           properties:
-            train: {type: integer, minimum: 300}
-            test: {type: integer, minimum: 100}
+            train: {type: integer, minimum: 60}
+            test: {type: integer, minimum: 20}
             warm_up: {type: integer, minimum: 0}
             file: {type: string}
             development: {type: boolean}
-            peers: {type: array, uniqueItems: true, items: {enum: [ridge, lstm, learned_enkf, paper_ring, interpolation, dineof, "true"]}}
+            peers: {type: array, uniqueItems: true, items: {enum: [ridge, lstm, learned_enkf, paper_ring, interpolation, neighbours, dineof, "true"]}}
   guards:
     type: object
     additionalProperties: false
@@ -190,7 +190,8 @@ $defs:
   case:
     enum: [enso_field, ks_8, ks_4_noisy, pacific_sst, lorenz63_dapper, air_quality, transformer, buoy, irish_wind,
            ks_moving, pacific_moving, pacific_clouds, era5_uk, pacific_slp, us_stations,
-           lorenz96_dapper, lorenz96_noisy, kolmogorov, basin]
+           lorenz96_dapper, lorenz96_noisy, kolmogorov, basin, era5_clouds_30, era5_clouds_70,
+           era5_cloudy_training, sea_ice, us_outages, us_late_station, aqi36]
   count: {type: integer, minimum: 1}
   seed: {type: integer, minimum: 0, maximum: 4294967294}
   seeds: {type: array, minItems: 1, uniqueItems: true, items: {$ref: "#/$defs/seed"}}

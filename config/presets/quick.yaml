@@ -69,6 +69,9 @@ comparisons:
     lorenz96_dapper: *ring
     kolmogorov: &grid {train: 300, test: 100, peers: [interpolation]}
     basin: *grid
+    era5_clouds_30: &cloudy {train: 120, test: 24}
+    era5_clouds_70: *cloudy
+    era5_cloudy_training: *cloudy
 
 demonstrations:
   - {system: enso_monthly, rows: 300, cycles: year, truth_every: 2}

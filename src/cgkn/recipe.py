@@ -18,7 +18,7 @@ def _setting(
     return field(default=default, metadata=metadata)
 
 
-METHOD_NAMES = ("auto", "paper", "anchored", "closed_loop", "ekf", "local")
+METHOD_NAMES = ("auto", "paper", "anchored", "closed_loop", "ekf", "multiscale", "local")
 # Released names of settings, with the names that they stand for.
 ALIASES = {"reach": "localisation_radius", "twins": "folds"}
 _TINY = 1e-12
@@ -34,7 +34,9 @@ class Architecture:
         "`ring` is the paper's local form, and `grid` that of the method local",
         of=("dense", "ring", "grid"),
     )
-    latent: int = _setting(10, "latent dimension (on a ring, for each site)", low=1)
+    latent: int = _setting(
+        10, "latent dimension: on a ring for each site, and with multiscale its modes", low=1
+    )
     modes: int = _setting(0, "patterns that stand for the hidden variables; 0 for none")
     memory: _Widths = _setting((), "delays of the levels that remember the observations", low=1)
     linear_start: bool = _setting(False, "on in the anchored method, and off in the paper's")
@@ -45,7 +47,9 @@ class Architecture:
         (16, 32, 64, 128, 64, 16), "hidden widths of the DNN, or of a modal model's network", low=1
     )
     residual_net: _Widths = _setting((16, 32, 32, 16), "hidden widths of the residual net", low=1)
-    periodic: tuple[str, ...] = _setting((), "the axes of a local model's grid that wrap round")
+    periodic: tuple[str, ...] = _setting(
+        (), "the axes that wrap round, for the methods local and multiscale"
+    )
     channels: int = _setting(16, "features at each cell of a local model", low=1)
     dilations: _Widths = _setting((4, 2, 1), "spacing of the stencil in each of its blocks", low=1)
     smoothing: _Widths = _setting((2,), "widths, in cells, at which it sees the far field", low=1)

@@ -144,6 +144,21 @@ def test_chosen_sensors_cover_every_independent_region():
     xr.testing.assert_identical(cgkn.sensors(field, "u", at=chosen), chosen)
 
 
+def test_sensors_go_where_the_error_is_largest_and_add_to_those_that_are_given():
+    rng, sizes = np.random.default_rng(0), [30, 10, 5]
+    values = (rng.standard_normal((300, 3)) * [1, 3, 8]).repeat(sizes, 1)
+    field = xr.Dataset({"u": (("time", "x"), values + 0.1 * rng.standard_normal((300, 45)))})
+
+    def regions(chosen):
+        return [*np.searchsorted([30, 40], [v.attrs["x"] for v in chosen.values()], "right")]
+
+    assert regions(cgkn.sensors(field, "u", count=3)) == [2, 1, 0]
+    further = cgkn.sensors(field, "u", count=1, given={"x": [42, 33]})
+    assert (list(further), regions(further)) == (["sensor_3"], [0])
+    with pytest.raises(cgkn.CGKNError, match="Give that too"):
+        cgkn.sensors(field, "u", at={"x": [1]}, given={"x": [42]})
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -46,7 +46,7 @@ rule compare_peer:
     output:
         scores=f"{CASE}/{{method}}_seed{{seed}}.csv",
     wildcard_constraints:
-        method="ridge|lstm|learned_enkf|paper_ring|interpolation|dineof|true",
+        method="ridge|lstm|learned_enkf|paper_ring|interpolation|neighbours|dineof|true",
     params:
         warm_up=case_warm_up,
         settings=lambda wildcards: COMPARED.get(wildcards.method, {}),

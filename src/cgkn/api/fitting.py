@@ -64,9 +64,10 @@ def fit(
     method
         "paper" is the paper's CGKN, trained from scratch. "anchored" has networks that only
         correct a linear model. "closed_loop", or "ekf", takes noisy or moving observations into an
-        extended Kalman filter of a learned model. "local" learns one rule for every cell of a
-        regular grid, and takes such observations into an ensemble filter; `periodic=["x"]` names
-        the axes that wrap round. "auto" chooses, and `Model.report` says why.
+        extended Kalman filter of a learned model. "multiscale" takes them into a linear model of a
+        real field's modes and small scales, on any places. "local" learns one rule for every cell
+        of a regular grid, and takes them into an ensemble filter; `periodic=["x"]` names the axes
+        that wrap round. "auto" chooses, and `Model.report` says why.
         It may also be your own subclass of `DynamicalModel` or `ConditionalGaussianModel`.
     fields
         Variables with more dimensions than time, to keep whole. Others become the columns
@@ -75,7 +76,8 @@ def fit(
         Forcings or controls, which the model sees but does not forecast.
     cycles
         Any of "year", "week" and "day", whose phase the model then sees. If the times are plain
-        numbers, give the periods. With dates, "auto" tries the year and the day; [] forbids that.
+        numbers, give the periods. With dates, "auto" and "multiscale" try the year and the day; []
+        forbids that.
     bounds
         By name, the limits that a variable's estimates keep to, as in {"rain": (0, None)}. Other
         variables get one where their values pile up at an extreme; False forbids that.
@@ -113,7 +115,9 @@ def fit(
     options = Options(seed, device, path, progress=progress)
     choice = choose_method(method, check_settings(settings), observed is not None)
     # A ring takes no inputs.
-    find_cycles = method == "auto" and cycles is None and settings.get("layout") != "ring"
+    find_cycles = (
+        method in ("auto", "multiscale") and cycles is None and settings.get("layout") != "ring"
+    )
     fitted = fit_records(
         records, choice, settings, options, threads=threads, find_cycles=find_cycles, bounds=bounds
     )

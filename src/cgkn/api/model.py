@@ -14,6 +14,7 @@ import xarray as xr
 
 from cgkn.api import operations
 from cgkn.api.observations import read_observations, read_records
+from cgkn.api.places import locate
 from cgkn.api.results import Result, along_runs, check_memory, check_result_size
 from cgkn.api.streams.stream import Stream
 from cgkn.errors import CGKNError
@@ -95,6 +96,7 @@ class Model:
         obs: Data,
         *,
         error: Any = None,
+        at: Any = None,
         smooth: bool = False,
         progress: bool = True,
         runs: RunsOption = None,
@@ -109,9 +111,13 @@ class Model:
             For a model without observed variables, observations of the hidden ones: those with NaN
             where nothing was seen, or a long table of time, coordinates and value.
         error
-            The observations' standard deviation in the data's units, for the method closed_loop: a
-            number, an array with one for each, the name of a column that has those, or a
+            The observations' standard deviation in the data's units, for a model that takes one:
+            a number, an array with one for each, the name of a column that has those, or a
             dictionary of any of these by variable. If it is not given, it is estimated.
+        at
+            Places at which to give the hidden fields, in place of their own cells: lists by
+            coordinate, as in {"lat": [50, 51], "lon": [0, 2]}, or a table with those columns. The
+            fields then have the dimension `place`.
         smooth
             Use all the observations for each time, and not only those up to it.
         progress
@@ -135,10 +141,13 @@ class Model:
         >>> list(model.assimilate(data["x"]))
         ['x', 'x_std', 'y', 'y_std', 'z', 'z_std', 'gap', 'x_set_aside']
         """
+        targets = None if at is None else locate(self._fitted, at)
         each = read_observations(self._fitted, obs, runs, error)
         check_result_size(self._fitted, sum(one.observations.length for one in each.values()))
         results = {
-            label: operations.analysis(self._fitted, one, smooth, progress, quality_control)
+            label: operations.analysis(
+                self._fitted, one, smooth, progress, quality_control, targets
+            )
             for label, one in each.items()
         }
         return _as_asked(results, runs)

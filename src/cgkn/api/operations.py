@@ -15,6 +15,7 @@ from cgkn.api.observations import (
     read_observations,
 )
 from cgkn.api.placement import Received, Timeline
+from cgkn.api.places import Targets
 from cgkn.api.results import Result
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
@@ -58,9 +59,16 @@ def assimilation_of(fitted: Fitted, quality_control: bool | None) -> Assimilatio
 
 
 def analysis(
-    fitted: Fitted, received: Received, smooth: bool, progress: bool, quality_control: bool | None
+    fitted: Fitted,
+    received: Received,
+    smooth: bool,
+    progress: bool,
+    quality_control: bool | None,
+    targets: Targets | None = None,
 ) -> Result:
     assimilation, (observations, timeline, _) = assimilation_of(fitted, quality_control), received
+    if targets is not None:
+        assimilation.method = assimilation.method.with_places(targets.places, observations)
     if smooth:
         estimate = assimilation.smooth(observations, progress)
     else:
@@ -69,7 +77,7 @@ def analysis(
         note = "The filter diverged at t = %s; later rows are NaN. %s"
         _log.warning(note, timeline.times[row], DIVERGENCE_ADVICE)
     note_diagnostics(fitted.schema, received, estimate)
-    return Result(fitted, estimate, timeline, received, assimilation.limits is not None)
+    return Result(fitted, estimate, timeline, received, assimilation.limits is not None, targets)
 
 
 def screened(assimilation: Assimilation, observations: Observations) -> Observations:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError, NoRows
+from cgkn.io.grids.interpolation import Extent
 from cgkn.io.locating import at_sea, errors_in_series, is_long, of_grid, of_lines, read_long
 from cgkn.io.missing_codes import mask_by_range
 from cgkn.io.reading import Opened, as_series, naming
@@ -102,8 +103,8 @@ def _without_codes(
     return mask_by_range(name, values, low, high, missing)
 
 
-def _periodic(fitted: Fitted) -> tuple[str, ...]:
-    return fitted.model.recipe.architecture.periodic
+def extent_of(fitted: Fitted) -> Extent:
+    return Extent(fitted.model.recipe.architecture.periodic, reach=fitted.model.reach_in_spacings)
 
 
 def _usable(fitted: Fitted, name: str, observations: Observations) -> Observations:
@@ -131,7 +132,7 @@ def place_gridded(fitted: Fitted, series: Series, error: Any) -> tuple[Observati
     for name, variable in found.items():
         values = _without_codes(fitted, name, variable.values, series.missing)
         errors = errors_in_series(name, error, series, values.shape)
-        located = of_grid(name, variable._replace(values=values), errors, schema, _periodic(fitted))
+        located = of_grid(name, variable._replace(values=values), errors, schema, extent_of(fitted))
         parts.append(_usable(fitted, name, located))
     return merged(*parts), Form({name: v.without_rows() for name, v in found.items()})
 
@@ -153,7 +154,7 @@ def _long_table(
             if name == own or (name == "value" and len(fitted.schema.hidden) == 1)
         }
         series = replace(series, variables=series.variables | values)
-        return series, of_lines(series, names, fitted.schema, error, _periodic(fitted))
+        return series, of_lines(series, names, fitted.schema, error, extent_of(fitted))
 
 
 def place_long(

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.api.diagnostics import with_diagnostics
-from cgkn.api.placement import Received, Timeline
+from cgkn.api.placement import Form, Received, Timeline
+from cgkn.api.places import Targets
 from cgkn.blocks import BLOCK_VALUES, column_blocks
 from cgkn.calibration.band import band
 from cgkn.calibration.outputs import Outputs
@@ -57,7 +58,7 @@ class Result:
     """It stays as small as the model's own `estimate` until its fields are asked for.
 
     It was made from what was `received`, which a forecast was not. If that was `controlled` for
-    quality, it flags each observation.
+    quality, it flags each observation. With `targets`, its hidden fields are given at those places.
     """
 
     fitted: Fitted
@@ -65,6 +66,7 @@ class Result:
     timeline: Timeline
     received: Received | None = None
     controlled: bool = False
+    targets: Targets | None = None
 
     @property
     def times(self) -> pd.Index:
@@ -106,6 +108,9 @@ class Result:
                 self.fitted.model.observed
             )
             data["gap"] = "time", gaps[rows].astype(np.int8), _GAP
+            if self.targets is not None and received.form.line_times is None:
+                # Their grid would clash with the places.
+                received = received._replace(form=Form())
             if rows == slice(None):
                 data = with_diagnostics(
                     data, self.fitted.schema, received, self.estimate, self.controlled
@@ -127,18 +132,39 @@ class Result:
             attrs |= {LABEL: schema.labels[name]} if name in schema.labels else {}
             limits = zip(BOUNDS, schema.bounds.get(name, ()), strict=False)
             attrs |= {key: limit for key, limit in limits if limit is not None}
-            mean, std = self._values(
-                rows, spans[name], field.values.dtype if field else np.dtype(float)
-            )
-            grid = field and field.grid
+            dtype, grid = field.values.dtype if field else np.dtype(float), field and field.grid
+            if self.targets is not None and name in self.targets.usable:
+                (mean, std), grid = (
+                    self._at_places(rows, name, self.targets, dtype),
+                    self.targets.grid,
+                )
+            else:
+                mean, std = self._values(rows, spans[name], dtype)
             variables |= {
                 name: Variable(mean, attrs, grid),
                 f"{name}_std": Variable(std, spread, grid),
             }
         return to_dataset(self.times[rows], self.timeline.units, variables)
 
+    def _at_places(self, rows: slice, name: str, targets: Targets, dtype: np.dtype) -> np.ndarray:
+        """Give a field's mean and standard deviation. Unless the filter has them, interpolate."""
+        usable, span = targets.usable[name], targets.span(name)
+        found = np.full((2, len(self.times[rows]), len(usable)), np.nan, dtype)
+        if (elsewhere := self.estimate.elsewhere) is not None:
+            found[..., usable] = elsewhere[rows, :, span].swapaxes(0, 1)
+            low, high = self.fitted.schema.bounds.get(name, (None, None))
+            found[0] = found[0].clip(-np.inf if low is None else low, high)
+            return found
+        places = targets.places.where(span)
+        cells, at = np.unique(places.columns, return_inverse=True)
+        around = self._values(rows, self.fitted.model.observed + cells, dtype)
+        found[..., usable] = places.interpolated(
+            *(own[:, at.reshape(places.columns.shape)] for own in around)
+        )
+        return found
+
     def _values(
-        self, rows: slice, columns: slice, dtype: np.dtype
+        self, rows: slice, columns: slice | np.ndarray, dtype: np.dtype
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of some of the user's columns."""
         fitted, estimate = self.fitted, self.estimate.at(rows)

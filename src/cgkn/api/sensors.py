@@ -9,7 +9,7 @@ import xarray as xr
 from cgkn.blocks import columns_at
 from cgkn.errors import CGKNError
 from cgkn.io.grids.areas import cell_areas
-from cgkn.io.grids.interpolation import stencils
+from cgkn.io.grids.interpolation import Extent, stencils
 from cgkn.io.grids.places import (
     coordinates_of,
     on_globe,
@@ -38,6 +38,7 @@ def _places_of(earlier: xr.Dataset, grid: xr.DataArray) -> dict[str, list[Any]]:
 
 def _nearest_cells(grid: xr.DataArray, places: Any) -> np.ndarray:
     known = roles(grid)
+    places = _places_of(places, grid) if isinstance(places, xr.Dataset) else places
     if (
         not isinstance(places, Mapping)
         or not places
@@ -47,7 +48,7 @@ def _nearest_cells(grid: xr.DataArray, places: Any) -> np.ndarray:
     lists = {name: np.atleast_1d(np.asarray(values)) for name, values in places.items()}
     if len(counts := {len(values) for values in lists.values()}) > 1:
         raise CGKNError("The places need as many values for each coordinate. Complete them.")
-    around, weights = stencils(grid, lists, counts.pop(), margin=1)
+    around, weights = stencils(grid, lists, counts.pop(), Extent(margin=1))
     for place in np.flatnonzero(~weights.any(1)):
         spelt = ", ".join(f"{name}={values[place]}" for name, values in lists.items())
         spans = (f"{n} from {min(v)} to {max(v)}" for n, v in coordinates_of(grid).items())
@@ -75,6 +76,7 @@ def sensors(
     at: Mapping[str, Any] | xr.Dataset | None = None,
     count: int | None = None,
     region: Mapping[str, Any] | None = None,
+    given: Mapping[str, Any] | xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Take the series of a few cells out of a field, to use as its sensors.
 
@@ -88,11 +90,14 @@ def sensors(
         The places, as lists by coordinate: {"lat": [0, 5], "lon": [180, 200]}. Each takes the
         nearest cell. An earlier result of this function stands for its own places.
     count
-        In place of `at`, how many places to choose. Each in turn is the one that explains most
-        of the variance that is left. Choose them on training data only.
+        In place of `at`, how many places to choose. Each in turn is the one that most lowers
+        the field's expected square error. Choose them on training data only.
     region
         With `count`, where the sensors may lie: the two ends for some coordinates, as in
         {"lat": (-5, 5), "lon": (170, -120)}, or a list of stations. They serve the whole field.
+    given
+        With `count`, the places of sensors that exist already, as for `at`. The new ones add most
+        to those, and are numbered after them.
 
     Returns
     -------
@@ -112,17 +117,23 @@ def sensors(
         raise CGKNError("Give either the places of the sensors (--at) or their number (--count).")
     if region is not None and count is None:
         raise CGKNError("A region limits the places that count chooses. Give that, and not at.")
+    if given is not None and count is None:
+        raise CGKNError("The given sensors guide the places that count chooses. Give that too.")
     series = read_series(data)
     values, attrs, grid = series.columns([field])[field]
     assert grid is not None
     coordinates = coordinates_of(grid)
+    existing = np.empty(0, int) if given is None else _nearest_cells(grid, given)
     if at is None:
-        cells = choose_sensors(values, cell_areas(grid), count or 0, _allowed(grid, region))
+        allowed = _allowed(grid, region)
+        cells = choose_sensors(values, cell_areas(grid), count or 0, allowed, existing)
     else:
-        cells = _nearest_cells(grid, _places_of(at, grid) if isinstance(at, xr.Dataset) else at)
+        cells = _nearest_cells(grid, at)
 
     variables, taken = {}, columns_at(values, cells).astype(float)
-    for number, (cell, own_values) in enumerate(zip(cells, taken.T, strict=True), 1):
+    for number, (cell, own_values) in enumerate(
+        zip(cells, taken.T, strict=True), 1 + len(existing)
+    ):
         place = {name: along[cell].item() for name, along in coordinates.items()}
         label = ", ".join(
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"

@@ -79,6 +79,9 @@ def _add_sensors(sensors: Parser) -> None:
     sensors.add_argument(
         "--region", type=_region, metavar="lat=-5:5,lon=170:240", help="where to choose them"
     )
+    sensors.add_argument(
+        "--given", action="append", metavar="lat=0,lon=180", help="a sensor that exists already"
+    )
 
 
 def _add_forecast(forecast: Parser) -> None:
@@ -144,6 +147,9 @@ def make_parser() -> Parser:
     _add_sensors(sensors)
     _add_fit(fit)
     _add_forecast(forecast)
+    assimilate.add_argument(
+        "--at", action="append", metavar="lat=0,lon=180", help="a place to estimate the fields at"
+    )
     assimilate.add_argument("--smooth", action="store_true", help="use later observations too")
     assimilate.add_argument(
         "--state",
@@ -202,8 +208,10 @@ def check_targets(args: argparse.Namespace) -> None:
     if state := getattr(args, "state", None):
         if args.command == "assimilate":
             _check_target(state, (), inputs)
-            if args.smooth or args.runs:
-                raise CGKNError("--state carries one filter on. Leave out --smooth and --runs.")
+            if args.smooth or args.runs or args.at:
+                raise CGKNError(
+                    "--state carries one filter on. Leave out --smooth and --runs, and --at."
+                )
         inputs.append(state)
     elif getattr(args, "late", None):
         raise CGKNError("--late is for rows that come after a --state has moved on. Give one.")

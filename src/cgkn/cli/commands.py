@@ -57,8 +57,10 @@ def inspect(args: Namespace) -> None:
 
 
 def sensors(args: Namespace) -> None:
-    at = args.at and arguments.places(args.at)
-    series = cgkn.sensors(_data(args), args.field, at=at, count=args.count, region=args.region)
+    at, given = (texts and arguments.places(texts) for texts in (args.at, args.given))
+    series = cgkn.sensors(
+        _data(args), args.field, at=at, count=args.count, region=args.region, given=given
+    )
     write_result(series, args.output)
     for name, variable in series.filter_by_attrs(**{LABEL: bool}).items():
         _log.info("%s is at %s.", name, variable.attrs[LABEL].partition("[")[2][:-1])
@@ -114,16 +116,18 @@ def assimilate(args: Namespace) -> None:
     """Results are written a part at a time, so this takes them before they become data sets."""
     from cgkn.api import operations
     from cgkn.api.observations import read_observations
+    from cgkn.api.places import locate
     from cgkn.api.results import along_runs
 
     model = _model(args)
-    fitted = model._fitted
+    fitted, at = model._fitted, args.at and arguments.places(args.at)
     if args.state:
         _go_on(model, args)
     elif args.runs:
         results = model.assimilate(
             _data(args),
             error=args.error,
+            at=at,
             smooth=args.smooth,
             runs=args.runs,
             quality_control=args.quality_control,
@@ -133,9 +137,12 @@ def assimilate(args: Namespace) -> None:
         if args.plot:
             cgkn.plot(whole, path=args.plot, level=args.level)
     else:
+        targets = locate(fitted, at) if at else None
         observations = read_observations(fitted, _data(args), None, args.error)[0]
         _deliver(
-            operations.analysis(fitted, observations, args.smooth, True, args.quality_control),
+            operations.analysis(
+                fitted, observations, args.smooth, True, args.quality_control, targets
+            ),
             args,
         )
 

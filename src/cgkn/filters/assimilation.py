@@ -11,9 +11,11 @@ from cgkn.filters.conditional_gaussian import ConditionalGaussianFilter
 from cgkn.filters.ensemble import EnsembleFilter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Estimate, Innovations
 from cgkn.filters.extended import ExtendedKalmanFilter
+from cgkn.filters.tiled import TiledFilter
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.local import LocalModel
 from cgkn.models.modal import ModalModel
+from cgkn.models.multiscale import MultiscaleModel
 from cgkn.observations import quality
 from cgkn.observations.quality import History, SensorLimits
 from cgkn.observations.statistics import Averaging, Statistics
@@ -23,6 +25,7 @@ from cgkn.progress import Advance, progress_bar, unwatched
 FILTERS: dict[type, Any] = {
     ConditionalGaussianModel: ConditionalGaussianFilter,
     ModalModel: ExtendedKalmanFilter,
+    MultiscaleModel: TiledFilter,
     LocalModel: EnsembleFilter,
 }
 # Quality control filters this many rows on trial at first.

@@ -12,6 +12,7 @@ from cgkn.filters.estimate import NO_BELIEF, Belief, Estimate
 from cgkn.filters.forecasts import ensemble_forecast
 from cgkn.models.base import StochasticModel
 from cgkn.models.steps import Gaussian
+from cgkn.observations.places import Places
 from cgkn.observations.table import Observations
 from cgkn.progress import Advance, unwatched
 
@@ -34,6 +35,10 @@ class Filter(ABC):
     def affordable_rows(self) -> int:
         """It filters about this many rows with gaps in a moment."""
         return 3000
+
+    def with_places(self, places: Places, observations: Observations) -> "Filter":
+        """Give a filter for those `observations` that estimates the `places` too, if it can."""
+        return self
 
     @abstractmethod
     def filter(

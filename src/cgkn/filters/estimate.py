@@ -87,6 +87,7 @@ class Estimate(NamedTuple):
     `covariance` (T, hidden, hidden). `cgkn.calibration.band` makes the user's band from these and
     the `statistics`, for that `use`. A smoother whose correction is calibrated keeps the `filtered`
     mean. `errors` are those that the filter has estimated, by variable, where none was stated.
+    `elsewhere` (T, 2, places) has the mean and the standard deviation at any further places.
     """
 
     mean: np.ndarray
@@ -98,6 +99,7 @@ class Estimate(NamedTuple):
     filtered: np.ndarray | None = None
     innovations: Innovations | None = None
     errors: np.ndarray | None = None
+    elsewhere: np.ndarray | None = None
 
     @property
     def diverged_at(self) -> int | None:
@@ -146,4 +148,4 @@ class Estimate(NamedTuple):
         return parts[-1]._replace(**whole).until_divergence()
 
 
-_ALONG_ROWS = ("mean", "std", "covariance", "statistics", "diagnostics", "filtered")
+_ALONG_ROWS = ("mean", "std", "covariance", "statistics", "diagnostics", "filtered", "elsewhere")

@@ -11,7 +11,7 @@ import pandas as pd
 from cgkn.blocks import summed
 from cgkn.errors import CGKNError
 from cgkn.io.conversion import from_dataset, from_frame
-from cgkn.io.grids.interpolation import Stencils, stencils
+from cgkn.io.grids.interpolation import Extent, Stencils, stencils
 from cgkn.io.grids.places import coordinates_of, roles
 from cgkn.io.networks import VALUE, VARIABLE
 from cgkn.io.options import ReadOptions
@@ -97,12 +97,12 @@ def errors_in_series(name: str, error: Any, series: Series, shape: tuple[int, ..
 
 
 def _at_places(
-    schema: Schema, name: str, places: Mapping[str, np.ndarray], count: int, periodic: Sequence[str]
+    schema: Schema, name: str, places: Mapping[str, np.ndarray], count: int, extent: Extent
 ) -> Stencils:
     grid = schema.fields[name].grid if name in schema.fields else None
     if grid is None:
         return Stencils(np.zeros((count, 1), int), np.ones((count, 1)))
-    return stencils(grid, places, count, periodic=periodic)
+    return stencils(grid, places, count, extent)
 
 
 def of_lines(
@@ -110,7 +110,7 @@ def of_lines(
     names: Mapping[str, np.ndarray],
     schema: Schema,
     error: Any,
-    periodic: Sequence[str],
+    extent: Extent,
 ) -> dict[str, Observations]:
     """Give each variable's observations of its own cells, with a step for each line of a table.
 
@@ -140,7 +140,7 @@ def of_lines(
         places = {key: column[lines] for key, column in (columns | dict(names)).items()}
         errors = errors_of(name, error, columns, values.shape)[lines]
         if len(lines):
-            where = _at_places(schema, name, places, len(lines), periodic)
+            where = _at_places(schema, name, places, len(lines), extent)
             found[name] = Observations(no_inputs, lines, *where, values[lines], errors, lines)
     return found
 
@@ -161,7 +161,7 @@ def is_on_another_grid(variable: Variable, field: Variable) -> bool:
 
 
 def of_grid(
-    name: str, variable: Variable, errors: np.ndarray, schema: Schema, periodic: Sequence[str]
+    name: str, variable: Variable, errors: np.ndarray, schema: Schema, extent: Extent
 ) -> Observations:
     """Give the values in a variable (T, cells) on any grid, as observations of its own cells."""
     lines, cells, values = values_present(variable.values)
@@ -179,7 +179,7 @@ def of_grid(
         places = {
             key if key in own.coords else by_role[key]: v for key, v in coordinates_of(grid).items()
         }
-        where = _at_places(schema, name, places, size, periodic)
+        where = _at_places(schema, name, places, size, extent)
     no_inputs, stencil = (
         np.empty((len(variable.values), 0)),
         (where.cells[cells], where.weights[cells]),
@@ -187,20 +187,28 @@ def of_grid(
     return Observations(no_inputs, lines, *stencil, values, errors[lines, cells], cells)
 
 
+def over_sea(
+    cells: np.ndarray, weights: np.ndarray, exists: np.ndarray, most_land: float
+) -> tuple[Stencils, np.ndarray]:
+    """Move some stencils' weights to the cells that exist, and mark those that are still usable."""
+    weights = weights * exists[cells]
+    share = weights.sum(1)
+    weights /= np.maximum(share, 1e-300)[:, None]
+    heaviest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)
+    return Stencils(np.where(weights > 0, cells, heaviest), weights), share >= 1 - most_land
+
+
 def at_sea(
     name: str, observations: Observations, exists: np.ndarray, most_land: float
 ) -> Observations:
-    """Move a variable's weights to its cells that exist, and leave out places that are no use."""
-    cells, on_grid = observations.columns, observations.weights.any(1)
-    weights = observations.weights * exists[cells]
-    share = weights.sum(1)
-    usable = share >= 1 - most_land
+    """Keep a variable's observations that are usable, with a note of the others."""
+    on_grid = observations.weights.any(1)
+    (cells, weights), usable = over_sea(
+        observations.columns, observations.weights, exists, most_land
+    )
     causes = {"off the grid": ~on_grid, "on land, where training had no values": on_grid & ~usable}
     for cause, found in causes.items():
         if found.any():
             counts = found.sum(), len(found), name
             _log.warning("%d of %d observations of %r lie %s, and are left out.", *counts, cause)
-    weights /= np.maximum(share, 1e-300)[:, None]
-    heaviest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)
-    moved = observations._replace(columns=np.where(weights > 0, cells, heaviest), weights=weights)
-    return moved.without(~usable)
+    return observations._replace(columns=cells, weights=weights).without(~usable)

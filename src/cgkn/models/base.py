@@ -30,10 +30,10 @@ from cgkn.constants import Constants
 from cgkn.models.parts.basis import Basis
 from cgkn.models.parts.climatology import Climatology
 from cgkn.models.parts.compiled import Term
-from cgkn.models.parts.grid import GridPoints
 from cgkn.models.parts.layout import Blocks, Layout, fewest_sites
 from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.models.parts.networks import Map
+from cgkn.models.parts.points import Points
 from cgkn.models.steps import Coefficients, Gaussian, Noise, Steps, discretise, to_dense
 from cgkn.observations.table import Observations
 from cgkn.recipe import Recipe
@@ -92,8 +92,8 @@ class Spec:
 
     @property
     def sites(self) -> int:
-        """The model follows one rule at this many places, and its cost grows with them."""
-        return self.basis.grid.sites if isinstance(self.basis, GridPoints) else self.layout.sites
+        """The model has this many places in its state, and its cost grows with them."""
+        return self.basis.sites if isinstance(self.basis, Points) else self.layout.sites
 
     @property
     def affordable_rows(self) -> int:
@@ -102,7 +102,7 @@ class Spec:
     @property
     def typical_hidden(self) -> np.ndarray:
         """These hidden variables stand for all: of a grid, a few cells that vary."""
-        if not isinstance(self.basis, GridPoints):
+        if not isinstance(self.basis, Points):
             return np.arange(len(self.hidden))
         varying = np.flatnonzero(self.basis.scale)
         return varying[:: 1 + len(varying) // TYPICAL_CELLS]
@@ -161,6 +161,8 @@ class DynamicalModel(nn.Module, ABC):
 
     scans = True
     has_filter = False
+    # It takes observations this far from scattered cells, in their own spacing.
+    reach_in_spacings = 1.0
     centre: Tensor
     scale: Tensor
 

@@ -15,6 +15,8 @@ from cgkn.models.dnn import DNN
 from cgkn.models.koopman import CGKN
 from cgkn.models.local import LocalModel
 from cgkn.models.modal import ModalModel
+from cgkn.models.multiscale import MultiscaleModel
+from cgkn.models.parts.tiles import TiledPoints
 from cgkn.models.polynomial import Polynomial
 from cgkn.models.steps import Coefficients
 
@@ -31,6 +33,7 @@ KINDS: dict[str, Callable[[Spec], DynamicalModel]] = {
     "dnn": DNN,
     "closed_loop": ModalModel,
     "local": LocalModel,
+    "multiscale": MultiscaleModel,
 }
 _Model = TypeVar("_Model", bound=DynamicalModel)
 
@@ -54,6 +57,9 @@ def least_numbers(spec: Spec) -> int:
         blocks = len(recipe.architecture.dilations) * recipe.architecture.channels**2
         far = len(recipe.architecture.smoothing) * recipe.architecture.channels
         return blocks + far + recipe.filter.members * hidden
+    if spec.kind == "multiscale":
+        assert isinstance(spec.basis, TiledPoints)
+        return n * (n + hidden) + spec.basis.tiles.size * spec.basis.tiles.shape[1]
     if spec.kind == "dnn":
         size = 1 if sites > 1 else m + hidden
         return (

@@ -17,7 +17,7 @@ from cgkn.scoring.protocol import Forecaster, ScoringSet, climatology, persisten
 
 Scores = dict[str, Score]
 # Whatever `fit` makes is listed as "cgkn", and a rival under its kind.
-ROW_NAMES = {"own": "cgkn", "closed_loop": "cgkn", "local": "cgkn"}
+ROW_NAMES = dict.fromkeys(["own", "closed_loop", "local", "multiscale"], "cgkn")
 
 
 def model_forecasters(model: DynamicalModel, scoring: ScoringSet) -> list[Forecaster]:

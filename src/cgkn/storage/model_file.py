@@ -25,6 +25,7 @@ from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import Basis
 from cgkn.models.parts.grid import GridPoints
 from cgkn.models.parts.networks import Network
+from cgkn.models.parts.tiles import TiledPoints
 from cgkn.models.report import Report
 from cgkn.models.ridge import LaggedRidge
 from cgkn.observations.quality import SensorLimits
@@ -40,8 +41,9 @@ _CALIBRATIONS: dict[str, Any] = {
     "format 2": Format2Calibration,
     "format 3": Format3Calibration,
 }
-_WHOLE_NUMBERS = ("kinds", "variables", "numbers", "axes")
-_Part = TypeVar("_Part", Basis, GridPoints, LaggedRidge, SensorLimits)
+_WHOLE_NUMBERS = ("kinds", "variables", "numbers", "axes", "owners", "tiles")
+_BASES: dict[str, type[Basis]] = {"local": GridPoints, "multiscale": TiledPoints}
+_Part = TypeVar("_Part", Basis, LaggedRidge, SensorLimits)
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
@@ -211,7 +213,8 @@ def _restore_model(
     own = {k.removeprefix(f"{role}/"): v for k, v in arrays.items() if k.startswith(f"{role}/")}
     _require((observed or basis) and hidden and carried >= 0, "the variables")
     _require(basis is None or basis.fits(len(hidden), len(basis.centre)), "the basis")
-    _require((spec.kind == "local") == isinstance(basis, GridPoints), "the kind of model")
+    kind_of_basis = Basis if basis is None else type(basis)
+    _require(_BASES.get(spec.kind, Basis) is kind_of_basis, "the kind of model")
     if spec.kind == "own":
         model = build_model(spec, model_class=model_class)
     else:
@@ -342,7 +345,7 @@ def load_model(
     with reading_model(path) as (header, arrays):
         _check_class(header, model_class)
         stored = header["models"].items()
-        basis = _restore_part(GridPoints if "basis/axes" in arrays else Basis, "basis", arrays)
+        basis = _restore_part(_BASES.get(header["models"]["model"]["kind"], Basis), "basis", arrays)
         models = {role: _restore_model(role, s, arrays, model_class, basis) for role, s in stored}
         spec = models["model"].spec
         most_cells = max(spec.given, len(spec.hidden), len(basis.centre) if basis else 0)

@@ -20,9 +20,6 @@ from cgkn.training.method import Method, Trained
 from cgkn.training.problem import Problem
 from cgkn.training.runs import joined
 
-# One short validation part cannot be trusted with a smaller difference between two methods.
-CLEAR_GAIN = 0.05
-
 
 class Candidate(NamedTuple):
     """`pose` gave its `problem`, and can give it again with other modes."""
@@ -52,13 +49,13 @@ def _better(first: Candidate, second: Candidate) -> tuple[Candidate, str]:
     judge = second.problem
     observations = [typical_observations(judge.spec, run) for run in judge.whole_validation_runs]
     ranked = [(one, one.da_error(judge, observations)) for one in (first, second)]
-    if ranked[1][1] < (1 - CLEAR_GAIN) * np.nan_to_num(ranked[0][1], nan=np.inf):
+    if ranked[1][1] < (1 - second.method.needed_gain) * np.nan_to_num(ranked[0][1], nan=np.inf):
         ranked.reverse()
     (winner, own), (loser, other) = ranked
     reason = f"its DA error on the validation rows was {own:.3g}, against {other:.3g}"
     reason += f" for {loser.method.name}"
     if other < own:
-        reason += f", which must be {CLEAR_GAIN:.0%} better to replace it"
+        reason += f", which must be {abs(second.method.needed_gain):.0%} better to replace it"
     return winner, reason
 
 
@@ -75,7 +72,7 @@ def challenged(
     if not problem.validation_runs:
         return first, f"{untried} there are no validation rows"
     hidden = Survey.of([run[:, problem.spec.given :] for run in problem.whole_runs])
-    if hidden.used_rows < (1 - FEW_GAPS) * hidden.rows:
+    if problem.spec.observed and hidden.used_rows < (1 - FEW_GAPS) * hidden.rows:
         return first, f"{untried} many rows have no hidden value"
     alike = {name: problem.recipe.settings()[name] for name in ("horizon", "warm_up", "validation")}
     alike |= other.split(sum(map(len, problem.runs)), records[0].schema, True)

@@ -134,7 +134,7 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any], own: Def
     typical = _representative(runs, spec, recipe.get("modes", 0))
     tau = min(correlation_time(typical), run_rows // 4)
     dense = recipe.setdefault("layout", "dense") == "dense"
-    latent = recipe.setdefault("latent", min(hidden + max(6, hidden), 16) if dense else 6)
+    latent = recipe.get("latent", min(hidden + max(6, hidden), 16) if dense else 6)
     validation = recipe.setdefault("validation", validation_share(rows))
     covered = observed_rows(runs, observed)
     _windows(recipe, covered[: len(covered) - round(rows * validation)], tau, rows, run_rows)
@@ -147,6 +147,7 @@ def default_recipe(runs: Runs, spec: Spec, settings: Mapping[str, Any], own: Def
     forecasts = int(np.clip(rows // 8, 16, 48)) // (1 if dense else 6)
     sparse = np.isnan(joined(runs)[:, spec.given :]).mean() > 0.5
     derived: Settings = ROW_BY_ROW | {
+        "latent": latent,
         "steps": steps,
         "initial_variance": 1.0,
         "dnn": (max(64, 2 * (observed + hidden) + 16) if dense else 64,) * 3,

@@ -11,7 +11,7 @@ from cgkn.training.linear.polynomials import can_fit_linear
 from cgkn.training.problem import Problem
 from cgkn.training.runs import gapless_starts, joined, observed_rows
 
-FEWEST_ROWS, FEWEST_LABELS = 100, 30
+FEWEST_ROWS, FEWEST_LABELS, ROWS_A_VARIABLE = 100, 30, 5
 LARGEST_DENSE_STATE = 256
 LARGEST_REGRESSION = 2**29
 MEMORY_BYTES, SCAN_FACTOR = 8 * 2**30, 2.7
@@ -35,7 +35,9 @@ def check_columns(spec: Spec, runs: Runs, fewest_rows: int = FEWEST_ROWS) -> Non
             )
     observed = observed_rows(runs, len(spec.observed))
     steps = len(gapless_starts(observed, 2))
-    needed = max(fewest_rows, 5 * count // spec.layout.sites)
+    # Without fixed sensors no window of assimilation is trained on.
+    fewest_rows = fewest_rows if spec.observed else fewest_rows // 2
+    needed = max(fewest_rows, ROWS_A_VARIABLE * count // spec.sites)
     if steps + 1 < needed:
         raise CGKNError(
             f"Too few rows: {count} variables need at least {needed} consecutive rows "

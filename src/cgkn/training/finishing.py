@@ -37,7 +37,7 @@ def learn_from_all_rows(candidate: Candidate) -> tuple[DynamicalModel, Problem]:
     if networks_kept == 0 and problem.spec.basis is not None and problem.validation_runs:
         problem = pose(modes_of_all_rows=True)
         model = method.train(problem, LinearOnly(Options(trainer.seed))).model
-    method.refit(model := copy.deepcopy(model), problem)
+    method.refit(model := copy.deepcopy(model), problem, trainer)
     return model, problem
 
 

@@ -65,7 +65,8 @@ def _finished(candidate: Candidate, reason: str, notes: list[str], **about: Any)
     model, problem = learn_from_all_rows(candidate)
     notes, limits = notes + trainer.notes, None
     if isinstance(model, StochasticModel):
-        notes += calibrate(model, problem, cross_validate(method, posed, trained, trainer))
+        if method.calibrated:
+            notes += calibrate(model, problem, cross_validate(method, posed, trained, trainer))
         notes += choose_covariance_interval(model, problem.held_out)
         limits = learn_sensor_limits(model, problem)
         trained.model.calibration = model.calibration
@@ -117,8 +118,8 @@ def fit_records(
             _log.warning("%s", note)
         pose = partial(choice.method.pose, records, settings, derive, options.progress)
         best, reason = train_candidate(choice.method, pose, options), choice.reason
-        if choice.challenger is not None:
-            best, reason = challenged(best, reason, choice.challenger, records, settings)
+        for challenger in choice.challengers:
+            best, reason = challenged(best, reason, challenger, records, settings)
         if unused := best.method.usable(settings)[1]:
             notes.append(f"The method {best.method.name} does not use {', '.join(unused)}.")
             _log.warning("%s", notes[-1])

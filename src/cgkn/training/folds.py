@@ -67,7 +67,7 @@ def _fitted_without(
         check_feasible(rest, method.checks, fewest_rows=0)
         model = method.train(rest, trainer).model
         if method.refit is not None:
-            method.refit(model, rest)
+            method.refit(model, rest, trainer)
     except CGKNError:
         return None
     return model

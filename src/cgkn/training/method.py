@@ -51,23 +51,28 @@ class Method:
     refit        lets that model learn from the validation rows too, in place
 
     It needs the settings in `fixed` to be as they are there, and has no use for those in `unused`.
-    A model that is `assessed` gets scores on the validation rows, and baselines.
+    A model that is `assessed` gets scores on the validation rows, and baselines. One that is not
+    `calibrated` keeps its filter's own band. To replace a rival, it must lower the DA error by the
+    `needed_gain`, which is negative if it has merits that this score does not show.
     """
 
     name: str
     kind: str
     defaults: Defaults
     train: Callable[[Problem, Trainer], Trained]
-    refit: Callable[[Any, Problem], None] | None = None
+    refit: Callable[[Any, Problem, Trainer], None] | None = None
     find_modes: Callable[..., tuple[Basis | None, Runs]] = principal_modes
     checks: tuple[Callable[[Problem, bool], None], ...] = ()
     fixed: Mapping[str, Any] = field(default_factory=dict)
     unused: tuple[str, ...] = ()
     holds_out: bool = True
     assessed: bool = True
+    calibrated: bool = True
     needs_sensors: bool = True
     split: Callable[[int, Schema, bool], Settings] = usual_split
     screen: Callable[[Trained, Sequence[Record], Settings, Options], str] | None = None
+    # One short validation part cannot be trusted with a smaller difference between two methods.
+    needed_gain: float = 0.05
 
     def usable(self, settings: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
         """Give the settings that it uses, with its fixed ones, and the names of the others."""

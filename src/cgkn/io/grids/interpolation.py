@@ -16,11 +16,30 @@ from cgkn.io.series import listed
 NEIGHBOURS = 3
 
 
+class Extent(NamedTuple):
+    """A grid goes on for a `margin` of spacings beyond the ends of an axis, unless that is
+    `periodic`. Scattered cells `reach` so many times as far as their second neighbour."""
+
+    periodic: Sequence[str] = ()
+    margin: float = 0.5
+    reach: float = 1.0
+
+
+USUAL_EXTENT = Extent()
+
+
 class Stencils(NamedTuple):
     """N places have `cells` (N, c) and their `weights`, which are all zero off the grid."""
 
     cells: np.ndarray
     weights: np.ndarray
+
+    def otherwise(self, other: "Stencils") -> "Stencils":
+        """Take the `other` stencil of each place that has no single cell here."""
+        known, first = self.weights > 0, np.arange(other.cells.shape[1]) == 0
+        return Stencils(
+            np.where(known, self.cells, other.cells), np.where(known, first, other.weights)
+        )
 
     def across(self, other: "Stencils") -> "Stencils":
         """The stencils in the dimensions of both. Their cells' numbers add up."""
@@ -29,7 +48,7 @@ class Stencils(NamedTuple):
         return Stencils(*(a.reshape(len(a), a.shape[1] * a.shape[2]) for a in (cells, weights)))
 
 
-def _numbers(name: str, values: np.ndarray) -> np.ndarray:
+def as_numbers(name: str, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "iuf":
         values = pd.to_numeric(spelt := values, errors="coerce")
         if np.isnan(values).any():
@@ -56,7 +75,7 @@ def _along_axis(
     axis: xr.DataArray, wanted: np.ndarray, is_longitude: bool, periodic: bool, margin: float
 ) -> Stencils:
     """Linearly between two cells. The outer cells extend by a `margin`, in their spacings."""
-    points, wanted = axis.values.astype(float), _numbers(str(axis.name), wanted)
+    points, wanted = axis.values.astype(float), as_numbers(str(axis.name), wanted)
     if len(points) == 1:
         return Stencils(np.zeros((len(wanted), 1), int), np.isclose(wanted, points)[:, None] * 1.0)
     points = np.unwrap(points, period=360) if is_longitude else points
@@ -80,11 +99,10 @@ def _along_axis(
 
 def _positions(grid: xr.DataArray, values: Mapping[str, np.ndarray]) -> np.ndarray:
     own = roles(grid)
-    return positions({own[name]: _numbers(name, along) for name, along in values.items()})
+    return positions({own[name]: as_numbers(name, along) for name, along in values.items()})
 
 
-def _among_cells(grid: xr.DataArray, wanted: Mapping[str, np.ndarray]) -> Stencils:
-    """A place is on the grid if it is nearer to a cell than that cell's second neighbour is."""
+def _among_cells(grid: xr.DataArray, wanted: Mapping[str, np.ndarray], reach: float) -> Stencils:
     coordinates = coordinates_of(grid)
     cells = _positions(grid, {name: coordinates[name] for name in wanted})
     placed = np.flatnonzero(np.isfinite(cells).all(1))
@@ -93,7 +111,7 @@ def _among_cells(grid: xr.DataArray, wanted: Mapping[str, np.ndarray]) -> Stenci
     places = _positions(grid, wanted)
     distances, found = tree.query(np.nan_to_num(places), nearest)
     spacing = tree.query(tree.data[found[:, 0]], nearest)[0][:, -1]
-    inside = np.isfinite(places).all(1) & (distances[:, 0] <= spacing)
+    inside = np.isfinite(places).all(1) & (distances[:, 0] <= reach * spacing)
     weights = 1 / np.maximum(distances, 1e-9 * spacing[:, None] + 1e-100) ** 2
     weights *= (inside / weights.sum(1))[:, None]
     return Stencils(grid.values.ravel()[placed[found]], weights)
@@ -103,15 +121,13 @@ def stencils(
     grid: xr.DataArray,
     places: Mapping[str, np.ndarray],
     count: int,
-    margin: float = 0.5,
-    periodic: Sequence[str] = (),
+    extent: Extent = USUAL_EXTENT,
 ) -> Stencils:
     """Give those of `count` places, from the values of any coordinates that fix a cell.
 
     Numbers along a dimension are interpolated, and names must match. Dimensions that have only
-    other coordinates, as a curvilinear grid or a list of stations has, take the nearest cells.
-    A place may lie beyond the ends of a dimension by a `margin`, in spacings. A `periodic` one has
-    no ends.
+    other coordinates, as a curvilinear grid or a list of stations has, take the nearest cells. So
+    does a station whose name is new.
     """
     places = {own_name(name, grid): values for name, values in places.items()}
     whole = Stencils(np.zeros((count, 1), int), np.ones((count, 1)))
@@ -125,15 +141,18 @@ def stencils(
             if is_label(grid, name):
                 own = _by_label(grid[name].values, places[name])
             else:
-                wraps = any(own_name(other, grid) == name for other in periodic)
+                wraps = any(own_name(other, grid) == name for other in extent.periodic)
                 is_longitude = roles(grid)[name] == LONGITUDE
-                own = _along_axis(grid[name], places[name], is_longitude, wraps, margin)
-            line = grid.isel(origin | {left[0]: slice(None)}).values
-            own = own._replace(cells=line[own.cells])
+                own = _along_axis(grid[name], places[name], is_longitude, wraps, extent.margin)
+            line = grid.isel(origin | {left[0]: slice(None)})
+            own = own._replace(cells=line.values[own.cells])
+            placed = {n: places[n] for n in along if grid[n].ndim == 1 and not is_label(grid, n)}
+            if is_label(grid, name) and placed and not own.weights.all():
+                own = own.otherwise(_among_cells(line, placed, extent.reach))
         elif along:
             dimensions = [d for d in left if any(d in grid[name].dims for name in along)]
             part = grid.isel(origin | dict.fromkeys(dimensions, slice(None)))
-            own = _among_cells(part, {name: places[name] for name in along})
+            own = _among_cells(part, {name: places[name] for name in along}, extent.reach)
         else:
             raise CGKNError(
                 f"Several cells lie at each place, along {left[0]!r}. Give a coordinate for that "

@@ -10,6 +10,7 @@ import xarray as xr
 from cgkn.api.reading import read
 from cgkn.api.sensors import sensors
 from cgkn.io.grids.netcdf import read_netcdf
+from cgkn.replication.comparisons.gappy_cases import GAPPY_CASES
 from cgkn.replication.comparisons.grids import GRID_SYSTEMS
 from cgkn.systems import kuramoto
 from cgkn.systems.datasets import enso_with_fields, simulate_ks
@@ -151,12 +152,11 @@ def _basin(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
     return _seen_through(data, "real", _random_cells(data["real"], 60), 0.05, score="pooled")
 
 
-def _few_sensors(name: str, count: int) -> Callable[..., xr.Dataset]:
-    """`cgkn.sensors` chooses their places on the training part."""
+def _few_sensors(name: str, **places: Sequence[float]) -> Callable[..., xr.Dataset]:
+    """The `places` are those that tell most about the standardised field of the training part."""
 
     def make(files: Sequence[Path], train: int, rows: int) -> xr.Dataset:
         data = read(files[0], fields=name)
-        places = sensors(data.isel(time=slice(train)), name, count=count)
         chosen = sensors(data, name, at=places)
         return _case(data.assign(chosen), [*map(str, chosen)], [name])
 
@@ -176,9 +176,17 @@ CASES: dict[str, Callable[[Sequence[Path], int, int], xr.Dataset]] = {
     "lorenz96_noisy": _lorenz96_noisy,
     "kolmogorov": _kolmogorov,
     "basin": _basin,
-    "era5_uk": _few_sensors("t2m", 6),
-    "pacific_slp": _few_sensors("slp", 5),
-    "us_stations": _few_sensors("tmax", 8),
+    "era5_uk": _few_sensors(
+        "t2m",
+        latitude=[54.5, 50.5, 56.25, 51.25, 55.25, 53.5],
+        longitude=[-2.25, -2.25, -7.75, -7.75, 1.25, -8.0],
+    ),
+    "pacific_slp": _few_sensors(
+        "slp", lat=[-15, 10, 10, -20, 25], lon=[-85, -150, -100, -145, -160]
+    ),
+    "us_stations": _few_sensors(
+        "tmax", station=[3935, 14925, 3872, 13967, 13874, 14833, 14939, 13978]
+    ),
     "air_quality": _table(
         "PT08.S1(CO) PT08.S2(NMHC) PT08.S3(NOx) PT08.S4(NO2) PT08.S5(O3) T RH",
         "CO(GT) NOx(GT) NO2(GT)",
@@ -194,5 +202,7 @@ def make_case(
     name: str, files: Sequence[Path], train: int, test: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The training and the test part."""
+    if name in GAPPY_CASES:
+        return GAPPY_CASES[name](files, train, train + test)
     data = CASES[name](files, train, train + test)
     return data.isel(time=slice(train)), data.isel(time=slice(train, train + test))

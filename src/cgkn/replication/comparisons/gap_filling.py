@@ -1,14 +1,18 @@
-"""The usual ways to fill a field from scattered observations. Neither knows any dynamics."""
+"""The usual ways to fill a field from scattered observations. None knows any dynamics."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import cho_solve, solve_triangular
+from scipy.spatial.distance import cdist
 
+from cgkn.io.grids.geometry import cell_positions
 from cgkn.replication.comparisons.interface import Band, Case, Method
 
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
 RADII = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, np.inf)
-VALIDATION, VALIDATION_ROWS = 0.2, 100
+VALIDATION, VALIDATION_ROWS, VALIDATION_VALUES = 0.2, 100, 40_000
+JITTER, NEIGHBOURS = 1e-5, 3
 HELD_OUT_ROWS, MOST_PASSES, TOLERANCE = 0.3, 100, 1e-3
 
 
@@ -20,32 +24,41 @@ def _covariance(values: np.ndarray, error: float) -> np.ndarray:
         return covariance
     sizes, vectors = np.linalg.eigh(covariance - error**2 * np.eye(len(covariance)))
     cut = vectors * np.where(sizes > -sizes[0], sizes, 0) @ vectors.T
-    return cut + np.diag((np.nanvar(values, 0) - error**2 - cut.diagonal()).clip(min=0))
+    return cut + np.diag((covariance.diagonal() - error**2 - cut.diagonal()).clip(min=0))
 
 
 def _square_distances(case: Case) -> np.ndarray:
-    """Give those between the case's columns, in cells."""
-    sizes = case.train[case.hidden[0]].isel(time=0).sizes
-    places = np.indices([len(case.hidden), *sizes.values()]).reshape(1 + len(sizes), -1)
-    squares = np.zeros((case.used.sum(),) * 2, np.float32)
-    for (name, size), along in zip(sizes.items(), places[1:, case.used], strict=True):
-        apart = np.abs(along[:, None] - along)
-        # A chord keeps the taper positive definite on a circle.
-        squares += (
-            size / np.pi * np.sin(np.pi * apart / size) if name in case.periodic else apart
-        ) ** 2
-    return squares
+    """Give those between the case's columns, in the spacing of its cells."""
+    points = cell_positions(case.record.schema, case.periodic)[case.used]
+    return np.asarray(cdist(points, points, "sqeuclidean"), np.float32)
 
 
-def _analysis(covariance: np.ndarray, anomalies: np.ndarray, error: float) -> Band:
-    mean, variance = np.empty((2, *anomalies.shape))
+def _analysis(covariance: np.ndarray, anomalies: np.ndarray, error: float, band: bool) -> Band:
+    mean, explained = np.zeros((2, *anomalies.shape))
+    noise = error**2 + JITTER * covariance.diagonal().mean()
     for row, values in enumerate(anomalies):
-        seen = ~np.isnan(values)
+        if not (seen := ~np.isnan(values)).any():
+            continue
         cross = covariance[seen]
-        gain = np.linalg.solve(cross[:, seen] + error**2 * np.eye(seen.sum()), cross)
-        mean[row] = values[seen] @ gain
-        variance[row] = covariance.diagonal() - (gain * cross).sum(0)
-    return Band(mean, np.sqrt(variance.clip(min=0)))
+        root = np.linalg.cholesky(cross[:, seen] + noise * np.eye(seen.sum()))
+        mean[row] = cho_solve((root, True), values[seen]) @ cross
+        if band:
+            explained[row] = (solve_triangular(root, cross, lower=True) ** 2).sum(0)
+    return Band(mean, np.sqrt((covariance.diagonal() - explained).clip(min=0)))
+
+
+def _climatology(values: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """Regress each column's values on [1, `clock`], and give the weights. One that has less than
+    half of the usual number gets the others' mean cycle."""
+    design, present = np.insert(clock, 0, 1, 1), ~np.isnan(values)
+    weights = np.zeros((design.shape[1], values.shape[1]))
+    long = present.sum(0) >= np.median(present.sum(0)) / 2
+    for column in np.flatnonzero(long):
+        rows = present[:, column]
+        weights[:, column] = np.linalg.lstsq(design[rows], values[rows, column])[0]
+    weights[:, ~long] = weights[:, long].mean(1, keepdims=True)
+    weights[0] += np.nansum(values - design @ weights, 0) / present.sum(0).clip(min=1)
+    return weights
 
 
 class Interpolation(Method):
@@ -53,29 +66,65 @@ class Interpolation(Method):
     taper. The last training rows choose its radius, with a covariance that has not seen them."""
 
     def __init__(self, case: Case, seed: int) -> None:
-        self.case, self.centre = case, np.nanmean(case.known, 0)
-        squares, cut = _square_distances(case), round(len(case.known) * (1 - VALIDATION))
-        rows = np.unique(np.linspace(cut, len(case.known) - 1, VALIDATION_ROWS).astype(int))
-        truth = case.known[rows] - self.centre
-        given = case.signals(case.observations(case.train))[rows] - self.centre
-        if np.isnan(truth).any():
+        self.case, self.weights = case, _climatology(case.known, case.clock(case.train))
+        anomalies = case.known - (usual := self._usual(case.train))
+        readings = case.signals(case.observations(case.train)) - usual
+        filled = np.flatnonzero(~np.isnan(anomalies).all(1))
+        cut = round(len(filled) * (1 - VALIDATION))
+        count = VALIDATION_VALUES / (~np.isnan(readings[filled])).sum(1).mean()
+        rows = filled[
+            np.unique(
+                np.linspace(cut, len(filled) - 1, round(min(count, VALIDATION_ROWS))).astype(int)
+            )
+        ]
+        truth, given = anomalies[rows], readings[rows]
+        if not (np.isnan(given) & ~np.isnan(truth)).any():
             # The truth is then the readings themselves, so the gaps of another row hide some.
-            given[~np.isnan(np.roll(given, 1, 0))] = np.nan
+            given[~np.isnan(np.roll(given, len(given) // 2, 0))] = np.nan
             truth[~np.isnan(given)] = np.nan
-        earlier = _covariance(case.known[:cut], case.error)
+        if case.scores_gaps:
+            truth[~np.isnan(given)] = np.nan
+        squares, earlier = (
+            _square_distances(case),
+            _covariance(anomalies[: filled[cut]], case.error),
+        )
 
         def error(radius: float) -> float:
             tapered = earlier * np.exp(-squares / (2 * radius**2))
-            return float(np.nanmean((_analysis(tapered, given, case.error).mean - truth) ** 2))
+            errors = _analysis(tapered, given, case.error, False).mean - truth
+            return float(np.nanmean(errors**2))
 
         self.radius = min(RADII, key=error)
         taper = np.exp(-squares / (2 * self.radius**2))
-        self.covariance = _covariance(case.known, case.error) * taper
+        self.covariance = _covariance(anomalies, case.error) * taper
+
+    def _usual(self, data: xr.Dataset) -> np.ndarray:
+        return np.asarray(np.insert(self.case.clock(data), 0, 1, 1) @ self.weights)
 
     def assimilate(self, observations: xr.Dataset) -> Band:
-        anomalies = self.case.signals(observations) - self.centre
-        mean, std = _analysis(self.covariance, anomalies, self.case.error)
-        return Band(self.centre + mean, std)
+        usual, bounds = self._usual(observations), self.case.bounds
+        anomalies = self.case.signals(observations) - usual
+        mean, std = _analysis(self.covariance, anomalies, self.case.error, True)
+        return Band(usual + mean if bounds is None else (usual + mean).clip(*bounds), std)
+
+
+class Neighbours(Method):
+    """A gap takes the mean of the three nearest stations that have a value, each shifted by its
+    mean difference from that station in training."""
+
+    def __init__(self, case: Case, seed: int) -> None:
+        self.case, self.nearest = case, _square_distances(case).argsort(1)
+        present, values = ~np.isnan(case.known) * 1.0, np.nan_to_num(case.known)
+        sums = values.T @ present - present.T @ values
+        self.offsets = sums / (present.T @ present).clip(min=1)
+
+    def assimilate(self, observations: xr.Dataset) -> Band:
+        values = self.case.signals(observations)
+        filled = np.where(np.isnan(values), np.nanmean(self.case.known, 0), values)
+        for row, gap in np.argwhere(np.isnan(values) & ~np.isnan(values).all(1)[:, None]):
+            nearest = self.nearest[gap][~np.isnan(values[row, self.nearest[gap]])][:NEIGHBOURS]
+            filled[row, gap] = (values[row, nearest] + self.offsets[gap, nearest]).mean()
+        return Band(filled)
 
 
 def _low_rank_fill(anomalies: np.ndarray, guess: np.ndarray, rank: int) -> np.ndarray:

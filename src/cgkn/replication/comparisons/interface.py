@@ -12,8 +12,17 @@ from cgkn.io.reading import read_series
 from cgkn.io.record import Record, as_list, choose_schema, stack, to_record
 from cgkn.io.times.cycles import cycle_columns
 from cgkn.replication.benchmarks.meters import core_seconds
+from cgkn.replication.comparisons.gappy_cases import classes_of_cell
 from cgkn.replication.evaluation.datasets import as_read
-from cgkn.scoring.metrics import Score, band_scores, mean_score, nrmse_score, pooled_score, varying
+from cgkn.scoring.metrics import (
+    Score,
+    band_scores,
+    coverage,
+    mean_score,
+    nrmse_score,
+    pooled_score,
+    varying,
+)
 from cgkn.training.linear.cycles import useful_cycles
 
 Row = dict[str, Any]
@@ -45,6 +54,8 @@ class Case:
         self.hidden = as_list(train.attrs["hidden"])
         self.fields = [name for name in self.hidden if train[name].ndim > 1]
         self.periodic = as_list(train.attrs.get("periodic"))
+        self.bounds = train.attrs.get("bounds")
+        self.scores_gaps = str(train.attrs.get("score")).startswith("hidden")
         self.m = len(self.observed)
         self.used = varying(self._all_columns(train, ""))
         self.known = self.values(train)
@@ -61,7 +72,7 @@ class Case:
 
     @cached_property
     def record(self) -> Record:
-        series = read_series(as_read(self.train))
+        series = read_series(as_read(self.train[self.observed + self.hidden]))
         schema = choose_schema(series, self.observed or None, self.hidden, self.fields)
         return to_record(series, schema)
 
@@ -72,7 +83,9 @@ class Case:
 
     def clock(self, data: xr.Dataset) -> np.ndarray:
         """The columns of the `cycles`, (T, ·)."""
-        return cycle_columns(read_series(as_read(data)).times, self.cycles)
+        return cycle_columns(
+            read_series(as_read(data[[(self.observed or self.hidden)[0]]])).times, self.cycles
+        )
 
     def observations(self, test: xr.Dataset) -> xr.Dataset:
         """All that a method gets of a test part."""
@@ -114,9 +127,25 @@ def _error(case: Case, truth: np.ndarray, mean: np.ndarray) -> Score:
         case "mean_rms":
             each_row = np.sqrt(np.mean((mean - truth) ** 2, 1, keepdims=True))
             return mean_score(lambda errors: errors, each_row)
+        case "hidden_rmse":
+            square = mean_score(np.square, truth - mean)
+            return Score(square.value**0.5, square.low**0.5, square.high**0.5)
+        case "hidden_mae":
+            return mean_score(np.abs, truth - mean)
         case "pooled":
             return pooled_score(truth, mean, len(case.hidden))
     return nrmse_score(truth, mean)
+
+
+def _by_class(case: Case, test: xr.Dataset, truth: np.ndarray, estimate: Band) -> Row:
+    """Give the RMS error and the coverage in each class of cell."""
+    row = {}
+    for name, chosen in classes_of_cell(test["readings"].isnull().values).items():
+        own = np.where(chosen.reshape(len(chosen), -1)[:, case.used], truth, np.nan)
+        row[name] = np.nanmean((own - estimate.mean) ** 2) ** 0.5
+        if estimate.std is not None:
+            row[f"{name}_coverage"] = coverage(own, estimate.mean, estimate.std).value
+    return row
 
 
 def compare(
@@ -139,8 +168,12 @@ def compare(
 
     counted = slice(warm_up, len(mean))
     truth = case.values(test)[counted, case.m :]
+    row: Row = {}
+    if case.scores_gaps:
+        row = _by_class(case, test, case.values(test), Band(mean, std))
+        truth = np.where(np.isnan(case.signals(observations)[counted]), truth, np.nan)
     error = _error(case, truth, mean[counted])
-    row: Row = {"da": error.value, "low": error.low, "high": error.high, "rows": len(truth)}
+    row |= {"da": error.value, "low": error.low, "high": error.high, "rows": len(truth)}
     row |= {"seconds": seconds, "da_seconds": da_seconds}
     if std is not None:
         band = band_scores(truth, mean[counted], std[counted])

@@ -7,7 +7,7 @@ import xarray as xr
 
 from cgkn.api.fitting import fit
 from cgkn.replication.comparisons.ensembles import LearnedEnsemble, TrueEnsemble
-from cgkn.replication.comparisons.gap_filling import Dineof, Interpolation
+from cgkn.replication.comparisons.gap_filling import Dineof, Interpolation, Neighbours
 from cgkn.replication.comparisons.interface import Band, Case, Method, Row
 from cgkn.replication.comparisons.lstm import LSTM
 from cgkn.replication.evaluation.datasets import as_read
@@ -28,10 +28,14 @@ class Ours(Method):
         }
         if case.periodic:
             roles["periodic"] = case.periodic
-        self.model = fit(as_read(case.train), **roles, seed=seed, **settings)
+        if case.bounds is not None:
+            roles["bounds"] = dict.fromkeys(case.hidden, tuple(case.bounds))
+        self.model = fit(
+            as_read(case.train[case.observed + case.hidden]), **roles, seed=seed, **settings
+        )
 
     def assimilate(self, observations: xr.Dataset) -> Band:
-        error = None if self.case.observed else self.case.error
+        error = None if self.case.observed else self.case.error or None
         result = self.model.assimilate(as_read(observations), error=error, smooth=self.case.smooth)
         mean, std = (self.case.values(result, suffix)[:, self.case.m :] for suffix in ("", "_std"))
         return Band(mean, std)
@@ -84,6 +88,7 @@ METHODS: dict[str, type[Method]] = {
     "learned_enkf": LearnedEnsemble,
     "paper_ring": PaperRing,
     "interpolation": Interpolation,
+    "neighbours": Neighbours,
     "dineof": Dineof,
     "true": TrueEnsemble,
 }

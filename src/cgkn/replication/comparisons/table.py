@@ -9,7 +9,8 @@ from cgkn.replication.paper.tables import NOTHING, Table, digits
 
 COLUMNS = ["case", "method", "seed", "da", "low", "high", "seconds", "da_seconds", "coverage"]
 COLUMNS += ["crps", "forecast", "linear_forecast", "rows", "fitted_by", "networks_kept"]
-COLUMNS += ["development", "absent"]
+CLASSES = ("clear", "edge", "deep")
+COLUMNS += ["development", "absent", *CLASSES, *(f"{name}_coverage" for name in CLASSES)]
 METHODS = {
     "cgkn": "CGKN",
     "ridge": "Ridge",
@@ -17,6 +18,7 @@ METHODS = {
     "learned_enkf": "Learned EnKF",
     "paper_ring": "Paper's ring",
     "interpolation": "Interpolation",
+    "neighbours": "Neighbours",
     "dineof": "DINEOF",
     "true": "True EnKF",
 }
@@ -28,6 +30,9 @@ CASE_NOTES = {
     "lorenz96_dapper": "The two lorenz96 cases are scored in that way too. For lorenz96_dapper, "
     "DAPPER records 0.41 for 3D-Var, 0.24 for the extended Kalman filter and 0.18 for an EnKF.",
     "kolmogorov": "In kolmogorov and basin, a field's error and spread are pooled over its cells.",
+    "era5_clouds_30": "From era5_clouds_30 to us_late_station, the score is the RMS error of the "
+    "hidden values, in the data's units.",
+    "aqi36": "aqi36 is scored by the mean absolute error of the hidden values, in µg/m³.",
 }
 
 
@@ -110,3 +115,12 @@ def details_table(results: pd.DataFrame) -> Table:
         )
     times = [f"Seconds to fit {METHODS[method]}" for method in timed]
     return Table(["Case", "What CGKN is here", "CGKN's coverage", *times], rows, [])
+
+
+def classes_table(results: pd.DataFrame) -> Table:
+    """Give the RMS error and the coverage of each class of cell, in the cases that have them."""
+    rows = []
+    for (case, method), own in medians(results).dropna(subset="deep").iterrows():
+        cells = [f"{digits(own[name])} ({own[f'{name}_coverage']:.0%})" for name in CLASSES]
+        rows.append([case, METHODS[method], *cells])
+    return Table(["Case", "Method", "Clear", "At a cloud's edge", "Deep under cloud"], rows, [])

@@ -124,7 +124,7 @@ def step_gain(start: ModalModel, trained: ModalModel, runs: Runs) -> float:
 
 
 @torch.no_grad()
-def refit_on_all_rows(model: ModalModel, problem: Problem) -> None:
+def refit_on_all_rows(model: ModalModel, problem: Problem, trainer: Trainer) -> None:
     """Let the linear parts learn from the validation rows too."""
     if model.is_linear:
         for array in model.drift_path.buffers():

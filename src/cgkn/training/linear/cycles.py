@@ -38,10 +38,13 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 
 
 def _regression(record: Record) -> tuple[np.ndarray, np.ndarray]:
-    """The hidden values, and the recent observations or, with none, the last hidden values."""
+    """Give the recent observations, and the hidden values.
+
+    Without fixed sensors a cycle counts as climatology, which is all that serves in a long gap.
+    """
     given, hidden = map(_standardised, _given_and_hidden(record))
     if not record.schema.observed:
-        return np.hstack([carried_forward(given), np.roll(carried_forward(hidden), 1, 0)]), hidden
+        return np.hstack([carried_forward(given), np.zeros((len(given), 1))]), hidden
     held, memory = carried_forward(given), Memory(given.shape[1], given.shape[1], MEMORY)
     return memory.along(memory.at_rest(held[0]), held[1:]), hidden
 

@@ -16,19 +16,21 @@ FEWEST_ROWS = 500
 
 
 def choose_sensors(
-    values: np.ndarray, areas: np.ndarray, count: int, allowed: np.ndarray
+    values: np.ndarray, areas: np.ndarray, count: int, allowed: np.ndarray, given: np.ndarray
 ) -> np.ndarray:
-    """Some of the `allowed` columns of `values` (T, cells), best first.
+    """Choose some of the `allowed` columns of `values` (T, cells) beside those `given`, best first.
 
-    With C the covariance of the field's modes and pⱼ the pattern at cell j, a sensor there
-    removes ‖C pⱼ‖² / (pⱼᵀ C pⱼ + noise) of the field's variance. Each round takes the best cell,
-    and conditions C on it. Cells with gaps lose in proportion.
+    Let C be the covariance of the field's modes, pⱼ their pattern at cell j, and zᵀ G z the mean
+    square of the field of modes z, in its own units. A sensor at j lowers the expected square error
+    by (C pⱼ)ᵀ G (C pⱼ) / (pⱼᵀ C pⱼ + noise). Each round takes the best cell, and conditions C on
+    it. Cells with gaps lose in proportion.
     """
     rows = np.random.default_rng(0).permutation(len(values))
     rows = np.sort(rows[: max(FEWEST_ROWS, LARGE // values.shape[1])])
     cells = Cells([loaded(rows_at(values, rows))], [areas])
-    basis = fit_basis(cells, max(MODES, 2 * count))
+    basis = fit_basis(cells, max(MODES, 3 * (count + len(given))))
     allowed = allowed & (basis.scale > 0)
+    allowed[given] = False
     available = np.count_nonzero(allowed)
     if not available:
         raise CGKNError("No cell in the region has values that vary. Widen it.")
@@ -41,13 +43,15 @@ def choose_sensors(
     noise = np.maximum(beyond_modes, 0) + NOISE_SHARE * basis.weight**2
     uptime = cells.survey.counts / cells.rows
 
-    chosen: list[int] = []
-    for _ in range(count):
+    G = (patterns * areas * (basis.scale / basis.weight) ** 2) @ patterns.T
+
+    chosen = given.tolist()
+    for turn in range(len(given) + count):
         links = C @ patterns
         variance = (patterns * links).sum(0) + noise
-        gains = np.where(allowed, uptime * (links**2).sum(0) / variance, -1)
-        gains[chosen] = -1
-        best = int(gains.argmax())
-        C -= np.outer(links[:, best], links[:, best]) / variance[best]
-        chosen.append(best)
-    return np.array(chosen)
+        if turn == len(chosen):
+            gains = np.where(allowed, uptime * (links * (G @ links)).sum(0) / variance, -1)
+            gains[chosen] = -1
+            chosen.append(int(gains.argmax()))
+        C -= np.outer(links[:, chosen[turn]], links[:, chosen[turn]]) / variance[chosen[turn]]
+    return np.array(chosen[len(given) :])

@@ -44,7 +44,7 @@ def train(
     return Trained(kept, share)
 
 
-def learn_from_validation(model: AnchoredCGKN, problem: Problem) -> None:
+def learn_from_validation(model: AnchoredCGKN, problem: Problem, trainer: Trainer) -> None:
     """Let the linear read-out learn from the validation rows too, which are the most recent.
 
     On a record that drifts, as ageing sensors do, no other stage is worth as much.

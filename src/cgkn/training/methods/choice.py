@@ -11,21 +11,22 @@ from cgkn.training.method import Method
 from cgkn.training.methods.anchored import ANCHORED
 from cgkn.training.methods.local import LOCAL
 from cgkn.training.methods.modal import MODAL
+from cgkn.training.methods.multiscale import MULTISCALE
 from cgkn.training.methods.own import own_method
 from cgkn.training.methods.paper import PAPER
 from cgkn.training.methods.rivals import RIVALS
 
 BY_KIND = {"cgkn": {"paper": PAPER, "anchored": ANCHORED}} | RIVALS
-BY_NAME = BY_KIND["cgkn"] | {"closed_loop": MODAL, "ekf": MODAL, "local": LOCAL}
+BY_NAME = BY_KIND["cgkn"] | {one.name: one for one in (MODAL, MULTISCALE, LOCAL)} | {"ekf": MODAL}
 Asked = str | type[DynamicalModel] | Method
 
 
 class Choice(NamedTuple):
-    """A `challenger` replaces the `method` if it validates better."""
+    """Each of the `challengers` in turn replaces the `method` if it validates better."""
 
     method: Method
     reason: str
-    challenger: Method | None = None
+    challengers: tuple[Method, ...] = ()
 
 
 def _paper_or_anchored(settings: Mapping[str, Any]) -> tuple[str, str]:
@@ -40,14 +41,15 @@ def _automatic(settings: Mapping[str, Any], observed: bool) -> Choice:
     """The paper's method does not compete: it takes as long as the anchored one, and has no linear
     model to fall back on."""
     if not observed:
-        of_modes = any(name in {*LOCAL.unused} - {*MODAL.unused} for name in settings)
-        return Choice(MODAL, "the default without fixed sensors", None if of_modes else LOCAL)
+        stated = {*settings} - {*MODAL.unused}
+        suited = tuple(one for one in (LOCAL, MULTISCALE) if stated.isdisjoint(one.unused))
+        return Choice(MODAL, "the default without fixed sensors", suited)
     name, reason = _paper_or_anchored(settings)
     if name == "paper":
         return Choice(PAPER, reason)
     if own := [name for name in settings if name in {*MODAL.unused} - {*ANCHORED.unused}]:
         return Choice(ANCHORED, f"{reason}; closed_loop has no use for {own[0]}")
-    return Choice(ANCHORED, reason, MODAL)
+    return Choice(ANCHORED, reason, (MODAL,))
 
 
 def choose_method(asked: Asked, settings: Mapping[str, Any], observed: bool = True) -> Choice:

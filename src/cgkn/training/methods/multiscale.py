@@ -1,0 +1,166 @@
+"""The method `multiscale` is for real fields, whose small scales no few modes can hold.
+
+It fits a linear model of the modes and the small scales together (`cgkn.models.multiscale`). Gaps
+in the record are drawn from the smoother, and the model is fitted again, by stochastic
+expectation–maximisation. The first draws know only the distances between the cells, so a cell with
+few values of its own follows its neighbours, and keeps the variance of not knowing more.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from cgkn.blocks import LARGE, Runs, loaded
+from cgkn.devices import free_memory
+from cgkn.errors import CGKNError
+from cgkn.filters.tiled import TiledFilter
+from cgkn.io.grids.geometry import cell_positions
+from cgkn.io.record import Record, Schema
+from cgkn.models.multiscale import MultiscaleModel
+from cgkn.models.parts.basis import Basis
+from cgkn.models.parts.memory import carried_forward
+from cgkn.models.parts.points import Points
+from cgkn.models.parts.tiles import TiledPoints
+from cgkn.progress import progress_bar
+from cgkn.recipe import ROW_BY_ROW, SETTINGS
+from cgkn.training.defaults import Settings, Traits
+from cgkn.training.descent.trainer import Options, Trainer
+from cgkn.training.linear.cells import Cells, Survey
+from cgkn.training.linear.scales import fit_scales
+from cgkn.training.linear.variogram import first_scales, fit_variogram, neighbouring_pairs
+from cgkn.training.method import Method, Trained
+from cgkn.training.problem import Problem
+from cgkn.training.reanalysis import every_value
+from cgkn.training.runs import joined, split_runs
+
+MOST_MODES, ROWS_A_MODE = 16, 16
+# A record that is all gaps would take this many rounds.
+MOST_ROUNDS = 8
+# A square root must bring the variance of a field's changes down to this share, and cannot serve
+# one that is often zero.
+ROOT_GAIN, MOST_ZEROS = 0.8, 0.05
+# A fit holds about this many copies of the record.
+COPIES = 12
+# `auto` leaves a field to the modes if they miss less than this share, or it has more cells.
+SMALL_SHARE, MOST_CELLS = 2e-3, 50_000
+
+
+def tiled_points(
+    cells: Cells, sensors: Runs, schema: Schema, settings: Mapping[str, Any], progress: bool
+) -> tuple[Basis, Runs]:
+    if schema.observed:
+        raise CGKNError(
+            "The method multiscale has no fixed sensors. Leave out observed, and later give "
+            "assimilate the sensors' values as observations of the fields."
+        )
+    if (needed := COPIES * 8 * cells.rows * cells.count) > free_memory():
+        raise CGKNError(
+            f"The method multiscale needs about {needed / 1e9:.0f} GB of memory for this record. "
+            "Give fewer rows."
+        )
+    points = TiledPoints.of(cells.blank, cell_positions(schema, settings.get("periodic", ())))
+    return points, [points.modes(run) for run in cells.runs]
+
+
+def defaults(traits: Traits, settings: Settings) -> Settings:
+    most = min(traits.spec.sites, traits.rows // ROWS_A_MODE)
+    wanted = settings["latent"] if "latent" in traits.stated else min(MOST_MODES, most)
+    if wanted > min(traits.spec.sites, traits.rows // 2):
+        raise CGKNError(f"This record cannot tell {wanted} modes. Lower latent to {most}.")
+    return {"latent": wanted, "steps": 0, "residual_steps": 0, "folds": 0}
+
+
+def _suits_roots(values: np.ndarray) -> bool:
+    """Compare the changes of `values` (T, cells) and of their roots, as Box and Cox do."""
+    present = values[~np.isnan(values)]
+    if not present.size or present.min() < 0 or np.mean(present == 0) > MOST_ZEROS:
+        return False
+    plain, of_roots = (np.nansum(np.diff(own, axis=0) ** 2) for own in (values, np.sqrt(values)))
+    geometric_mean = np.exp(np.log(present[present > 0]).mean())
+    return bool(4 * geometric_mean * of_roots < ROOT_GAIN * plain)
+
+
+def _fit(model: MultiscaleModel, runs: Runs, seed: int, progress: bool, rounds: int) -> None:
+    points, first = model.points, model.given
+    runs = [loaded(run).astype(float) for run in runs]
+    centre, scale = model.units(slice(first))
+    given = joined([carried_forward((run[:, :first] - centre) / scale) for run in runs])
+    cells = joined(runs)[:, first:]
+    for field in range(len(model.roots)):
+        model.roots[field] = _suits_roots(cells[:, points.variables == field])
+    fields = model.anamorphosis.forward(cells)
+    pairs = neighbouring_pairs(points, fields)
+    model.variograms[:] = torch.tensor(np.array(fit_variogram(points, pairs)))
+    if not any(np.isnan(run[:, first:][:, points.sea]).any() for run in runs):
+        whole = [
+            np.where(points.sea, model.anamorphosis.forward(run[:, first:]), 0) for run in runs
+        ]
+        model.set_scales(fit_scales(model, given, joined(whole)))
+        return
+
+    model.set_scales(first_scales(model, pairs, fields))
+    each = [every_value(model.spec, run) for run in runs]
+    exact = [one._replace(errors=np.zeros(len(one.values))) for one in each]
+    with progress_bar("filling the gaps", rounds, progress, unit="round") as bar:
+        for seeds in np.random.default_rng(seed).integers(2**32, size=(rounds, len(runs))):
+            method = TiledFilter(model, band=False)
+            drawn = [
+                method.scaled_sample(one, 1, s, True)[0]
+                for one, s in zip(exact, seeds, strict=True)
+            ]
+            model.set_scales(fit_scales(model, given, joined(drawn) * points.sea))
+            bar.update()
+
+
+def _rounds(problem: Problem) -> int:
+    missing = Survey.of([run[:, problem.spec.given :] for run in problem.whole_runs])
+    return 2 + int(MOST_ROUNDS * missing.missing_in_used_rows)
+
+
+def train(problem: Problem, trainer: Trainer) -> Trained:
+    """This model is only validated, so it may be rougher than the final one."""
+    model, runs = problem.untrained(MultiscaleModel, 0), problem.whole_runs
+    earlier = split_runs(runs, problem.spec)[0]
+    _fit(model, earlier, trainer.seed, trainer.options.progress, 2)
+    return Trained(model)
+
+
+def refit(model: MultiscaleModel, problem: Problem, trainer: Trainer) -> None:
+    _fit(model, problem.whole_runs, trainer.seed, trainer.options.progress, _rounds(problem))
+
+
+def screen(rival: Trained, records: Sequence[Record], settings: Settings, options: Options) -> str:
+    """Give any reason to keep the `rival` without a contest."""
+    basis, schema = rival.model.spec.basis, records[0].schema
+    assert basis is not None
+    if isinstance(basis, Points):
+        return "every cell is in the state already"
+    sea = ~np.isnan(basis.centre)
+    if sea.sum() > MOST_CELLS or sum(record.values.size for record in records) > LARGE:
+        return "on so large a record it is slow, and must be asked for"
+    complete = not Survey.of([record.values[:, schema.given :] for record in records]).missing
+    if complete and basis.floor[sea].mean() < SMALL_SHARE and sea.sum() > 2 * len(basis.patterns):
+        return "the modes hold nearly all of the variance"
+    return ""
+
+
+MULTISCALE = Method(
+    "multiscale",
+    "multiscale",
+    defaults,
+    train,
+    refit,
+    tiled_points,
+    fixed=ROW_BY_ROW | {"layout": "dense", "dt": 1.0},
+    unused=tuple(
+        name
+        for name in SETTINGS
+        if name not in ("latent", "periodic", "horizon", "warm_up", "validation", "layout")
+    ),
+    needs_sensors=False,
+    calibrated=False,
+    screen=screen,
+    needed_gain=-0.05,
+)
