@@ -11,6 +11,7 @@ from cgkn.recipe import GROUPS, Recipe
 from cgkn.replication.comparisons.band_terms import band_terms_table
 from cgkn.replication.comparisons.guards import guards_table
 from cgkn.replication.comparisons.table import (
+    classes_table,
     comparison_table,
     details_table,
     medians,
@@ -127,6 +128,21 @@ def _local_peers(results):
     return _plain(["Case", "`cgkn.fit`", "Optimal interpolation", "The true equations"], rows)
 
 
+def _gappy_peers(results):
+    errors = medians(results)["da"]
+    cases = {
+        "era5_clouds_70": "Hourly temperature under 70 % of cloud, K",
+        "era5_cloudy_training": "The same, trained on cloudy images too",
+        "us_outages": "Stations that are out for a month, °F",
+        "us_late_station": "Stations with only 60 days of their own, °F",
+    }
+    rows = [
+        [text, *map(digits, errors[case][["cgkn", "interpolation"]])]
+        for case, text in cases.items()
+    ]
+    return _plain(["RMS error of", "`cgkn.fit`", "Optimal interpolation"], rows)
+
+
 def _error(value):
     return "–" if pd.isna(value) else digits(value)
 
@@ -235,6 +251,8 @@ def blocks():
         "large_fields": _large_fields(),
         "local_grids": _local_grids(),
         "local_peers": _local_peers(comparisons),
+        "gappy_peers": _gappy_peers(comparisons),
+        "classes": classes_table(comparisons).markdown(),
         "settings": _settings(),
         "comparisons": _with_notes(comparison_table(comparisons)),
         "peers": _peers(comparisons),

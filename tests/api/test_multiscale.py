@@ -173,6 +173,16 @@ def test_a_place_on_a_cell_has_that_cells_estimate(method, field, cloudy, tmp_pa
     np.testing.assert_allclose(xr.load_dataset(files[2])["t"][:, 0], places["t"][:, 1], rtol=1e-6)
 
 
+def test_places_may_be_projected_and_land_needs_no_coordinates(field):
+    small = field[:, :6, :7]
+    y, x = xr.broadcast(small.y, small.x)
+    lat = (50 + y + x / 5).where(small.isel(time=0, drop=True).notnull())
+    model = cgkn.fit(small.assign_coords(lat=lat, lon=x - y / 5), fields="t", **MULTISCALE)
+    forms = {"y": [4.0], "x": [5.0]}, {"lat": [55.0], "lon": [4.2]}
+    for at in forms:
+        assert abs(model.assimilate(small[:3], error=0, at=at)["t"][-1, 0] - small[2, 4, 5]) < 0.01
+
+
 def test_a_skewed_field_has_a_band_that_grows_with_its_value(stations):
     dust = np.exp(stations[:600, :12] / 8)
     model = cgkn.fit(dust[:480], fields="tmax", cycles=[], **MULTISCALE)

@@ -12,6 +12,7 @@ from quoted import PAGES, ROOT, refreshed
 
 from cgkn.cli import main
 
+TESTED_APART = ("README.md", "tutorial.md", "laboratory.md", "real-fields.md")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -42,7 +43,7 @@ def test_links_and_named_functions_exist(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page.name not in ("README.md", "tutorial.md", "laboratory.md")],
+    [page for page in PAGES if page.name not in TESTED_APART],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
@@ -68,6 +69,16 @@ def test_the_tutorial_meets_its_target_and_quotes_it(external, tmp_path, monkeyp
     assert f"**{variables['nrmse']:.3f}**" in page.read_text()
     assert np.isfinite(variables["outlook"]["130E-80W_std"]).all()
     assert {"heat_content.png", "outlook.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_cloud_example_fills_the_real_field(external, tmp_path, monkeypatch):
+    shutil.copy(external("observations/era5_uk_t2m.nc"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    found = run_examples(ROOT / "docs/real-fields.md")
+    squares, hidden = (found["filled"]["t2m"] - found["test"]) ** 2, found["cloudy"].isnull()
+    assert squares.where(hidden).mean() < 0.56**2
+    assert squares.where(~hidden).mean() < 0.08**2
+    assert (found["towns"]["t2m_std"] > 0).all()
 
 
 def test_the_one_page_cgkn_learns_and_its_filter_is_the_librarys():

@@ -11,7 +11,7 @@ import xarray as xr
 from cgkn.api.placement import extent_of
 from cgkn.errors import CGKNError
 from cgkn.io.grids.geometry import Geometry
-from cgkn.io.grids.interpolation import as_numbers, stencils
+from cgkn.io.grids.interpolation import Stencils, as_numbers, stencils
 from cgkn.io.grids.places import is_label, own_name, roles
 from cgkn.io.locating import over_sea
 from cgkn.io.series import listed
@@ -48,43 +48,48 @@ def _lists(at: Any) -> dict[str, np.ndarray]:
     return lists
 
 
+def _coordinates(at: Any, grid: xr.DataArray) -> dict[str, np.ndarray]:
+    """Give the places' under the `grid`'s own names, and as numbers where its own are."""
+    lists = {own_name(name, grid): values for name, values in _lists(at).items()}
+    measured = [name for name in lists if name in roles(grid) and not is_label(grid, name)]
+    return lists | {name: as_numbers(name, lists[name]) for name in measured}
+
+
+def _distances(
+    geometry: Geometry, grid: xr.DataArray, coordinates: Mapping[str, np.ndarray], where: Stencils
+) -> np.ndarray:
+    """A place that is given only by the grid's dimensions lies where its stencil says."""
+    around = geometry.positions(geometry.by_role(grid))[where.cells]
+    own = {role: coordinates[name] for name, role in roles(grid).items() if name in coordinates}
+    has_all = all(role in own for group in geometry.groups for role in group)
+    if has_all or not {*grid.squeeze().dims} <= {*coordinates}:
+        points = geometry.positions(own)
+    else:
+        points = (where.weights[..., None] * around).sum(1)
+    return np.asarray(np.linalg.norm(around - points[:, None], axis=-1))
+
+
 def locate(fitted: Fitted, at: Any) -> Targets:
     """Find the places `at` which the model's hidden fields are wanted."""
-    schema, spec, lists = fitted.schema, fitted.model.spec, _lists(at)
-    grids = {
-        k: v.grid for k, v in schema.fields.items() if k in schema.hidden and v.grid is not None
-    }
-    if not grids:
+    schema, spec, extent = fitted.schema, fitted.model.spec, extent_of(fitted)
+    fields = {name: field.grid for name, field in schema.fields.items() if name in schema.hidden}
+    if not (grids := {name: grid for name, grid in fields.items() if grid is not None}):
         raise CGKNError("This model has no hidden field, so it knows no places. Leave out at.")
-    first, count, extent = (
-        next(iter(grids.values())),
-        len(next(iter(lists.values()))),
-        extent_of(fitted),
-    )
-    geometry, own_roles = Geometry(first, extent.periodic), roles(first)
-    known = {own_name(name, first): values for name, values in lists.items()}
-    measured = [name for name in known if name in own_roles and not is_label(first, name)]
-    by_role = {own_roles[name]: as_numbers(name, known[name]) for name in measured}
-    spans, usable, parts = dict(schema.spans(schema.hidden)), {}, []
+    first, spans = next(iter(grids.values())), dict(schema.spans(schema.hidden))
+    geometry, coordinates = Geometry(first, extent.periodic), _coordinates(at, first)
+    count, most_land = len(next(iter(coordinates.values()))), spec.constants.observations.most_land
+    usable, parts = {}, []
     for name, grid in grids.items():
-        cells, weights = stencils(grid, lists, count, extent)
-        exists = (
-            ~np.isnan(spec.basis.centre[spans[name]]) if spec.basis else np.ones(grid.size, bool)
-        )
-        (cells, weights), usable[name] = over_sea(
-            cells, weights, exists, spec.constants.observations.most_land
-        )
-        around = geometry.positions(geometry.by_role(grid))[cells]
-        distances = np.linalg.norm(around - geometry.positions(by_role)[:, None], axis=-1)
-        parts.append(Places(spans[name].start + cells, weights, distances).where(usable[name]))
+        centres = spec.basis.centre[spans[name]] if spec.basis else np.zeros(grid.size)
+        around = stencils(grid, coordinates, count, extent)
+        where, usable[name] = over_sea(*around, ~np.isnan(centres), most_land)
+        distances = _distances(geometry, grid, coordinates, where)
+        places = Places(spans[name].start + where.cells, where.weights, distances)
+        parts.append(places.where(usable[name]))
     if lacking := [name for name, own in usable.items() if not own.all()]:
         if not any(own.any() for own in usable.values()):
             raise CGKNError("Every place is off the grid or on land. Check the coordinates.")
         _log.warning("Some places are off the grid of %s or on land, and are NaN.", listed(lacking))
-    coordinates = {
-        name: ("place", by_role.get(own_roles.get(name, ""), values))
-        for name, values in known.items()
-        if name != "place"
-    }
-    grid = xr.DataArray(np.arange(count), coordinates, ["place"], attrs={"time_axis": 0})
+    along = {name: ("place", values) for name, values in coordinates.items()}
+    grid = xr.DataArray(np.arange(count), along, ["place"], attrs={"time_axis": 0})
     return Targets(grid, usable, Places.joined(parts))

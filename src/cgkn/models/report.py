@@ -15,7 +15,7 @@ LINEAR_ONLY = (
 )
 SCORES_NOTE = (
     "Errors are NRMSEs. Coverage is the share of the truth within two standard deviations. These "
-    "rows also chose the model and scaled its band, so check it on new data with score."
+    "rows also chose the model and any scale of its band, so check it on new data with score."
 )
 
 

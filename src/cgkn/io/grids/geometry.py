@@ -1,5 +1,6 @@
 """Places of any kind become points in one space, in which neighbouring cells lie about 1 apart."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,7 +12,8 @@ from cgkn.io.grids.places import coordinates_of, is_label, on_globe, own_name, p
 from cgkn.io.record import Schema
 from cgkn.io.series import listed
 
-_REMEDY = "The method multiscale needs fields (--field) whose cells have places"
+NEEDS_PLACES = "The method multiscale needs fields (--field) whose cells have places"
+_HEIGHT = re.compile(r"z|height|elev(ation)?|alt(itude)?|depth")
 
 
 def _spacing(points: np.ndarray) -> float:
@@ -19,6 +21,18 @@ def _spacing(points: np.ndarray) -> float:
     if len(distinct) < 2:
         return 1.0
     return float(np.median(scipy.spatial.KDTree(distinct).query(distinct, [2])[0]))
+
+
+def _placing(grid: xr.DataArray, dimension: str) -> list[str]:
+    """Name the coordinates that place the cells along a dimension."""
+    along = [n for n in roles(grid) if dimension in grid[n].dims and not is_label(grid, n)]
+    if (globe := on_globe(grid)) and {*globe} & {*along}:
+        return [*globe]
+    others = [n for n in along if n != dimension and not _HEIGHT.fullmatch(n.lower())]
+    is_axis = dimension in along and dimension in grid.coords and len(others) < 2
+    if not (names := [dimension] if is_axis else others or along):
+        raise CGKNError(f"{NEEDS_PLACES}, and {dimension!r} has only labels.")
+    return names
 
 
 class Geometry:
@@ -29,13 +43,7 @@ class Geometry:
         self.roles, self.groups, self.periods = roles(grid), [], {}
         left = [str(name) for name, size in grid.sizes.items() if size > 1]
         while left:
-            along = [n for n in self.roles if left[0] in grid[n].dims and not is_label(grid, n)]
-            globe = on_globe(grid) or ()
-            names = [*globe] if {*globe} & {*along} else [left[0]] if left[0] in along else along
-            if left[0] not in grid.coords and len(along) > 1 and not globe:
-                names = along[1:]
-            if not names:
-                raise CGKNError(f"{_REMEDY}, and {left[0]!r} has only labels.")
+            names = _placing(grid, left[0])
             self.groups.append([self.roles[name] for name in names])
             left = [d for d in left if not any(d in grid[name].dims for name in names)]
         for name in (own_name(name, grid) for name in periodic):
@@ -69,7 +77,7 @@ def hidden_geometry(schema: Schema, periodic: Sequence[str]) -> Geometry:
     grids = [schema.fields[name].grid if name in schema.fields else None for name in schema.hidden]
     for name, grid in zip(schema.hidden, grids, strict=True):
         if grid is None or grid.size < 2:
-            raise CGKNError(f"{_REMEDY}, and {name!r} is no field.")
+            raise CGKNError(f"{NEEDS_PLACES}, and {name!r} is no field.")
     assert grids[0] is not None
     return Geometry(grids[0], periodic)
 
@@ -78,7 +86,4 @@ def cell_positions(schema: Schema, periodic: Sequence[str]) -> np.ndarray:
     """Give those (cells, ·) of all the hidden fields."""
     geometry = hidden_geometry(schema, periodic)
     grids = (schema.fields[name].grid for name in schema.hidden)
-    found = np.vstack([geometry.positions(geometry.by_role(g)) for g in grids if g is not None])
-    if not np.isfinite(found).all():
-        raise CGKNError(f"{_REMEDY}, and some cells lack a coordinate.")
-    return found
+    return np.vstack([geometry.positions(geometry.by_role(g)) for g in grids if g is not None])

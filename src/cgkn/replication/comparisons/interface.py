@@ -178,4 +178,6 @@ def compare(
     if std is not None:
         band = band_scores(truth, mean[counted], std[counted])
         row |= {metric: score.value for metric, score in band.items()}
+    if case.scores_gaps:
+        row.pop("crps", None)  # A cell's few hidden values give it no scale.
     return row | method.further_results(test), method

@@ -16,7 +16,7 @@ from cgkn.blocks import LARGE, Runs, loaded
 from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
 from cgkn.filters.tiled import TiledFilter
-from cgkn.io.grids.geometry import cell_positions
+from cgkn.io.grids.geometry import NEEDS_PLACES, cell_positions
 from cgkn.io.record import Record, Schema
 from cgkn.models.multiscale import MultiscaleModel
 from cgkn.models.parts.basis import Basis
@@ -60,7 +60,10 @@ def tiled_points(
             f"The method multiscale needs about {needed / 1e9:.0f} GB of memory for this record. "
             "Give fewer rows."
         )
-    points = TiledPoints.of(cells.blank, cell_positions(schema, settings.get("periodic", ())))
+    positions = cell_positions(schema, settings.get("periodic", ()))
+    if np.isnan(positions[~np.isnan(cells.blank.centre)]).any():
+        raise CGKNError(f"{NEEDS_PLACES}, and some with values lack a coordinate.")
+    points = TiledPoints.of(cells.blank, np.nan_to_num(positions))
     return points, [points.modes(run) for run in cells.runs]
 
 
