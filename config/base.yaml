@@ -168,7 +168,7 @@ comparisons:
       test: 365
       file: observations/noaa_stations_tmax.nc
     us_late_station: *network
-    aqi36: {<<: *network, train: 8759, test: 8759, file: observations/aqi36.nc}
+    aqi36: {<<: *network, train: 8759, test: 8016, file: observations/aqi36.nc}
     era5_uk:
       <<: &unseen {development: false, peers: [ridge, lstm], warm_up: 12}
       train: 576

@@ -131,8 +131,9 @@ def test_auto_takes_it_and_the_year_and_a_late_station_is_not_confidently_wrong(
     apart = stations.values[:, :5] - stations.values[:, nearest].mean(-1)
     assert rms(result["tmax"] - truth) < 1.1 * rms(apart[980:] - apart[920:980].mean(0))
     assert 0.88 < covered(result, truth, "tmax") < 0.995
-    assert network.latent(stations[980:, 5:35])["covariance"].shape == (120, 16, 16)
-    assert network.coefficients(stations[980:, 5:35])["g2"].shape == (120, 16, 16)
+    shape = 120, *[network.settings["latent"]] * 2
+    assert network.latent(stations[980:, 5:35])["covariance"].shape == shape
+    assert network.coefficients(stations[980:, 5:35])["g2"].shape == shape
 
 
 def test_a_new_place_gets_a_band_and_its_own_readings_count(network, stations):

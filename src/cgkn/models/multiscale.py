@@ -100,7 +100,7 @@ class MultiscaleModel(StochasticModel):
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, latent=0)
         assert isinstance(spec.basis, TiledPoints)
-        self.points, self.modes = spec.basis, self.recipe.architecture.latent
+        self.points = spec.basis
         k, cells, (tiles, size) = self.modes, self.hidden, spec.basis.tiles.shape
         of_cells = (1 + len(spec.clock), cells), (k, cells), (cells, k)
         of_modes = (k, k), (1 + len(spec.inputs), k), (k, k), (k, k)
@@ -113,12 +113,18 @@ class MultiscaleModel(StochasticModel):
         self.register_buffer("variograms", torch.zeros(len(Variogram._fields), fields))
 
     @property
+    def modes(self) -> int:
+        return self.recipe.architecture.latent
+
+    @property
     def scales(self) -> Scales:
         return Scales(*(own.cpu().numpy() for own in self.terms.buffers()))
 
     def set_scales(self, scales: Scales) -> None:
-        for buffer, own in zip(self.terms.buffers(), scales, strict=True):
-            buffer.copy_(torch.tensor(own))
+        """They may have another number of modes than before."""
+        self.change_settings(latent=len(scales.transition))
+        for name, own in scales._asdict().items():
+            self.terms.register_buffer(name, torch.tensor(np.ascontiguousarray(own)).float())
 
     @property
     def variogram(self) -> Variogram:

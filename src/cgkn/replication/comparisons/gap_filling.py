@@ -1,7 +1,6 @@
 """The usual ways to fill a field from scattered observations. None knows any dynamics."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.spatial.distance import cdist
@@ -12,19 +11,14 @@ from cgkn.replication.comparisons.interface import Band, Case, Method
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
 RADII = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, np.inf)
 VALIDATION, VALIDATION_ROWS, VALIDATION_VALUES = 0.2, 100, 40_000
-JITTER, NEIGHBOURS = 1e-5, 3
+# Correlations first fade over so many cells, and those of errors so many times faster.
+FIRST_RANGE, SHORTER, ROUNDS = 30, 10, 2
+JITTER, NEIGHBOURS, CLIMATOLOGY_PASSES = 1e-5, 3, 4
 HELD_OUT_ROWS, MOST_PASSES, TOLERANCE = 0.3, 100, 1e-3
 
 
-def _covariance(values: np.ndarray, error: float) -> np.ndarray:
-    """With gaps it comes from the pairs present. The observations' noise is then taken off it, and
-    it is cut to the eigenvalues that stand above its sampling error."""
-    covariance = pd.DataFrame(values).cov().fillna(0).to_numpy()
-    if not np.isnan(values).any():
-        return covariance
-    sizes, vectors = np.linalg.eigh(covariance - error**2 * np.eye(len(covariance)))
-    cut = vectors * np.where(sizes > -sizes[0], sizes, 0) @ vectors.T
-    return cut + np.diag((covariance.diagonal() - error**2 - cut.diagonal()).clip(min=0))
+def _row_means(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.nansum(values, 1) / (~np.isnan(values)).sum(1).clip(min=1))[:, None]
 
 
 def _square_distances(case: Case) -> np.ndarray:
@@ -47,17 +41,41 @@ def _analysis(covariance: np.ndarray, anomalies: np.ndarray, error: float, band:
     return Band(mean, np.sqrt((covariance.diagonal() - explained).clip(min=0)))
 
 
+def _covariance(anomalies: np.ndarray, squares: np.ndarray, error: float) -> np.ndarray:
+    """Any gaps are first filled by interpolation, in a few rounds of expectation–maximisation.
+
+    The first round knows only the `squares` of the distances.
+    """
+    anomalies = anomalies[~np.isnan(anomalies).all(1)]
+    if not np.isnan(anomalies).any():
+        return np.cov(anomalies.T)
+    near = np.exp(-np.sqrt(squares) / FIRST_RANGE)
+    covariance = np.nanvar(anomalies) * near
+    for _ in range(ROUNDS):
+        mean, std = _analysis(covariance, anomalies, error, True)
+        assert std is not None
+        unknown = np.sqrt((std**2).mean(0))
+        covariance = np.cov(mean.T) + np.outer(unknown, unknown) * near**SHORTER
+    return np.asarray(covariance)
+
+
 def _climatology(values: np.ndarray, clock: np.ndarray) -> np.ndarray:
-    """Regress each column's values on [1, `clock`], and give the weights. One that has less than
-    half of the usual number gets the others' mean cycle."""
+    """Regress each column on [1, `clock`], and give the weights.
+
+    With gaps, each column has seen other weather, so each row's mean anomaly is taken off first.
+    One with less than half of the usual number of values gets the others' mean cycle.
+    """
     design, present = np.insert(clock, 0, 1, 1), ~np.isnan(values)
-    weights = np.zeros((design.shape[1], values.shape[1]))
+    weights, weather = np.zeros((design.shape[1], values.shape[1])), np.zeros((len(values), 1))
     long = present.sum(0) >= np.median(present.sum(0)) / 2
-    for column in np.flatnonzero(long):
-        rows = present[:, column]
-        weights[:, column] = np.linalg.lstsq(design[rows], values[rows, column])[0]
-    weights[:, ~long] = weights[:, long].mean(1, keepdims=True)
-    weights[0] += np.nansum(values - design @ weights, 0) / present.sum(0).clip(min=1)
+    for _ in range(1 if present.all() else CLIMATOLOGY_PASSES):
+        usual = values - weather
+        for column in np.flatnonzero(long):
+            rows = present[:, column]
+            weights[:, column] = np.linalg.lstsq(design[rows], usual[rows, column])[0]
+        weights[:, ~long] = weights[:, long].mean(1, keepdims=True)
+        weights[0] += np.nansum(usual - design @ weights, 0) / present.sum(0).clip(min=1)
+        weather = _row_means(values - design @ weights)
     return weights
 
 
@@ -84,10 +102,8 @@ class Interpolation(Method):
             truth[~np.isnan(given)] = np.nan
         if case.scores_gaps:
             truth[~np.isnan(given)] = np.nan
-        squares, earlier = (
-            _square_distances(case),
-            _covariance(anomalies[: filled[cut]], case.error),
-        )
+        squares = _square_distances(case)
+        earlier = _covariance(anomalies[: filled[cut]], squares, case.error)
 
         def error(radius: float) -> float:
             tapered = earlier * np.exp(-squares / (2 * radius**2))
@@ -96,7 +112,7 @@ class Interpolation(Method):
 
         self.radius = min(RADII, key=error)
         taper = np.exp(-squares / (2 * self.radius**2))
-        self.covariance = _covariance(anomalies, case.error) * taper
+        self.covariance = _covariance(anomalies, squares, case.error) * taper
 
     def _usual(self, data: xr.Dataset) -> np.ndarray:
         return np.asarray(np.insert(self.case.clock(data), 0, 1, 1) @ self.weights)

@@ -28,7 +28,7 @@ from cgkn.recipe import ROW_BY_ROW, SETTINGS
 from cgkn.training.defaults import Settings, Traits
 from cgkn.training.descent.trainer import Options, Trainer
 from cgkn.training.linear.cells import Cells, Survey
-from cgkn.training.linear.scales import fit_scales
+from cgkn.training.linear.scales import WIDTHS, choose_sizes, fit_scales
 from cgkn.training.linear.variogram import first_scales, fit_variogram, neighbouring_pairs
 from cgkn.training.method import Method, Trained
 from cgkn.training.problem import Problem
@@ -36,8 +36,8 @@ from cgkn.training.reanalysis import every_value
 from cgkn.training.runs import joined, split_runs
 
 MOST_MODES, ROWS_A_MODE = 16, 16
-# A record that is all gaps would take this many rounds.
-MOST_ROUNDS = 8
+# Gaps take a few rounds, and further ones in proportion to their share.
+FEWEST_ROUNDS, FURTHER_ROUNDS = 2, 8
 # A square root must bring the variance of a field's changes down to this share, and cannot serve
 # one that is often zero.
 ROOT_GAIN, MOST_ZEROS = 0.8, 0.05
@@ -85,8 +85,21 @@ def _suits_roots(values: np.ndarray) -> bool:
     return bool(4 * geometric_mean * of_roots < ROOT_GAIN * plain)
 
 
-def _fit(model: MultiscaleModel, runs: Runs, seed: int, progress: bool, rounds: int) -> None:
-    points, first = model.points, model.given
+def _drawn_fields(model: MultiscaleModel, runs: Runs, rng: np.random.Generator) -> np.ndarray:
+    """Give the joined, scaled fields of the `runs`, with their gaps drawn from the smoother."""
+    method, drawn = TiledFilter(model, band=False), []
+    for run in runs:
+        found = every_value(model.spec, run)
+        exact = found._replace(errors=np.zeros(len(found.values)))
+        drawn.append(method.scaled_sample(exact, 1, int(rng.integers(2**32)), smooth=True)[0])
+    return np.asarray(joined(drawn) * model.points.sea)
+
+
+def _fit(
+    model: MultiscaleModel, problem: Problem, runs: Runs, trainer: Trainer, rounds: int
+) -> None:
+    """Any gaps take that many `rounds`."""
+    points, first, most = model.points, model.given, problem.recipe.architecture.latent
     runs = [loaded(run).astype(float) for run in runs]
     centre, scale = model.units(slice(first))
     given = joined([carried_forward((run[:, :first] - centre) / scale) for run in runs])
@@ -96,42 +109,38 @@ def _fit(model: MultiscaleModel, runs: Runs, seed: int, progress: bool, rounds: 
     fields = model.anamorphosis.forward(cells)
     pairs = neighbouring_pairs(points, fields)
     model.variograms[:] = torch.tensor(np.array(fit_variogram(points, pairs)))
-    if not any(np.isnan(run[:, first:][:, points.sea]).any() for run in runs):
-        whole = [
-            np.where(points.sea, model.anamorphosis.forward(run[:, first:]), 0) for run in runs
-        ]
-        model.set_scales(fit_scales(model, given, joined(whole)))
-        return
 
-    model.set_scales(first_scales(model, pairs, fields))
-    each = [every_value(model.spec, run) for run in runs]
-    exact = [one._replace(errors=np.zeros(len(one.values))) for one in each]
-    with progress_bar("filling the gaps", rounds, progress, unit="round") as bar:
-        for seeds in np.random.default_rng(seed).integers(2**32, size=(rounds, len(runs))):
-            method = TiledFilter(model, band=False)
-            drawn = [
-                method.scaled_sample(one, 1, s, True)[0]
-                for one, s in zip(exact, seeds, strict=True)
-            ]
-            model.set_scales(fit_scales(model, given, joined(drawn) * points.sea))
-            bar.update()
-
-
-def _rounds(problem: Problem) -> int:
-    missing = Survey.of([run[:, problem.spec.given :] for run in problem.whole_runs])
-    return 2 + int(MOST_ROUNDS * missing.missing_in_used_rows)
+    if any(np.isnan(run[:, first:][:, points.sea]).any() for run in runs):
+        model.set_scales(first_scales(model, pairs, fields))
+        rng = np.random.default_rng(trainer.seed)
+        with progress_bar(
+            "filling the gaps", rounds, trainer.options.progress, unit="round"
+        ) as bar:
+            for done in range(rounds):
+                if done:
+                    model.set_scales(fit_scales(model, given, fields, most, WIDTHS[0]))
+                fields = _drawn_fields(model, runs, rng)
+                bar.update()
+    else:
+        scaled = (model.anamorphosis.forward(run[:, first:]) for run in runs)
+        fields = joined([np.where(points.sea, own, 0) for own in scaled])
+    counts = (
+        [most] if "latent" in problem.stated else [max(1, most // share) for share in (1, 2, 4)]
+    )
+    model.set_scales(fit_scales(model, given, fields, *choose_sizes(model, given, fields, counts)))
 
 
 def train(problem: Problem, trainer: Trainer) -> Trained:
     """This model is only validated, so it may be rougher than the final one."""
-    model, runs = problem.untrained(MultiscaleModel, 0), problem.whole_runs
-    earlier = split_runs(runs, problem.spec)[0]
-    _fit(model, earlier, trainer.seed, trainer.options.progress, 2)
+    model = problem.untrained(MultiscaleModel, 0)
+    _fit(model, problem, split_runs(problem.whole_runs, problem.spec)[0], trainer, FEWEST_ROUNDS)
     return Trained(model)
 
 
 def refit(model: MultiscaleModel, problem: Problem, trainer: Trainer) -> None:
-    _fit(model, problem.whole_runs, trainer.seed, trainer.options.progress, _rounds(problem))
+    survey = Survey.of([run[:, problem.spec.given :] for run in problem.whole_runs])
+    rounds = FEWEST_ROUNDS + int(FURTHER_ROUNDS * survey.missing_in_used_rows)
+    _fit(model, problem, problem.whole_runs, trainer, rounds)
 
 
 def screen(rival: Trained, records: Sequence[Record], settings: Settings, options: Options) -> str:
