@@ -152,6 +152,45 @@ class Model:
         }
         return _as_asked(results, runs)
 
+    def sample(
+        self,
+        obs: Data,
+        members: int = 50,
+        *,
+        smooth: bool = False,
+        error: Any = None,
+        seed: int = 0,
+        progress: bool = True,
+        quality_control: bool | None = None,
+    ) -> xr.Dataset:
+        """Draw states that could be the truth, so that any quantity derived from them has a band.
+
+        Parameters
+        ----------
+        obs, error, progress, quality_control
+            As for `assimilate`.
+        members, seed
+            The number of draws, and their seed. Each is joint over all places and variables.
+        smooth
+            Use all the observations for each time. Each member is then a whole path in time too.
+
+        Returns
+        -------
+        xarray.Dataset
+            What `assimilate` gives, but each NAME has the dimension `member`. Its mean is the
+            estimate, and its standard deviation NAME_std, except where bounds cut it off.
+
+        Examples
+        --------
+        >>> model.sample(data["x"], members=5)["y"].dims
+        ('member', 'time')
+        """
+        operations.check_counts(members=members, seed=seed)
+        received = read_observations(self._fitted, obs, None, error)[0]
+        check_result_size(self._fitted, members * received.observations.length)
+        options = members, seed, smooth, progress, quality_control
+        return operations.sample(self._fitted, received, *options).dataset()
+
     def forecast(
         self,
         obs: Data,
@@ -162,6 +201,7 @@ class Model:
         inputs: Data | None = None,
         error: Any = None,
         quality_control: bool | None = None,
+        keep_members: bool = False,
     ) -> xr.Dataset:
         """Forecast from the filter's estimate at the end of the observations.
 
@@ -178,6 +218,8 @@ class Model:
             If the model has inputs, data that hold them at the times of the forecast.
         error, quality_control
             As for `assimilate`.
+        keep_members
+            Give NAME as the members' whole paths, along the dimension `member`, as `sample` does.
 
         Returns
         -------
@@ -189,11 +231,10 @@ class Model:
         >>> model.forecast(data["x"], steps=2)["time"].values.round(2).tolist()
         [6.0, 6.01]
         """
-        operations.check_forecast(steps, members, seed)
-        check_result_size(self._fitted, steps)
-        return operations.forecast_after(
-            self._fitted, obs, steps, members, seed, inputs, error, quality_control
-        ).dataset()
+        operations.check_counts(steps=steps, members=members, seed=seed)
+        plan = operations.Plan(steps, members, seed, inputs, keep_members)
+        check_result_size(self._fitted, plan.rows)
+        return operations.forecast_after(self._fitted, obs, plan, error, quality_control).dataset()
 
     def stream(
         self,
@@ -238,6 +279,7 @@ class Model:
         runs: RunsOption = None,
         quality_control: bool | None = None,
         levels: Sequence[float] = (),
+        ranks: int = 0,
     ) -> pd.DataFrame:
         """Score the model and the simple alternatives, best on data that it was not fitted to.
 
@@ -253,6 +295,10 @@ class Model:
         levels
             Shares such as 0.5 and 0.9. Each adds a column, such as `coverage_90`, with the share
             of the truth in the band that is meant to hold so much. `cgkn.plot` draws those.
+        ranks
+            The number of bars of a rank histogram, which `cgkn.plot` draws too. The columns
+            `rank_1`, `rank_2`, … have the share of the truth in each of so many equally likely
+            parts of the estimate's Gaussian law, from the lowest up.
 
         Returns
         -------
@@ -267,6 +313,7 @@ class Model:
         ['cgkn', 'linear', 'persistence', 'climatology', 'ridge']
         """
         fitted, recipe = self._fitted, self._spec.recipe
+        operations.check_counts(ranks=ranks)
         levels = _checked_levels(levels)
         limits = operations.sensor_limits(fitted, quality_control)
         records = read_records(fitted, data, runs)
@@ -291,7 +338,7 @@ class Model:
             )
 
         baselines = fitted.linear, fitted.ridge, np.array(fitted.climatology)
-        rows = score_all(fitted.model, *baselines, scoring, progress, levels, limits)
+        rows = score_all(fitted.model, *baselines, scoring, progress, levels, limits, ranks)
         table = pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows))
         first = [name for name in ("forecast", "da", "coverage", "crps") if name in table]
         return table[[*first, *table.columns.drop(first)]].rename_axis("model")

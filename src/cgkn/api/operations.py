@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cgkn.api.diagnostics import note_diagnostics, note_rejected
+from cgkn.api.members import Members
 from cgkn.api.observations import (
     COUNTED,
     as_in_training,
@@ -16,10 +17,10 @@ from cgkn.api.observations import (
 )
 from cgkn.api.placement import Received, Timeline
 from cgkn.api.places import Targets
-from cgkn.api.results import Result
+from cgkn.api.results import Result, check_memory
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
-from cgkn.filters.assimilation import Assimilation
+from cgkn.filters.assimilation import Assimilation, filter_of
 from cgkn.filters.estimate import Belief, Estimate
 from cgkn.filters.forecasts import forecast_paths
 from cgkn.io.locating import check_error_names, errors_of
@@ -31,14 +32,30 @@ from cgkn.observations.quality import SensorLimits
 from cgkn.observations.table import Observations
 from cgkn.scoring.protocol import RANDOM_CELLS
 
-MOST_STEPS, MOST_MEMBERS = 100_000, 10_000
+LIMITS = {"steps": (1, 100_000), "members": (2, 10_000), "seed": (0, 2**32 - 1), "ranks": (0, 100)}
+# Drawing takes about this much memory for each value drawn.
+DRAW_BYTES = 32
 DIVERGENCE_ADVICE = "Check that the observations have the units and range of the training data."
 _log = logging.getLogger("cgkn")
 
 
-def check_forecast(steps: int, members: int, seed: int) -> None:
-    limits = {"steps": (steps, 1, MOST_STEPS), "members": (members, 2, MOST_MEMBERS)}
-    for name, (value, low, high) in (limits | {"seed": (seed, 0, 2**32 - 1)}).items():
+class Plan(NamedTuple):
+    """A forecast takes so many `steps`, under any future `inputs`, and may keep its `members`."""
+
+    steps: int
+    members: int
+    seed: int
+    inputs: Data | None
+    keep_members: bool
+
+    @property
+    def rows(self) -> int:
+        return self.steps * (self.members if self.keep_members else 1)
+
+
+def check_counts(**counts: int) -> None:
+    for name, value in counts.items():
+        low, high = LIMITS[name]
         if not isinstance(value, int | np.integer) or not low <= value <= high:
             raise CGKNError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
 
@@ -80,6 +97,29 @@ def analysis(
     return Result(fitted, estimate, timeline, received, assimilation.limits is not None, targets)
 
 
+def _check_draws(fitted: Fitted, rows: int) -> None:
+    check_memory(DRAW_BYTES * rows * len(fitted.model.spec.names), "Take fewer members or rows.")
+
+
+def sample(
+    fitted: Fitted,
+    received: Received,
+    members: int,
+    seed: int,
+    smooth: bool,
+    progress: bool,
+    quality_control: bool | None,
+) -> Members:
+    _check_draws(fitted, members * received.observations.length)
+    result = analysis(fitted, received, smooth, progress, quality_control)
+    if result.estimate.diverged_at is not None:
+        raise CGKNError(f"The filter diverged, so it has no members. {DIVERGENCE_ADVICE}")
+    used, innovations = received.observations, result.estimate.innovations
+    used = used if innovations is None else used.without(innovations.rejected)
+    draws = filter_of(fitted.model).sample(used, members, seed, smooth)
+    return Members(**vars(result), draws=draws, seed=seed)
+
+
 def screened(assimilation: Assimilation, observations: Observations) -> Observations:
     """Give those that pass quality control, with a note of the others."""
     used, innovations = assimilation.screened(observations)
@@ -96,21 +136,21 @@ def _ahead(
     return past._replace(times=times), future_inputs(fitted, inputs, times, step)
 
 
-def forecast(
-    fitted: Fitted,
-    belief: Belief,
-    past: Timeline,
-    steps: int,
-    members: int,
-    seed: int,
-    inputs: Data | None,
-) -> Result:
+def forecast(fitted: Fitted, belief: Belief, past: Timeline, plan: Plan) -> Result:
     """Go on from the `belief` at the last of the `past` times."""
+    steps, members, seed, inputs, keep_members = plan
     timeline, future = _ahead(fitted, past, steps, inputs)
     if np.isfinite(belief.mean).all() and np.isfinite(belief.covariance).all():
-        leads = Assimilation(fitted.model).forecast([belief], future[:, None], members, seed)
-        if (estimate := Estimate.joined([*leads])).diverged_at is None:
+        assimilation = Assimilation(fitted.model)
+        estimate = Estimate.joined(
+            [*assimilation.forecast([belief], future[:, None], members, seed)]
+        )
+        if estimate.diverged_at is None and not keep_members:
             return Result(fitted, estimate, timeline)
+        if estimate.diverged_at is None:
+            _check_draws(fitted, plan.rows)
+            draws = assimilation.method.sample_forecast(belief, future, members, seed)
+            return Members(fitted, estimate, timeline, draws=draws, seed=seed)
     raise CGKNError(f"The filter diverged on these observations. {DIVERGENCE_ADVICE}")
 
 
@@ -130,22 +170,15 @@ def _forecast_from_truth(fitted: Fitted, data: Data, steps: int, inputs: Data | 
 
 
 def forecast_after(
-    fitted: Fitted,
-    data: Data,
-    steps: int,
-    members: int,
-    seed: int,
-    inputs: Data | None,
-    error: Any,
-    quality_control: bool | None,
+    fitted: Fitted, data: Data, plan: Plan, error: Any, quality_control: bool | None
 ) -> Result:
     """Go on from the end of the data."""
-    if not fitted.model.has_filter:
-        return _forecast_from_truth(fitted, data, steps, inputs)
+    if not fitted.model.has_filter and not plan.keep_members:
+        return _forecast_from_truth(fitted, data, plan.steps, plan.inputs)
     observations, past, _ = read_observations(fitted, data, None, error)[0]
     estimate, belief = assimilation_of(fitted, quality_control).filter(observations)
     note_rejected(estimate.innovations)
-    return forecast(fitted, belief, past, steps, members, seed, inputs)
+    return forecast(fitted, belief, past, plan)
 
 
 def _of_random_cells(fitted: Fitted, record: Record, error: Any) -> Observations:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,7 @@ def check_memory(size: float, advice: str) -> None:
 
 
 def check_result_size(fitted: Fitted, rows: int) -> None:
+    """Each member of a row counts as a row."""
     schema = fitted.schema
     plain = 8 * (len(schema.observed + schema.hidden) - len(schema.fields))
     gridded = sum(field.values.shape[1] * field.values.itemsize for field in schema.fields.values())
@@ -72,6 +74,11 @@ class Result:
     def times(self) -> pd.Index:
         return self.timeline.times
 
+    @property
+    def copies(self) -> int:
+        """It has about this many values for each row of each column."""
+        return 1
+
     def dataset(self) -> xr.Dataset:
         schema = self.fitted.schema
         return self._with_flags(self._part(schema.observed + schema.hidden, slice(None)))
@@ -95,7 +102,7 @@ class Result:
     def _parts(self, names: Sequence[str]) -> Iterator[xr.Dataset]:
         if not names:
             return
-        count = max(1, BLOCK_VALUES // sum(map(self.fitted.schema.size, names)))
+        count = max(1, BLOCK_VALUES // (self.copies * sum(map(self.fitted.schema.size, names))))
         with progress_bar("writing", len(self.times), True, unit="row") as bar:
             for first in range(0, len(self.times), count):
                 yield (part := self._part(names, slice(first, first + count)))
@@ -119,32 +126,35 @@ class Result:
         return restored.assign_attrs(Conventions=CONVENTIONS)
 
     def _part(self, names: Sequence[str], rows: slice) -> xr.Dataset:
-        schema = self.fitted.schema
-        fields = on_separate_axes(schema.fields)
-        variables: dict[str, Variable] = {}
-        spans = dict(schema.spans(schema.observed + schema.hidden))
-        for name in names:
-            field = fields.get(name)
-            attrs = dict(field.attrs) if field else {}
-            attrs |= {"units": schema.units[name]} if name in schema.units else {}
-            spread = {"long_name": f"standard deviation of the error in {name}"}
-            spread |= {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
-            attrs |= {LABEL: schema.labels[name]} if name in schema.labels else {}
-            limits = zip(BOUNDS, schema.bounds.get(name, ()), strict=False)
-            attrs |= {key: limit for key, limit in limits if limit is not None}
-            dtype, grid = field.values.dtype if field else np.dtype(float), field and field.grid
-            if self.targets is not None and name in self.targets.usable:
-                (mean, std), grid = (
-                    self._at_places(rows, name, self.targets, dtype),
-                    self.targets.grid,
-                )
-            else:
-                mean, std = self._values(rows, spans[name], dtype)
-            variables |= {
-                name: Variable(mean, attrs, grid),
-                f"{name}_std": Variable(std, spread, grid),
-            }
+        variables = {k: v for name in names for k, v in self._variables(name, rows).items()}
         return to_dataset(self.times[rows], self.timeline.units, variables)
+
+    @cached_property
+    def _fields(self) -> dict[str, Variable]:
+        return on_separate_axes(self.fitted.schema.fields)
+
+    @cached_property
+    def _spans(self) -> dict[str, slice]:
+        schema = self.fitted.schema
+        return dict(schema.spans(schema.observed + schema.hidden))
+
+    def _variables(self, name: str, rows: slice) -> dict[str, Variable]:
+        """Give NAME, and then NAME_std."""
+        schema, field = self.fitted.schema, self._fields.get(name)
+        attrs = dict(field.attrs) if field else {}
+        attrs |= {"units": schema.units[name]} if name in schema.units else {}
+        spread = {"long_name": f"standard deviation of the error in {name}"}
+        spread |= {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
+        attrs |= {LABEL: schema.labels[name]} if name in schema.labels else {}
+        limits = zip(BOUNDS, schema.bounds.get(name, ()), strict=False)
+        attrs |= {key: limit for key, limit in limits if limit is not None}
+        dtype, grid = field.values.dtype if field else np.dtype(float), field and field.grid
+        if self.targets is not None and name in self.targets.usable:
+            mean, std = self._at_places(rows, name, self.targets, dtype)
+            grid = self.targets.grid
+        else:
+            mean, std = self._values(rows, self._spans[name], dtype)
+        return {name: Variable(mean, attrs, grid), f"{name}_std": Variable(std, spread, grid)}
 
     def _at_places(self, rows: slice, name: str, targets: Targets, dtype: np.dtype) -> np.ndarray:
         """Give a field's mean and standard deviation. Unless the filter has them, interpolate."""

@@ -87,6 +87,7 @@ def _add_sensors(sensors: Parser) -> None:
 def _add_forecast(forecast: Parser) -> None:
     forecast.add_argument("--steps", type=int, required=True, metavar="N", help="rows to forecast")
     forecast.add_argument("--members", type=int, default=100, metavar="M", help="ensemble size")
+    forecast.add_argument("--keep-members", action="store_true", help="write each member's path")
     forecast.add_argument("--inputs", type=Path, metavar="FILE", help="the inputs' future values")
     forecast.add_argument(
         "--state", type=Path, metavar="FILE", help="start from this state, which is not changed"
@@ -133,16 +134,20 @@ def make_parser() -> Parser:
     sensors = command("sensors", "take the series of a few cells out of a field")
     fit = command("fit", "fit a model to data that hold observed and hidden variables")
     assimilate = command("assimilate", "estimate the hidden variables from observations")
+    sample = command("sample", "draw states that could be the truth, given observations")
     forecast = command("forecast", "forecast from the end of the observations")
     score = command("score", "score a model and the baselines on data with every variable")
 
     simulate.add_argument("system", choices=("psbse", "lorenz96", "enso", "enso_fields", "ks"))
     simulate.add_argument("--samples", type=int, help="rows to write (default: a full run)")
-    for sub in (assimilate, forecast, score):
+    for sub in (assimilate, sample, forecast, score):
         sub.add_argument("model", type=Path, metavar="MODEL")
     for sub in (inspect, sensors, fit, score):
         _add_data(sub, "DATA")
-    _add_data(assimilate, "OBS")
+    for sub in (assimilate, sample):
+        _add_data(sub, "OBS")
+        sub.add_argument("--smooth", action="store_true", help="use later observations too")
+    sample.add_argument("--members", type=int, default=50, metavar="M", help="default: 50")
     _add_data(forecast, "OBS", count="*")
     _add_sensors(sensors)
     _add_fit(fit)
@@ -150,7 +155,6 @@ def make_parser() -> Parser:
     assimilate.add_argument(
         "--at", action="append", metavar="lat=0,lon=180", help="a place to estimate the fields at"
     )
-    assimilate.add_argument("--smooth", action="store_true", help="use later observations too")
     assimilate.add_argument(
         "--state",
         type=Path,
@@ -161,7 +165,7 @@ def make_parser() -> Parser:
         "--late", metavar="SPAN", help="with --state, how late a row may come: 5 (rows), or 6h"
     )
     score.add_argument("--readings", type=Path, metavar="FILE", help="observations to assimilate")
-    for sub in (assimilate, forecast, score):
+    for sub in (assimilate, sample, forecast, score):
         meaning = "the observations' error: 0.2, sst=0.2,wind=1, or a column's name"
         sub.add_argument("--error", type=_errors, metavar="SIZE", help=meaning)
         meaning = (
@@ -169,10 +173,11 @@ def make_parser() -> Parser:
         )
         sub.add_argument("--quality-control", action=argparse.BooleanOptionalAction, help=meaning)
     score.add_argument("--levels", type=_shares, metavar="0.5,0.9", help="more bands to check")
+    score.add_argument("--ranks", type=int, default=0, metavar="N", help="bars of a rank histogram")
     for sub in (inspect, fit, assimilate, score):
         meaning = "the dimension or column that names the runs; alone, each file is a run"
         sub.add_argument("--runs", nargs="?", const=True, metavar="NAME", help=meaning)
-    for sub in (fit, assimilate, forecast, score):
+    for sub in (fit, assimilate, sample, forecast, score):
         device = "auto" if sub is fit else "cpu"
         sub.add_argument(
             "--device", default=device, help=f"auto, cpu or cuda[:N] (default: {device})"
@@ -181,9 +186,9 @@ def make_parser() -> Parser:
         sub.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .pdf or .svg to draw")
     for sub in (assimilate, forecast):
         sub.add_argument("--level", metavar="VALUE", help="the depth or level that --plot draws")
-    for sub in (simulate, fit, forecast):
+    for sub in (simulate, fit, sample, forecast):
         sub.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    for sub in (simulate, sensors, fit, assimilate, forecast):
+    for sub in (simulate, sensors, fit, assimilate, sample, forecast):
         what = "the model file" if sub is fit else "a .nc or .csv file"
         sub.add_argument("-o", "--output", type=Path, required=True, help=what)
     return parser

@@ -147,23 +147,34 @@ def assimilate(args: Namespace) -> None:
         )
 
 
+def sample(args: Namespace) -> None:
+    from cgkn.api import operations
+    from cgkn.api.observations import read_observations
+
+    operations.check_counts(members=args.members, seed=args.seed)
+    fitted = _model(args)._fitted
+    received = read_observations(fitted, _data(args), None, args.error)[0]
+    options = args.members, args.seed, args.smooth, True, args.quality_control
+    operations.sample(fitted, received, *options).write(args.output)
+
+
 def forecast(args: Namespace) -> None:
     from cgkn.api import operations
 
-    operations.check_forecast(args.steps, args.members, args.seed)
+    operations.check_counts(steps=args.steps, members=args.members, seed=args.seed)
     model = _model(args)
     options = arguments.read_options(args)
     inputs = args.inputs and WithOptions(args.inputs, replace(options, start=None, end=None))
-    plan = args.steps, args.members, args.seed, inputs
+    plan = operations.Plan(args.steps, args.members, args.seed, inputs, args.keep_members)
     if args.state:
         stream = model.stream(args.state, quality_control=args.quality_control)
         if args.data:
             stream._advance(_data(args), args.error)
-        _deliver(stream._outlook(*plan), args)
+        _deliver(stream._outlook(plan), args)
     else:
         _deliver(
             operations.forecast_after(
-                model._fitted, _data(args), *plan, args.error, args.quality_control
+                model._fitted, _data(args), plan, args.error, args.quality_control
             ),
             args,
         )
@@ -179,6 +190,7 @@ def score(args: Namespace) -> None:
         runs=args.runs,
         quality_control=args.quality_control,
         levels=levels,
+        ranks=args.ranks,
     )
     if args.plot:
         cgkn.plot(scores, path=args.plot)

@@ -9,7 +9,7 @@ import torch
 
 from cgkn.filters.backward import BackwardPass, Linearised, normal_draws
 from cgkn.filters.estimate import NO_BELIEF, Belief, Estimate
-from cgkn.filters.forecasts import ensemble_forecast
+from cgkn.filters.forecasts import ensemble_forecast, ensemble_leads
 from cgkn.models.base import StochasticModel
 from cgkn.models.steps import Gaussian
 from cgkn.observations.places import Places
@@ -72,6 +72,12 @@ class Filter(ABC):
         """
 
     @abstractmethod
+    def sample_forecast(
+        self, belief: Belief, inputs: np.ndarray, members: int, seed: int
+    ) -> np.ndarray:
+        """Draw whole paths (members, leads, ·) of the forecast, under `inputs` (leads, ·)."""
+
+    @abstractmethod
     def check(self, belief: Belief) -> None:
         """Raise ValueError if the belief is of another model."""
 
@@ -108,10 +114,19 @@ class GaussianFilter(Filter):
     def forecast(
         self, beliefs: Sequence[Belief], inputs: np.ndarray, members: int, seed: int
     ) -> Iterator[Estimate]:
+        return ensemble_forecast(self.model, self._starts(beliefs), inputs, members, seed)
+
+    def sample_forecast(
+        self, belief: Belief, inputs: np.ndarray, members: int, seed: int
+    ) -> np.ndarray:
+        leads = ensemble_leads(self.model, self._starts([belief]), inputs[:, None], members, seed)
+        paths = torch.stack([lead.forecast + lead.departures[0] for lead in leads], 1)
+        return self.model.unscaled(paths)
+
+    def _starts(self, beliefs: Sequence[Belief]) -> Gaussian:
         model, states = self.model, [*map(self.state, beliefs)]
         covariances = [model.blocks.resized(P, model.site_size).double() for _, P in states]
-        starts = Gaussian(torch.stack([mean for mean, _ in states]), torch.stack(covariances))
-        return ensemble_forecast(model, starts, inputs, members, seed)
+        return Gaussian(torch.stack([mean for mean, _ in states]), torch.stack(covariances))
 
     @abstractmethod
     def state(self, belief: Belief) -> Gaussian:

@@ -7,7 +7,7 @@ the relaxation to prior spread of Whitaker and Hamill (2012), which acts only ne
 The smoother has a fixed lag: observations also correct the members of the last `horizon` rows.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -230,27 +230,42 @@ class EnsembleFilter(Filter):
     def sample(
         self, observations: Observations, members: int, seed: int, smooth: bool = False
     ) -> np.ndarray:
-        """Each draw is one random sum of the members' paths."""
+        cycling = Cycling(self, observations, NO_BELIEF, smooth * self.model.recipe.scoring.horizon)
+        return self._random_sums((own for _, own in cycling.rows()), members, seed)
+
+    def _random_sums(self, ensembles: Iterable[np.ndarray], members: int, seed: int) -> np.ndarray:
+        """Each draw is one random sum of the paths through the `ensembles` (cells, ·)."""
         count = self.first.members.shape[1]
         mixing = np.random.default_rng(seed).standard_normal((count, members)) / (count - 1) ** 0.5
-        weights = mixing - mixing.mean(0) + 1 / count
-        cycling = Cycling(self, observations, NO_BELIEF, smooth * self.model.recipe.scoring.horizon)
-        draws = np.stack([(own @ weights).T for _, own in cycling.rows()], 1)
-        return self.centre + self.scale * draws
+        weights = (mixing - mixing.mean(0) + 1 / count).astype(np.float32)
+        centre, scale = np.array([self.centre, self.scale], np.float32)
+        return np.stack([centre + scale * (own @ weights).T for own in ensembles], 1)
 
-    def forecast(
-        self, beliefs: Sequence[Belief], inputs: np.ndarray, members: int, seed: int
-    ) -> Iterator[Estimate]:
-        """The forecast is the mean of the filter's own members, however many are asked for."""
+    def _leads(
+        self, beliefs: Sequence[Belief], inputs: np.ndarray, seed: int
+    ) -> Iterator[np.ndarray]:
+        """Give the ensembles (beliefs, cells, ·) at each lead."""
         rng, states = np.random.default_rng(seed), [one.recall(self.first) for one in beliefs]
         centre, scale = self.model.units(slice(self.model.given))
         for row in (inputs - centre) / scale:
             for state, own in zip(states, row, strict=True):
                 state.members[:] = self.stepped(state.members, state.last_inputs, rng)
                 state.last_inputs[:] = own
-            ensembles = np.stack([state.members for state in states])
+            yield np.stack([state.members for state in states])
+
+    def forecast(
+        self, beliefs: Sequence[Belief], inputs: np.ndarray, members: int, seed: int
+    ) -> Iterator[Estimate]:
+        """The forecast is the mean of the filter's own members, however many are asked for."""
+        for ensembles in self._leads(beliefs, inputs, seed):
             mean = self.centre + self.scale * ensembles.mean(-1)
             yield Estimate(mean, self.scale * _spread(ensembles), use="forecast")
+
+    def sample_forecast(
+        self, belief: Belief, inputs: np.ndarray, members: int, seed: int
+    ) -> np.ndarray:
+        leads = self._leads([belief], inputs[:, None], seed)
+        return self._random_sums((ensembles[0] for ensembles in leads), members, seed)
 
     def check(self, belief: Belief) -> None:
         belief.recall(self.first)

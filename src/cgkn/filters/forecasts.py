@@ -104,17 +104,24 @@ class Ensemble:
         return Lead(u[:, 0], u[:, 1:] - u[:, :1])
 
 
-def ensemble_forecast(
+def ensemble_leads(
     model: StochasticModel, starts: Gaussian, inputs: np.ndarray, members: int, seed: int
-) -> Iterator[Estimate]:
-    """Lead by lead, from a batch of the filter's states (the paper's section 2.2.1).
+) -> Iterator[Lead]:
+    """Go lead by lead, from a batch of the filter's states (the paper's section 2.2.1).
 
     `inputs` (steps, batch, ·) are those of the rows to come, in the data's units.
     """
     centre, scale = model.units(slice(model.observed, model.given))
-    ensemble, units = Ensemble(model, starts, members, seed), model.variable_units()[1]
-    for row in torch.tensor((inputs - centre) / scale).to(starts.mean):
-        lead = ensemble.step(row)
+    ensemble = Ensemble(model, starts, members, seed)
+    return map(ensemble.step, torch.tensor((inputs - centre) / scale).to(starts.mean))
+
+
+def ensemble_forecast(
+    model: StochasticModel, starts: Gaussian, inputs: np.ndarray, members: int, seed: int
+) -> Iterator[Estimate]:
+    """Give the estimate at each of the `ensemble_leads`."""
+    units = model.variable_units()[1]
+    for lead in ensemble_leads(model, starts, inputs, members, seed):
         std = lead.spread.cpu().numpy() * units
         of_modes = (
             lead.covariance(model.observed).float().cpu().numpy()

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgkn.filters.backward import normal_draws
 from cgkn.filters.base import Filter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Diagnostics, Estimate, Innovations
 from cgkn.filters.kalman import Analysis, Recursion, State
 from cgkn.filters.tile import Anomalies, Selection, Tile
+from cgkn.filters.tile_draws import free_paths, paths_from
 from cgkn.models.multiscale import MultiscaleModel
 from cgkn.models.parts.memory import carried_forward
 from cgkn.observations.places import Places
@@ -192,34 +192,6 @@ class TiledFilter(Filter):
     def smooth(self, observations: Observations, advance: Advance = unwatched) -> Estimate:
         return self._estimate(observations, NO_BELIEF, True, advance)[0]._replace(use="smoother")
 
-    def _unforced_paths(self, length: int, members: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw the anomalies (T, cells, members) of a model that has no observations.
-
-        Each tile's noise is drawn given that of the cells in it which have theirs already.
-        """
-        scales, memory = self.scales, self.scales.memory.astype(float)
-        r, done = np.zeros((length, self.model.hidden, members)), np.zeros(self.model.hidden, bool)
-        for number, cells in enumerate(self.points.tiles):
-            known, new = np.flatnonzero(done[cells]), np.arange(len(self.points.core(number)))
-            order, noise = np.append(known, new), scales.local_noise[number].astype(float)
-            first = noise / (1 - np.outer(memory[cells], memory[cells]))
-            for rows, covariance in ((slice(1), first), (slice(1, None), noise)):
-                root = np.linalg.cholesky(covariance[np.ix_(order, order)])
-                (of_known, _), (across, own) = (
-                    np.hsplit(part, [len(known)]) for part in np.vsplit(root, [len(known)])
-                )
-                weights = np.linalg.solve(of_known.T, across.T).T
-                white = rng.standard_normal(r[rows, cells[new]].shape)
-                r[rows, cells[new]] = weights @ r[rows, cells[known]] + own @ white
-            done[cells[new]] = True
-        covariances = np.array([scales.covariance, scales.noise], float)
-        s = normal_draws(covariances[1:], length * members, rng).reshape(length, members, -1)
-        s[:1] = normal_draws(covariances[:1], members, rng)
-        for row in range(1, length):
-            s[row] += s[row - 1] @ scales.transition
-            r[row] += memory[:, None] * r[row - 1]
-        return r + (s @ scales.loadings).swapaxes(1, 2)
-
     def scaled_sample(
         self, observations: Observations, members: int, seed: int, smooth: bool
     ) -> np.ndarray:
@@ -234,7 +206,7 @@ class TiledFilter(Filter):
             after = TiledFilter(self.model, band=False).filter(observations)[1]
             _, errors, evidence = after.recall(self.at_first)
             variances = variances + unknown * np.average(errors, 0, evidence)[anomalies.unknown]
-        paths = self._unforced_paths(observations.length, members, rng)
+        paths = free_paths(self.model, observations.length, members, rng, first=True)
         around = paths[observations.steps[:, None], observations.columns]
         simulated = (observations.weights[..., None] * around).sum(1)
         simulated += np.sqrt(variances)[:, None] * rng.standard_normal(simulated.shape)
@@ -259,6 +231,15 @@ class TiledFilter(Filter):
         each = [self.filter(*pair)[0][:2] for pair in zip(nothing, beliefs, strict=True)]
         for mean, std in np.transpose(each, (2, 1, 0, 3)):
             yield Estimate(mean, std, use="forecast")
+
+    def sample_forecast(
+        self, belief: Belief, inputs: np.ndarray, members: int, seed: int
+    ) -> np.ndarray:
+        mean = self.filter(Observations.of_series(inputs, 0), belief)[0].mean
+        errors = paths_from(
+            self.model, belief.covariance, len(inputs), members, np.random.default_rng(seed)
+        )
+        return self.units.back(self.units.forward(mean) + errors.transpose(2, 0, 1))
 
     def check(self, belief: Belief) -> None:
         tiles, size = len(self.points.tiles), self.model.modes + self.points.tiles.shape[1]

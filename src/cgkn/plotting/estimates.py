@@ -142,6 +142,13 @@ def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any, level: An
 
 
 @styled
+def _without_members(result: xr.Dataset) -> xr.Dataset:
+    members = result.coords.get("member") if isinstance(result, xr.Dataset) else None
+    if members is None or not members.ndim or members.attrs.get("standard_name") != "realization":
+        return result
+    return result.mean("member", keep_attrs=True)
+
+
 def plot(
     result: xr.Dataset | pd.DataFrame,
     data: Data | None = None,
@@ -159,8 +166,9 @@ def plot(
     Parameters
     ----------
     result
-        What `assimilate` or `forecast` gave, or some of its variables and times. Or what
-        `score` gave with `levels`, to draw how much of the truth each band holds.
+        What `assimilate` or `forecast` gave, or some of its variables and times. Of members, it
+        draws the mean. Or what `score` gave with `levels` or `ranks`, to draw how well the band
+        holds.
     data
         Data to draw beside it. For a field, they add the truth and the error.
     path
@@ -185,7 +193,7 @@ def plot(
     if isinstance(result, pd.DataFrame):
         figure = coverage_figure(result)
     else:
-        figure = _estimate_figure(result, data, time, level)
+        figure = _estimate_figure(_without_members(result), data, time, level)
     if path is not None:
         save(figure, path)
     return figure

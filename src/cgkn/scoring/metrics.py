@@ -129,6 +129,18 @@ def coverage(truth: np.ndarray, mean: np.ndarray, std: np.ndarray, width: float 
     return mean_score(covered, *_scorable(truth, mean, std))
 
 
+def rank_histogram(
+    truth: np.ndarray, mean: np.ndarray, std: np.ndarray, ranks: int
+) -> dict[str, Score]:
+    """Give the share of the truth in each of so many equally likely parts of N(mean, std²)."""
+    if not ranks:
+        return {}
+    truth, mean, std = _scorable(truth, mean, std)
+    quantiles = ndtr((truth - mean) / np.where(std > 0, std, np.nan))
+    counts = np.histogram(quantiles[~np.isnan(quantiles)], ranks, (0, 1))[0]
+    return {f"rank_{i}": Score(n / max(1, counts.sum())) for i, n in enumerate(counts.tolist(), 1)}
+
+
 def level_name(level: float) -> str:
     """Name the coverage of the band that is meant to hold that share, as in coverage_90."""
     return f"coverage_{100 * level:g}"

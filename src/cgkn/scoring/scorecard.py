@@ -12,7 +12,7 @@ from cgkn.filters.forecasts import forecast_paths
 from cgkn.models.base import DynamicalModel
 from cgkn.models.ridge import LaggedRidge
 from cgkn.observations.quality import SensorLimits
-from cgkn.scoring.metrics import Score, band_scores, coverage, level_name
+from cgkn.scoring.metrics import Score, band_scores, coverage, level_name, rank_histogram
 from cgkn.scoring.protocol import Forecaster, ScoringSet, climatology, persistence
 
 Scores = dict[str, Score]
@@ -38,10 +38,12 @@ def score_model(
     progress: bool = False,
     levels: Sequence[float] = (),
     limits: SensorLimits | None = None,
+    ranks: int = 0,
 ) -> tuple[Scores, list[Estimate]]:
     """The scores by metric and, if the model has a filter, each run's assimilation.
 
-    Any `limits` are those of quality control. The coverage is also scored at the `levels`.
+    Any `limits` are those of quality control. The coverage is also scored at the `levels`, and
+    a rank histogram has so many `ranks`.
     """
     scores = {"forecast": scoring.forecast_score(model_forecasters(model, scoring))}
     if not model.has_filter:
@@ -54,7 +56,7 @@ def score_model(
     truth, mean, std = (scoring.da_part(series) for series in (scoring.truths, means, stds))
     scores |= scoring.da_scores(means) | band_scores(truth, mean, std)
     scores |= {level_name(p): coverage(truth, mean, std, ndtri((1 + p) / 2)) for p in levels}
-    return scores, estimates
+    return scores | rank_histogram(truth, mean, std, ranks), estimates
 
 
 def score_ridge(ridge: LaggedRidge, scoring: ScoringSet) -> Scores:
@@ -86,19 +88,20 @@ def score_all(
     progress: bool = False,
     levels: Sequence[float] = (),
     limits: SensorLimits | None = None,
+    ranks: int = 0,
 ) -> dict[str, dict[str, float]]:
     """Give the scores of a model and of any baselines, by name and metric.
 
     What quality control rejects for the model is a gap for them too, and for the forecasts.
     """
-    own, estimates = score_model(model, scoring, progress, levels, limits)
+    own, estimates = score_model(model, scoring, progress, levels, limits, ranks)
     scores = {ROW_NAMES.get(model.spec.kind, model.spec.kind): own}
     rejected = [one.innovations.rejected for one in estimates if one.innovations is not None]
     if model.observed and any(flags.any() for flags in rejected):
         scoring = scoring.without(rejected)
         own["forecast"] = scoring.forecast_score(model_forecasters(model, scoring))
     if linear is not None:
-        scores["linear"] = score_model(linear, scoring, progress, levels)[0]
+        scores["linear"] = score_model(linear, scoring, progress, levels, ranks=ranks)[0]
     scores |= score_baselines(scoring, mean)
     if ridge is not None:
         scores["ridge"] = score_ridge(ridge, scoring)

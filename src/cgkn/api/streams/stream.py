@@ -104,13 +104,19 @@ class Stream:
         return dataset
 
     def forecast(
-        self, steps: int, *, members: int = 100, seed: int = 0, inputs: Data | None = None
+        self,
+        steps: int,
+        *,
+        members: int = 100,
+        seed: int = 0,
+        inputs: Data | None = None,
+        keep_members: bool = False,
     ) -> xr.Dataset:
         """Forecast from the last row. The stream itself does not move on.
 
         Parameters
         ----------
-        steps, members, seed, inputs
+        steps, members, seed, inputs, keep_members
             As for `Model.forecast`.
 
         Returns
@@ -125,9 +131,10 @@ class Stream:
         >>> stream.forecast(3).sizes["time"]
         3
         """
-        operations.check_forecast(steps, members, seed)
-        check_result_size(self._fitted, steps)
-        return self._outlook(steps, members, seed, inputs).dataset()
+        operations.check_counts(steps=steps, members=members, seed=seed)
+        plan = operations.Plan(steps, members, seed, inputs, keep_members)
+        check_result_size(self._fitted, plan.rows)
+        return self._outlook(plan).dataset()
 
     def save(self, path: StatePath) -> None:
         """Write the stream's state, whole or not at all.
@@ -187,8 +194,8 @@ class Stream:
         self._position, result = self._moved(rows, error, progress=True)
         return result
 
-    def _outlook(self, steps: int, members: int, seed: int, inputs: Data | None) -> Result:
+    def _outlook(self, plan: operations.Plan) -> Result:
         if (past := self._position.past) is None:
             raise CGKNError("The stream has had no rows yet. Update it first.")
         belief = newest_belief(self._fitted, self._position)
-        return operations.forecast(self._fitted, belief, past, steps, members, seed, inputs)
+        return operations.forecast(self._fitted, belief, past, plan)
