@@ -208,11 +208,12 @@ def test_the_latent_state_and_the_coefficients_reject_a_spike_too(method, caplog
         assert not np.allclose(function(spiked, quality_control=False)[name], function(gap)[name])
 
 
-def test_a_variable_with_the_name_of_a_diagnostic_keeps_its_estimate():
+def test_a_variable_with_the_name_of_a_diagnostic_keeps_its_estimate(caplog):
     data = hourly_sensors(300).rename(columns={"h": "lost"})
     estimate = cgkn.fit(data, ["a", "b"], "lost", method="closed_loop", **TOY).assimilate(data)
     assert np.std(estimate["lost"] - data["lost"]) < 0.4
     assert estimate["filter_lost"].attrs["flag_meanings"] == "tracking lost"
+    assert "the filter's own is filter_lost" in caplog.text
 
 
 @pytest.mark.parametrize("observed", [["a", "b"], None])

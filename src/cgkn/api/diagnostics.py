@@ -101,6 +101,8 @@ def with_diagnostics(
         found |= _as_they_came(schema, received, values, "innovation")
         found |= _as_they_came(schema, received, std, "innovation_sigma")
     taken = {*schema.observed, *schema.hidden}
+    for name in sorted(taken & {*found}):
+        _log.warning("%r is a variable of yours, so the filter's own is filter_%s.", name, name)
     data = data.assign({"filter_" * (name in taken) + name: v for name, v in found.items()})
     if (times := received.form.line_times) is not None:
         lines = {"reading": np.arange(len(times)), "reading_time": ("reading", times.to_numpy())}
