@@ -34,9 +34,7 @@ class Architecture:
         "`ring` is the paper's local form, and `grid` that of the method local",
         of=("dense", "ring", "grid"),
     )
-    latent: int = _setting(
-        10, "latent dimension: on a ring for each site, and with multiscale its modes", low=1
-    )
+    latent: int = _setting(10, "latent dimension (on a ring, for each site)", low=1)
     modes: int = _setting(0, "patterns that stand for the hidden variables; 0 for none")
     memory: _Widths = _setting((), "delays of the levels that remember the observations", low=1)
     linear_start: bool = _setting(False, "on in the anchored method, and off in the paper's")

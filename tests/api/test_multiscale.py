@@ -88,6 +88,17 @@ def test_readings_are_honoured_and_the_band_widens_away_from_them(gridded, field
     assert rms(errors) < 0.8 * rms(other - field)
 
 
+def test_auto_takes_it_where_few_modes_are_asked_for_and_many_readings_fix_a_cell(field):
+    line = field[:, 8].drop_vars("y")
+    model = cgkn.fit(line[:200], fields="t", modes=3, steps=2, folds=0, **QUIET)
+    assert (model.report.method, model.settings["modes"]) == ("multiscale", 3)
+    table = pd.concat([line[200:, 7:8].to_dataframe().reset_index()] * 50)
+    table["t"] += np.random.default_rng(0).normal(0, 0.1, len(table))
+    cell = model.assimilate(table, error=0.1, quality_control=False).sel(x=7)
+    for size in (cell["t"] - line.sel(x=7), cell["t_std"]):
+        assert rms(size) == pytest.approx(0.1 / 50**0.5, rel=0.3)
+
+
 def test_a_stream_and_a_stored_model_give_what_the_batch_gives(gridded, cloudy, tmp_path):
     cloudy = cloudy[:8].copy()
     cloudy[5, 8, 8] = 310
@@ -131,7 +142,7 @@ def test_auto_takes_it_and_the_year_and_a_late_station_is_not_confidently_wrong(
     apart = stations.values[:, :5] - stations.values[:, nearest].mean(-1)
     assert rms(result["tmax"] - truth) < 1.1 * rms(apart[980:] - apart[920:980].mean(0))
     assert 0.88 < covered(result, truth, "tmax") < 0.995
-    shape = 120, *[network.settings["latent"]] * 2
+    shape = 120, *[network.settings["modes"]] * 2
     assert network.latent(stations[980:, 5:35])["covariance"].shape == shape
     assert network.coefficients(stations[980:, 5:35])["g2"].shape == shape
 

@@ -19,7 +19,7 @@ CELLS, ROWS = 30, 9
 def fitted():
     noise = np.random.default_rng(0).standard_normal((200, CELLS))
     field = xr.DataArray(5 + gaussian_filter(noise, (1, 1.5)), dims=["time", "x"], name="u")
-    options = {"method": "multiscale", "latent": 3, "progress": False}
+    options = {"method": "multiscale", "modes": 3, "progress": False}
     return cgkn.fit(field, fields="u", **options)._fitted.model
 
 

@@ -59,6 +59,7 @@ def least_numbers(spec: Spec) -> int:
         return blocks + far + recipe.filter.members * hidden
     if spec.kind == "multiscale":
         assert isinstance(spec.basis, TiledPoints)
+        n = recipe.architecture.modes
         return n * (n + hidden) + spec.basis.tiles.size * spec.basis.tiles.shape[1]
     if spec.kind == "dnn":
         size = 1 if sites > 1 else m + hidden

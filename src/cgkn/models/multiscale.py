@@ -114,7 +114,7 @@ class MultiscaleModel(StochasticModel):
 
     @property
     def modes(self) -> int:
-        return self.recipe.architecture.latent
+        return self.recipe.architecture.modes
 
     @property
     def scales(self) -> Scales:
@@ -122,7 +122,7 @@ class MultiscaleModel(StochasticModel):
 
     def set_scales(self, scales: Scales) -> None:
         """They may have another number of modes than before."""
-        self.change_settings(latent=len(scales.transition))
+        self.change_settings(modes=len(scales.transition))
         for name, own in scales._asdict().items():
             self.terms.register_buffer(name, torch.tensor(np.ascontiguousarray(own)).float())
 

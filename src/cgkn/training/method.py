@@ -12,6 +12,7 @@ from cgkn.io.record import Record, Schema
 from cgkn.io.times.cycles import cycle_names
 from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.parts.basis import Basis
+from cgkn.models.parts.points import Points
 from cgkn.recipe import Recipe, check_settings
 from cgkn.training.defaults import Defaults, Settings, default_recipe, principal_modes, usual_split
 from cgkn.training.descent.trainer import Options, Trainer
@@ -115,10 +116,12 @@ class Method:
         given = [loaded(run[:, : schema.given]).astype(float) for run in whole_runs]
         sensors = [run[:, : len(observed)] for run in given]
         basis, seen = self.find_modes(cells, sensors, schema, settings, progress)
-        settings["modes"] = 0 if basis is None else len(basis.patterns)
+        count = 0 if basis is None else len(basis.patterns)
+        if not isinstance(basis, Points):
+            settings["modes"] = count
         runs = [np.hstack([own, loaded(rest)]) for own, rest in zip(given, seen, strict=True)]
 
-        hidden = tuple(f"mode {i + 1}" for i in range(settings["modes"])) or records[0].hidden
+        hidden = tuple(f"mode {i + 1}" for i in range(count)) or records[0].hidden
         inputs = schema.columns(schema.inputs), cycle_names(schema.cycles)
         layout = Recipe(layout=settings.get("layout", "dense"))
         spec = Spec(self.kind, observed, hidden, layout, *inputs, basis=basis)

@@ -10,7 +10,7 @@ from cgkn.recipe import METHOD_NAMES
 from cgkn.training.method import Method
 from cgkn.training.methods.anchored import ANCHORED
 from cgkn.training.methods.local import LOCAL
-from cgkn.training.methods.modal import MODAL
+from cgkn.training.methods.modal import MODAL, OF_NETWORK
 from cgkn.training.methods.multiscale import MULTISCALE
 from cgkn.training.methods.own import own_method
 from cgkn.training.methods.paper import PAPER
@@ -41,8 +41,9 @@ def _automatic(settings: Mapping[str, Any], observed: bool) -> Choice:
     """The paper's method does not compete: it takes as long as the anchored one, and has no linear
     model to fall back on."""
     if not observed:
-        stated = {*settings} - {*MODAL.unused}
-        suited = tuple(one for one in (LOCAL, MULTISCALE) if stated.isdisjoint(one.unused))
+        of_modal = {*settings} - {*MODAL.unused}
+        rivals = (LOCAL, LOCAL.unused), (MULTISCALE, OF_NETWORK)
+        suited = tuple(one for one, against in rivals if of_modal.isdisjoint(against))
         return Choice(MODAL, "the default without fixed sensors", suited)
     name, reason = _paper_or_anchored(settings)
     if name == "paper":

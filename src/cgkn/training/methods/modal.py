@@ -40,7 +40,8 @@ OF_SINGLE_STEPS = (
     *("forecast_windows", "optimiser", "learning_rate", "weight_decay", "schedule", "ramp_steps"),
     *("clip", "validation", "validate_every", "keep", "patience", "folds", "layout"),
 )
-USED = (*OF_SINGLE_STEPS, "modes", "dnn", "activation", "unscored")
+OF_NETWORK = ("dnn", "activation", "unscored")
+USED = (*OF_SINGLE_STEPS, "modes", *OF_NETWORK)
 
 
 def train(problem: Problem, trainer: Trainer) -> Trained:

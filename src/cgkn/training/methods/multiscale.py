@@ -17,6 +17,7 @@ from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
 from cgkn.filters.tiled import TiledFilter
 from cgkn.io.grids.geometry import NEEDS_PLACES, cell_positions
+from cgkn.io.grids.places import is_label
 from cgkn.io.record import Record, Schema
 from cgkn.models.multiscale import MultiscaleModel
 from cgkn.models.parts.basis import Basis
@@ -68,11 +69,11 @@ def tiled_points(
 
 
 def defaults(traits: Traits, settings: Settings) -> Settings:
-    most = min(traits.spec.sites, traits.rows // ROWS_A_MODE)
-    wanted = settings["latent"] if "latent" in traits.stated else min(MOST_MODES, most)
-    if wanted > min(traits.spec.sites, traits.rows // 2):
-        raise CGKNError(f"This record cannot tell {wanted} modes. Lower latent to {most}.")
-    return {"latent": wanted, "steps": 0, "residual_steps": 0, "folds": 0}
+    most = min(traits.spec.sites, traits.rows // 2)
+    if not 1 <= settings.get("modes", 1) <= most:
+        raise CGKNError(f"The method multiscale needs from 1 to {most} modes for this record.")
+    modes = min(MOST_MODES, most, traits.rows // ROWS_A_MODE)
+    return {"modes": modes, "steps": 0, "residual_steps": 0, "folds": 0}
 
 
 def _suits_roots(values: np.ndarray) -> bool:
@@ -99,7 +100,7 @@ def _fit(
     model: MultiscaleModel, problem: Problem, runs: Runs, trainer: Trainer, rounds: int
 ) -> None:
     """Any gaps take that many `rounds`."""
-    points, first, most = model.points, model.given, problem.recipe.architecture.latent
+    points, first, most = model.points, model.given, problem.recipe.architecture.modes
     runs = [loaded(run).astype(float) for run in runs]
     centre, scale = model.units(slice(first))
     given = joined([carried_forward((run[:, :first] - centre) / scale) for run in runs])
@@ -124,9 +125,7 @@ def _fit(
     else:
         scaled = (model.anamorphosis.forward(run[:, first:]) for run in runs)
         fields = joined([np.where(points.sea, own, 0) for own in scaled])
-    counts = (
-        [most] if "latent" in problem.stated else [max(1, most // share) for share in (1, 2, 4)]
-    )
+    counts = [most] if "modes" in problem.stated else [max(1, most // share) for share in (1, 2, 4)]
     model.set_scales(fit_scales(model, given, fields, *choose_sizes(model, given, fields, counts)))
 
 
@@ -153,7 +152,10 @@ def screen(rival: Trained, records: Sequence[Record], settings: Settings, option
     if sea.sum() > MOST_CELLS or sum(record.values.size for record in records) > LARGE:
         return "on so large a record it is slow, and must be asked for"
     complete = not Survey.of([record.values[:, schema.given :] for record in records]).missing
-    if complete and basis.floor[sea].mean() < SMALL_SHARE and sea.sum() > 2 * len(basis.patterns):
+    grids = [field.grid for field in schema.fields.values() if field.grid is not None]
+    # Between stations there is always more than the modes know of.
+    has_stations = any(is_label(grid, str(name)) for grid in grids for name in grid.dims)
+    if complete and basis.floor[sea].mean() < SMALL_SHARE and not has_stations:
         return "the modes hold nearly all of the variance"
     return ""
 
@@ -169,7 +171,7 @@ MULTISCALE = Method(
     unused=tuple(
         name
         for name in SETTINGS
-        if name not in ("latent", "periodic", "horizon", "warm_up", "validation", "layout")
+        if name not in ("modes", "periodic", "horizon", "warm_up", "validation", "layout")
     ),
     needs_sensors=False,
     calibrated=False,
