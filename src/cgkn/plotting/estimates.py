@@ -141,14 +141,14 @@ def _estimate_figure(result: xr.Dataset, data: Data | None, time: Any, level: An
     return figure
 
 
-@styled
 def _without_members(result: xr.Dataset) -> xr.Dataset:
-    members = result.coords.get("member") if isinstance(result, xr.Dataset) else None
-    if members is None or not members.ndim or members.attrs.get("standard_name") != "realization":
-        return result
-    return result.mean("member", keep_attrs=True)
+    """Members of ours have one NAME_std for all, which a user's own dimension would not."""
+    spreads = {name: result[f"{name}_std"] for name in result if f"{name}_std" in result}
+    ours = [n for n, std in spreads.items() if "member" in {*result[n].dims} - {*std.dims}]
+    return result.mean("member", keep_attrs=True) if ours else result
 
 
+@styled
 def plot(
     result: xr.Dataset | pd.DataFrame,
     data: Data | None = None,
