@@ -127,7 +127,9 @@ def test_on_a_globe_the_modes_weigh_each_cell_by_its_area():
     field = xr.DataArray(values, coordinates, name="u")
     # The poles have more of the cells, and less of the area.
     assert abs(cgkn.sensors(field, "u", count=1)["sensor_1"].attrs["lat"]) < 40
-    estimate = cgkn.fit(field, fields="u", modes=1, **TOY).assimilate(field, progress=False)["u"]
+    estimate = cgkn.fit(field, fields="u", method="closed_loop", modes=1, **TOY).assimilate(
+        field, progress=False
+    )["u"]
     errors = abs(estimate - field).mean(["time", "lon"])
     assert errors.sel(lat=5) < 0.3 * errors.sel(lat=85)
 

@@ -269,7 +269,14 @@ def test_no_pattern_learns_from_the_validation_rows_until_a_linear_model_is_refi
     assert (
         share_held(MODAL.pose(_records(data, None, None, None, "a"), {"modes": 3}).spec.basis) < 0.6
     )
-    assert share_held(cgkn.fit(data, fields="a", modes=3, **TOY | {"steps": 0})._spec.basis) > 0.9
+    assert (
+        share_held(
+            cgkn.fit(
+                data, fields="a", method="closed_loop", modes=3, **TOY | {"steps": 0}
+            )._spec.basis
+        )
+        > 0.9
+    )
 
 
 def test_filling_gaps_shows_progress_only_if_asked(monkeypatch):
