@@ -63,10 +63,8 @@ def paths_from(
 ) -> np.ndarray:
     """Draw the errors (leads, cells, members) of a forecast from the tiles' `covariances`."""
     scales, k = model.scales, model.modes
-    paths, start = (
-        free_paths(model, length, members, rng, first=False),
-        np.zeros((model.hidden, members)),
-    )
+    paths = free_paths(model, length, members, rng, first=False)
+    start = np.zeros((model.hidden, members))
     for number, cells, drawn, core in _turns(model.points):
         state, loadings = np.eye(k + len(cells)), scales.loadings[:, cells].T
         of_drawn = np.hstack([loadings, state[k:, k:]])[drawn]
