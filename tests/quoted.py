@@ -136,11 +136,9 @@ def _gappy_peers(results):
         "us_outages": "Stations that are out for a month, °F",
         "us_late_station": "Stations with only 60 days of their own, °F",
     }
-    rows = [
-        [text, *map(digits, errors[case][["cgkn", "interpolation"]])]
-        for case, text in cases.items()
-    ]
-    return _plain(["RMS error of", "`cgkn.fit`", "Optimal interpolation"], rows)
+    methods = ["cgkn", "interpolation", "neighbours"]
+    rows = [[text, *map(_error, errors[case].reindex(methods))] for case, text in cases.items()]
+    return _plain(["RMS error of", "`cgkn.fit`", "Optimal interpolation", "Neighbours' mean"], rows)
 
 
 def _error(value):

@@ -137,10 +137,8 @@ def choose_sizes(
     """Give that one of the `counts` of modes, and the taper's width, under which the steps of the
     last rows are most likely. Too many modes, or too wide a taper, fit only sampling error."""
     points, steps, deviances = model.points, consecutive(fields), {}
-    cut, tiles = (
-        steps[-1 - int(HELD_OUT * len(steps))],
-        points.tiles[:: 1 + len(points.tiles) // MOST_TILES],
-    )
+    cut = steps[-1 - int(HELD_OUT * len(steps))]
+    tiles = points.tiles[:: 1 + len(points.tiles) // MOST_TILES]
     for modes in counts:
         scales, errors = _fit_steps(model, given[:cut], fields[:cut], modes)
         unseen = _step_errors(model, scales, given[cut:], fields[cut:])
