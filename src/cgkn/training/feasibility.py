@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cgkn.blocks import Runs
+from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
+from cgkn.io.record import Schema
 from cgkn.models.base import Spec
 from cgkn.training.linear.polynomials import can_fit_linear
 from cgkn.training.problem import Problem
@@ -49,6 +51,23 @@ def check_columns(spec: Spec, runs: Runs, fewest_rows: int = FEWEST_ROWS) -> Non
         raise CGKNError(
             f"Too few rows: {hidden[labels.argmin()]!r} has {labels.min()} values beside "
             f"observations, and needs {FEWEST_LABELS}. Give a longer record, or leave it out."
+        )
+
+
+def check_no_sensors(method: str, schema: Schema) -> None:
+    if schema.observed:
+        raise CGKNError(
+            f"The method {method} has no fixed sensors. Leave out observed, and later give "
+            "assimilate the sensors' values as observations of the fields."
+        )
+
+
+def check_record_fits(method: str, values: int) -> None:
+    """The `method` holds that many `values` in memory."""
+    if (needed := 8 * values) > free_memory():
+        raise CGKNError(
+            f"The method {method} needs about {needed / 1e9:.0f} GB of memory for this record. "
+            "Give fewer rows."
         )
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from cgkn.blocks import Runs, loaded
 from cgkn.calibration.denial import typical_observations
-from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
 from cgkn.filters.assimilation import assimilate
 from cgkn.filters.forecasts import forecast_paths
@@ -24,6 +23,7 @@ from cgkn.recipe import ROW_BY_ROW, SETTINGS
 from cgkn.training.defaults import OF_LOCAL, Settings, Traits, validation_share
 from cgkn.training.descent.patches import descend_on_patches, set_climatology
 from cgkn.training.descent.trainer import Options, Trainer
+from cgkn.training.feasibility import check_no_sensors, check_record_fits
 from cgkn.training.folds import folds_at
 from cgkn.training.linear.cells import Cells
 from cgkn.training.localisation import Trial, first_radius, tune_filter
@@ -58,18 +58,10 @@ def grid_points(
     cells: Cells, sensors: Runs, schema: Schema, settings: Mapping[str, Any], progress: bool
 ) -> tuple[Basis, Runs]:
     """A field has as many degrees of freedom as cells, over the sum of its square correlations."""
-    if schema.observed:
-        raise CGKNError(
-            "The method local has no fixed sensors. Leave out observed, and later give assimilate "
-            "the sensors' values as observations of the fields."
-        )
+    check_no_sensors("local", schema)
     grids = {k: schema.fields[k].grid if k in schema.fields else None for k in schema.hidden}
     axes = regular_axes(grids, settings.get("periodic", ()))
-    if (needed := COPIES * 8 * cells.rows * cells.count) > free_memory():
-        raise CGKNError(
-            f"The method local needs about {needed / 1e9:.0f} GB of memory for this record. Give "
-            "fewer rows."
-        )
+    check_record_fits("local", COPIES * cells.rows * cells.count)
     blank = cells.blank
     squares = spatial_correlations(blank, axes[0], max(cells.runs, key=len)) ** 2
     freedom = np.bincount(blank.variables, blank.scale > 0) / squares.sum((1, 2)).clip(min=1)

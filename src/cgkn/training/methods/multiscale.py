@@ -13,7 +13,6 @@ import numpy as np
 import torch
 
 from cgkn.blocks import LARGE, Runs, loaded
-from cgkn.devices import free_memory
 from cgkn.errors import CGKNError
 from cgkn.filters.tiled import TiledFilter
 from cgkn.io.grids.geometry import NEEDS_PLACES, cell_positions
@@ -28,6 +27,7 @@ from cgkn.progress import progress_bar
 from cgkn.recipe import ROW_BY_ROW, SETTINGS
 from cgkn.training.defaults import Settings, Traits
 from cgkn.training.descent.trainer import Options, Trainer
+from cgkn.training.feasibility import check_no_sensors, check_record_fits
 from cgkn.training.linear.cells import Cells, Survey
 from cgkn.training.linear.scales import WIDTHS, choose_sizes, fit_scales
 from cgkn.training.linear.variogram import first_scales, fit_variogram, neighbouring_pairs
@@ -51,16 +51,8 @@ SMALL_SHARE, MOST_CELLS = 2e-3, 50_000
 def tiled_points(
     cells: Cells, sensors: Runs, schema: Schema, settings: Mapping[str, Any], progress: bool
 ) -> tuple[Basis, Runs]:
-    if schema.observed:
-        raise CGKNError(
-            "The method multiscale has no fixed sensors. Leave out observed, and later give "
-            "assimilate the sensors' values as observations of the fields."
-        )
-    if (needed := COPIES * 8 * cells.rows * cells.count) > free_memory():
-        raise CGKNError(
-            f"The method multiscale needs about {needed / 1e9:.0f} GB of memory for this record. "
-            "Give fewer rows."
-        )
+    check_no_sensors("multiscale", schema)
+    check_record_fits("multiscale", COPIES * cells.rows * cells.count)
     positions = cell_positions(schema, settings.get("periodic", ()))
     if np.isnan(positions[~np.isnan(cells.blank.centre)]).any():
         raise CGKNError(f"{NEEDS_PLACES}, and some with values lack a coordinate.")
