@@ -9,6 +9,7 @@ The first part serves while the observations come as in training, and the rest w
 `Scales` has the error, usual and climatology, and `cgkn.observations.statistics` the rest. `own` is
 the filter's variance, and `excess` what a gap or a forecast adds to the usual one. No weight is
 negative. As a sensor stays silent, the variance comes to the error plus its impact at least.
+A forecast that keeps only a share w of its anomaly has  w × variance + (1 − w)² × climatology.
 """
 
 from abc import ABC, abstractmethod
@@ -131,7 +132,14 @@ class VarianceRegression(Calibration):
         # No experiment is as long as a real failure can be, so the whole impact comes anyway.
         reached = np.expm1(-estimate.statistics.silence / constants.band.silence_horizons) ** 2
         least = reached.max(1, initial=0)[:, None] * error + reached @ scales.impact
-        return np.maximum(ordinary + np.minimum(added, terms.ceiling), least)
+        variance = np.maximum(ordinary + np.minimum(added, terms.ceiling), least)
+        if estimate.kept is None:
+            return variance
+        # Cells share the weight of the last of the model's variables.
+        kept = estimate.kept[:, np.pad(outputs.direct, (0, len(outputs.cells)), constant_values=-1)]
+        without_skill = constants.filter.variance_ceiling * climatology
+        variance = np.where(kept < 1, np.minimum(variance, without_skill), variance)
+        return kept * variance + (1 - kept) ** 2 * climatology
 
     def on_ring(self, sites: int) -> "VarianceRegression":
         before = len(self.kinds) - len(self.smoother_share)

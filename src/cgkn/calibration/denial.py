@@ -87,17 +87,52 @@ def _denied(
     return observations.without(denied)
 
 
-def _forecasts(
-    number: int, fold: Fold, rows: np.ndarray, beliefs: Sequence[Belief], leads: int
-) -> Iterator[Experiment]:
-    """They start from the `beliefs` at those `rows`."""
-    model, later = fold.model, rows + np.arange(1, 1 + leads)[:, None]
+def _band_leads(fold: Fold) -> int:
+    """The band is fitted to forecasts of up to this many rows."""
+    horizon, held_out = fold.model.recipe.scoring.horizon, len(fold.seen) - fold.lead_in
+    return max(1, min(LEAD_HORIZONS * horizon, MOST_LEADS, held_out // 2))
+
+
+def filter_with_starts(fold: Fold, share: float) -> tuple[Estimate, np.ndarray, list[Belief]]:
+    """Filter a fold that holds that `share` of all the held-out rows. Also give some rows to
+    forecast from, and the beliefs at them. There are none if the filter diverges."""
+    model, length, leads = fold.model, len(fold.seen), _band_leads(fold)
+    # Starts that lie closer than the horizon tell nothing new.
+    affordable = share * min(MOST_STARTS, MEMBER_STEPS / (leads * MEMBERS * model.spec.sites))
+    apart = (length - leads - fold.lead_in) / model.recipe.scoring.horizon
+    count = max(1, round(min(affordable, apart)))
+    stops = np.unique(np.linspace(fold.lead_in + 1, length - leads, count).astype(int))
+
+    observations, assimilation = typical_observations(model.spec, fold.whole), Assimilation(model)
+    parts, beliefs = [], [NO_BELIEF]
+    for first, stop in pairwise([0, *stops, length]):
+        part, belief = assimilation.filter(observations.during(slice(first, stop)), beliefs[-1])
+        parts.append(part)
+        beliefs.append(belief)
+    filtered = Estimate.joined(parts)
+    usable = slice(None if filtered.diverged_at is None else 0)
+    return filtered, stops[usable] - 1, beliefs[1:-1][usable]
+
+
+def hindcasts(
+    fold: Fold,
+    rows: np.ndarray,
+    beliefs: Sequence[Belief],
+    leads: np.ndarray,
+    members: int,
+    seed: int = 0,
+) -> Iterator[tuple[int, np.ndarray, Estimate]]:
+    """Forecast from the `beliefs` at those `rows`. Give each of the `leads` by its number, with
+    the rows that it reaches, which may lie beyond the fold, and their estimate."""
+    if not len(leads):
+        return
+    model, later = fold.model, rows + np.arange(1, 1 + int(leads[-1]))[:, None]
     columns = slice(model.observed, model.given)
-    inputs = carried_forward(fold.seen[:, columns], model.units(columns)[0])[later]
-    counted = np.geomspace(1, leads, COUNTED_LEADS).round() - 1
-    for lead, found in enumerate(Assimilation(model).forecast(beliefs, inputs, MEMBERS, number)):
-        if lead in counted:
-            yield Experiment(number, later[lead], found)
+    inputs = carried_forward(fold.seen[:, columns], model.units(columns)[0])
+    inputs = inputs.take(later, 0, mode="clip")
+    for lead, found in enumerate(Assimilation(model).forecast(beliefs, inputs, members, seed), 1):
+        if lead in leads:
+            yield int(leads.searchsorted(lead)), later[lead - 1], found
 
 
 def _filtered_and_smoothed(
@@ -114,23 +149,13 @@ def _filtered_and_smoothed(
 
 def _controls(number: int, fold: Fold, share: float) -> Iterator[Experiment]:
     """These get all the observations. The fold holds that `share` of all the held-out rows."""
-    model, length, horizon = fold.model, len(fold.seen), fold.model.recipe.scoring.horizon
-    leads = max(1, min(LEAD_HORIZONS * horizon, MOST_LEADS, (length - fold.lead_in) // 2))
-    # Starts that lie closer than the horizon tell nothing new.
-    affordable = share * min(MOST_STARTS, MEMBER_STEPS / (leads * MEMBERS * model.spec.sites))
-    count = max(1, round(min(affordable, (length - leads - fold.lead_in) / horizon)))
-    stops = np.unique(np.linspace(fold.lead_in + 1, length - leads, count).astype(int))
-
-    observations, assimilation = typical_observations(model.spec, fold.whole), Assimilation(model)
-    parts, beliefs = [], [NO_BELIEF]
-    for first, stop in pairwise([0, *stops, length]):
-        part, belief = assimilation.filter(observations.during(slice(first, stop)), beliefs[-1])
-        parts.append(part)
-        beliefs.append(belief)
-    filtered = Estimate.joined(parts)
+    filtered, rows, beliefs = filter_with_starts(fold, share)
     if filtered.diverged_at is None:
+        observations = typical_observations(fold.model.spec, fold.whole)
         yield from _filtered_and_smoothed(number, fold, observations, filtered, False)
-        yield from _forecasts(number, fold, stops - 1, beliefs[1:-1], leads)
+        leads = np.unique(np.geomspace(1, _band_leads(fold), COUNTED_LEADS).round())
+        for _, later, found in hindcasts(fold, rows, beliefs, leads, MEMBERS, number):
+            yield Experiment(number, later, found)
 
 
 def _denials(folds: Sequence[Fold]) -> Iterator[Experiment]:

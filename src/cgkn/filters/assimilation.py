@@ -85,11 +85,12 @@ class Assimilation:
     def forecast(
         self, beliefs: Sequence[Belief], inputs: np.ndarray, members: int, seed: int
     ) -> Iterator[Estimate]:
-        """It gives what `Filter.forecast` does, with the statistics that a band needs."""
+        """It gives what `Filter.forecast` does, damped, and with the statistics for a band."""
         ahead = [self._averaging.ahead(self._statistics(one), len(inputs)) for one in beliefs]
         by_lead = [np.stack(arrays, 1) for arrays in zip(*ahead, strict=True)]
         for lead, found in enumerate(self.method.forecast(beliefs, inputs, members, seed)):
-            yield found._replace(statistics=Statistics(*(array[lead] for array in by_lead)))
+            statistics = Statistics(*(array[lead] for array in by_lead))
+            yield found._replace(statistics=statistics).damped(self.model.damping, 1 + lead)
 
     def check(self, belief: Belief) -> None:
         """Raise ValueError unless the belief fits the model."""

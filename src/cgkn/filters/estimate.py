@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from cgkn.models.parts.damping import Damping
 from cgkn.observations.statistics import Statistics
 from cgkn.observations.table import Observations
 
@@ -88,6 +89,7 @@ class Estimate(NamedTuple):
     the `statistics`, for that `use`. A smoother whose correction is calibrated keeps the `filtered`
     mean. `errors` are those that the filter has estimated, by variable, where none was stated.
     `elsewhere` (T, 2, places) has the mean and the standard deviation at any further places.
+    A forecast that goes over to climatology has `kept` that share of each variable's anomaly.
     """
 
     mean: np.ndarray
@@ -100,6 +102,7 @@ class Estimate(NamedTuple):
     innovations: Innovations | None = None
     errors: np.ndarray | None = None
     elsewhere: np.ndarray | None = None
+    kept: np.ndarray | None = None
 
     @property
     def diverged_at(self) -> int | None:
@@ -132,6 +135,13 @@ class Estimate(NamedTuple):
         mean[:, hidden] += (1 - share) * (self.filtered - mean)[:, hidden]
         return self._replace(mean=mean, filtered=None)
 
+    def damped(self, damping: Damping | None, lead: int) -> "Estimate":
+        """Take forecasts at that `lead` towards climatology."""
+        if damping is None:
+            return self
+        kept = np.broadcast_to(damping.weights(lead), self.mean.shape)
+        return self._replace(mean=self.mean + (1 - kept) * (damping.mean - self.mean), kept=kept)
+
     def until_divergence(self) -> "Estimate":
         """Blank every row from the first that is not finite, in place."""
         if (first := self.diverged_at) is not None:
@@ -148,4 +158,6 @@ class Estimate(NamedTuple):
         return parts[-1]._replace(**whole).until_divergence()
 
 
-_ALONG_ROWS = ("mean", "std", "covariance", "statistics", "diagnostics", "filtered", "elsewhere")
+_ALONG_ROWS = tuple(
+    name for name in Estimate._fields if name not in ("use", "innovations", "errors")
+)

@@ -72,7 +72,8 @@ class Ensemble:
         self._generator = torch.Generator(starts.mean.device).manual_seed(int(seed))
         self._amplitude = model.climatology.inflation.sqrt()
 
-        centre, variance = model.climatology.of_state()
+        self._climatology = centre, variance = model.climatology.of_state()
+        self._trusted_steps = np.inf if model.damping is None else model.damping.end.max()
         limit = torch.maximum(
             model.spec.constants.filter.member_limit * variance.sqrt(),
             2 * (starts.mean - centre).abs(),
@@ -91,6 +92,13 @@ class Ensemble:
         shape = batch, paths - 1, size
         return torch.randn(shape, generator=self._generator, device=self._z.device).to(self._z)
 
+    def _with_climatological_moments(self, members: Tensor) -> Tensor:
+        """A model's noise suits its filter, and may take a long free run far from its training."""
+        centre, variance = (moment.to(members) for moment in self._climatology)
+        anomalies = members - centre
+        spread = anomalies.square().mean(1, keepdim=True)
+        return centre + anomalies * (variance / spread.clamp(min=1e-30)).sqrt().clamp(max=1)
+
     @torch.no_grad()
     def step(self, inputs: Tensor) -> Lead:
         """Go on to a row with these `inputs` (batch, ·)."""
@@ -98,6 +106,9 @@ class Ensemble:
         z = take_step(self._drift, self._z, dt, model.recipe.dynamics.forecast_method)
         kicks = self._noise.colour(self._white(len(model.noisy))) * (self._amplitude * dt**0.5)
         z[:, 1:, model.noisy] += kicks.to(z)
+        self._trusted_steps -= 1
+        if self._trusted_steps < 0:
+            z[:, 1:] = self._with_climatological_moments(z[:, 1:])
         self._z = z.clamp(*self._limits)
         self._z[..., model.observed : model.given] = inputs[:, None]
         u = model.variables(model.decode(self._z)).double()

@@ -30,6 +30,7 @@ from cgkn.constants import Constants
 from cgkn.models.parts.basis import Basis
 from cgkn.models.parts.climatology import Climatology
 from cgkn.models.parts.compiled import Term
+from cgkn.models.parts.damping import Damping
 from cgkn.models.parts.layout import Blocks, Layout, fewest_sites
 from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.models.parts.networks import Map
@@ -173,6 +174,7 @@ class DynamicalModel(nn.Module, ABC):
         self.memory, self.given = spec.memory, spec.given
         self.known = self.given + self.memory.size
         self.calibration: Calibration | None = None
+        self.damping: Damping | None = None
         kinds = (self.given + self.hidden) // self.layout.sites
         self.register_buffer("centre", torch.zeros(kinds, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(kinds, dtype=torch.float64))

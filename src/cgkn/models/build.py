@@ -145,4 +145,7 @@ def on_ring(model: _Model, observed: tuple[str, ...], hidden: tuple[str, ...]) -
     resized.load_state_dict(model.state_dict())
     if model.calibration is not None:
         resized.calibration = model.calibration.on_ring(len(observed))
+    if model.damping is not None:
+        first_site = model.layout.by_site(torch.arange(len(model.spec.names)))[0]
+        resized.damping = model.damping.at(resized.layout.spread(first_site).numpy())
     return cast(_Model, resized.to(model.centre.device))

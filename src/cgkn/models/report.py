@@ -47,6 +47,8 @@ class Report:
                      0 means that the result is that model; None if the method has no such model
     validation       by model and metric, the scores on the validation rows; `scores` is its table
     notes            anything else worth knowing, such as a setting that was not used
+    trusted_leads    a forecast is the model's own up to the first lead, and climatology from the
+                     second on; None if it never goes over to that
     """
 
     method: str
@@ -55,11 +57,12 @@ class Report:
     networks_kept: float | None = None
     validation: dict[str, dict[str, float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    trusted_leads: tuple[int, int] | None = None
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Report":
         """Take the fields as JSON holds them. Anything of a wrong type raises an error."""
-        kept = stored["networks_kept"]
+        kept, leads = stored["networks_kept"], stored.get("trusted_leads")
         return cls(
             str(stored["method"]),
             str(stored["reason"]),
@@ -70,6 +73,7 @@ class Report:
                 for name, scores in stored["validation"].items()
             },
             tuple(map(str, stored["notes"])),
+            leads and (int(leads[0]), int(leads[1])),
         )
 
     @property
@@ -95,6 +99,9 @@ class Report:
         elif self.networks_kept is not None:
             kept = f"{self.networks_kept:.0%} of what they add to the linear model is kept"
             facts.append(("networks", kept))
+        if self.trusted_leads:
+            damped = "they go over to climatology from lead {} to lead {}"
+            facts.append(("forecasts", damped.format(*self.trusted_leads)))
         return facts + [("note", note) for note in self.notes]
 
     def __repr__(self) -> str:

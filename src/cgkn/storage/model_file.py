@@ -23,6 +23,7 @@ from cgkn.models.base import DynamicalModel, Spec
 from cgkn.models.build import KINDS, build_model, least_numbers
 from cgkn.models.fitted import Fitted
 from cgkn.models.parts.basis import Basis
+from cgkn.models.parts.damping import Damping
 from cgkn.models.parts.grid import GridPoints
 from cgkn.models.parts.networks import Network
 from cgkn.models.parts.tiles import TiledPoints
@@ -43,7 +44,7 @@ _CALIBRATIONS: dict[str, Any] = {
 }
 _WHOLE_NUMBERS = ("kinds", "variables", "numbers", "axes", "owners", "tiles")
 _BASES: dict[str, type[Basis]] = {"local": GridPoints, "multiscale": TiledPoints}
-_Part = TypeVar("_Part", Basis, LaggedRidge, SensorLimits)
+_Part = TypeVar("_Part", Basis, Damping, LaggedRidge, SensorLimits)
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
@@ -111,6 +112,7 @@ def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "basis": fitted.model.spec.basis,
         "ridge": fitted.ridge,
         "limits": fitted.limits,
+        "damping": fitted.model.damping,
     }
     parts |= {f"{role}_band": model.calibration for role, model in models.items()}
     for role, part in parts.items():
@@ -348,6 +350,8 @@ def load_model(
         basis = _restore_part(_BASES.get(header["models"]["model"]["kind"], Basis), "basis", arrays)
         models = {role: _restore_model(role, s, arrays, model_class, basis) for role, s in stored}
         spec = models["model"].spec
+        damping = models["model"].damping = _restore_part(Damping, "damping", arrays)
+        _require(damping is None or damping.fits(len(spec.names)), "the damping of forecasts")
         most_cells = max(spec.given, len(spec.hidden), len(basis.centre) if basis else 0)
         fitted = Fitted(
             models["model"],

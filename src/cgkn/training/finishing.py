@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+import torch
 
 from cgkn.blocks import Runs
 from cgkn.calibration.denial import Fold
 from cgkn.calibration.fitting import column_kinds, fit_calibration
+from cgkn.calibration.hindcasts import fit_damping
 from cgkn.models.base import DynamicalModel, Spec, StochasticModel
 from cgkn.models.ridge import LaggedRidge
 from cgkn.scoring.scorecard import score_all
@@ -41,10 +43,27 @@ def learn_from_all_rows(candidate: Candidate) -> tuple[DynamicalModel, Problem]:
     return model, problem
 
 
+def folds_or_training_rows(
+    model: DynamicalModel, problem: Problem, folds: list[Fold]
+) -> list[Fold]:
+    return folds or folds_at(problem, model, range(sum(map(len, problem.runs))))
+
+
+def damp_forecasts(model: DynamicalModel, problem: Problem, folds: list[Fold]) -> None:
+    """Let the forecasts of a model with a band go over to climatology, as the `folds` advise."""
+    spec = problem.spec
+    if model.calibration is not None:
+        kinds = column_kinds(spec, [len(spec.hidden)] if spec.basis else problem.sizes)
+        mean = torch.from_numpy(climatological_mean(spec, problem.runs))
+        pooled = spec.layout.spread(spec.layout.by_site(mean).mean(-2)).numpy()
+        folds = folds_or_training_rows(model, problem, folds)
+        model.damping = fit_damping(spec, folds, pooled, kinds)
+
+
 def calibrate(model: DynamicalModel, problem: Problem, folds: list[Fold]) -> list[str]:
     """Fit the model's band to the errors in the `folds`, and give any note on that."""
     notes = [] if folds else [IN_SAMPLE]
-    if folds := folds or folds_at(problem, model, range(sum(map(len, problem.runs)))):
+    if folds := folds_or_training_rows(model, problem, folds):
         kinds = column_kinds(problem.spec, problem.sizes)
         own = cast(StochasticModel, model)
         model.calibration = fit_calibration(own, problem.runs, folds, kinds, problem.bounds)

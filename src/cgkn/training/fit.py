@@ -22,6 +22,7 @@ from cgkn.training.descent.trainer import Options
 from cgkn.training.finishing import (
     calibrate,
     climatological_mean,
+    damp_forecasts,
     fit_baselines,
     learn_from_all_rows,
     validation_scores,
@@ -66,20 +67,23 @@ def _finished(candidate: Candidate, reason: str, notes: list[str], **about: Any)
     notes, limits = notes + trainer.notes, None
     if isinstance(model, StochasticModel):
         if method.calibrated:
-            notes += calibrate(model, problem, cross_validate(method, posed, trained, trainer))
+            folds = cross_validate(method, posed, trained, trainer)
+            notes += calibrate(model, problem, folds)
+            damp_forecasts(model, problem, folds)
         notes += choose_covariance_interval(model, problem.held_out)
         limits = learn_sensor_limits(model, problem)
         trained.model.calibration = model.calibration
     scores = validation_scores(trained.model, posed) if method.assessed else {}
     if scores and not model.observed:
         notes.append(RANDOM_CELLS.format(count=posed.spec.random_cells))
-    stages = tuple(trainer.stages)
+    stages, leads = tuple(trainer.stages), model.damping and model.damping.leads
+    report = Report(method.name, reason, stages, trained.networks_kept, scores, tuple(notes), leads)
     linear, ridge = fit_baselines(problem) if method.assessed else (None, None)
     return Fitted(
         model,
         climatology=climatological_mean(problem.spec, problem.runs).tolist(),
         seed=trainer.seed,
-        report=Report(method.name, reason, stages, trained.networks_kept, scores, tuple(notes)),
+        report=report,
         linear=linear,
         ridge=ridge,
         limits=limits,
