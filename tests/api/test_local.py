@@ -37,6 +37,16 @@ def local(ring):
     return cgkn.fit(ring[:600], fields=["x"], periodic=["ring"], steps=400, **QUIET)
 
 
+def test_it_takes_means_over_time_at_their_own_times(local, truth):
+    means = noisy(truth[:80].rolling(time=4).mean()[3::4], 0.2).to_dataframe().reset_index()
+    options = {"error": 0.2, "quality_control": False, "progress": False}
+    right = local.assimilate(means.assign(duration=4 * float(np.diff(truth["time"])[0])), **options)
+    wrong = local.assimilate(means, **options)
+    assert rms(right["x"].values[-40:] - truth.values[40:80]) < 0.6 * rms(
+        wrong["x"].values[-40:] - truth.values[40:80]
+    )
+
+
 def waves(rows):
     """Two fields turn into each other at a rate that differs between places, round an island."""
     lat, lon = np.linspace(-30, 30, 6), np.arange(0.0, 360, 30)

@@ -15,6 +15,7 @@ from cgkn.filters.assimilation import Assimilation, assimilate, filter_of
 from cgkn.models.base import Spec
 from cgkn.models.build import build_model
 from cgkn.models.parts.basis import Basis
+from cgkn.observations.operators import Operators
 from cgkn.observations.table import Observations
 from cgkn.recipe import Recipe
 from cgkn.scoring.metrics import nrmse
@@ -41,7 +42,7 @@ def linear_problem(seed):
     steps = np.repeat(np.arange(ROWS), rng.integers(0, 4, ROWS))
     count, errors = len(steps), rng.uniform(0.2, 0.7, len(steps))
     columns, weights = rng.integers(5, size=(count, 2)), rng.dirichlet([1, 1], count)
-    H = np.zeros((count, ROWS, 3))
+    operators, H = Operators.of_points(columns, weights), np.zeros((count, ROWS, 3))
     H[np.arange(count), steps] = np.einsum("ij,kij->ik", weights, patterns[:, columns])
     both = np.vstack([np.eye(3 * ROWS), H.reshape(count, -1)])
     transition = TRANSITION, offset, model.noise_covariances()[1]
@@ -50,7 +51,9 @@ def linear_problem(seed):
     values = rng.multivariate_normal(*law)[3 * ROWS :]
     return (
         model,
-        Observations(np.empty((ROWS, 0)), steps, columns, weights, values, errors, steps),
+        Observations(
+            np.empty((ROWS, 0)), operators, steps, np.arange(count), values, errors, steps
+        ),
         law,
     )
 

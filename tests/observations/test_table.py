@@ -37,5 +37,6 @@ def test_merging_undoes_any_split(seed):
     _, observations, rng = gappy(seed)
     shuffled = rng.permutation(len(observations.values))
     parts = (observations.where(part) for part in np.array_split(shuffled, 3))
-    for found, expected in zip(merged(*parts), observations, strict=True):
-        np.testing.assert_array_equal(found, expected)
+    whole = merged(*parts)
+    for name in ("inputs", "steps", "sensors", "values", "errors"):
+        np.testing.assert_array_equal(getattr(whole, name), getattr(observations, name))

@@ -11,6 +11,7 @@ from cgkn.filters.estimate import Estimate, Innovations
 from cgkn.io.locating import is_on_another_grid
 from cgkn.io.record import Schema
 from cgkn.io.series import Variable, as_array, on_separate_axes
+from cgkn.observations.operators import FUNCTION
 from cgkn.observations.quality import IMPLAUSIBLE, MEANINGS, STUCK
 
 # The names of these variables are released, so `set_aside` and `lost` stay.
@@ -45,7 +46,7 @@ def _as_they_came(
     schema: Schema, received: Received, values: np.ndarray, kind: str
 ) -> dict[str, Any]:
     """Give one of the `values` for each observation, in the form that those came in."""
-    (observations, _, form), about = received, _ABOUT[kind]
+    observations, form, about = received.observations, received.form, _ABOUT[kind]
     from_here = observations.origins >= 0
     if form.line_times is not None:
         by_line = _blank(len(form.line_times), values)
@@ -57,11 +58,16 @@ def _as_they_came(
         on_separate_axes(schema.fields),
     )
     sensors, found = observations.sensors, {}
+    kinds = observations.operators.kinds[observations.which]
+    numbers = {function.name: FUNCTION + i for i, function in enumerate(received.functions)}
     for name, like in form.variables.items():
-        own = (sensors >= spans[name].start) & (sensors < spans[name].stop)
-        size, cells = like.values.shape[1], sensors - spans[name].start
-        grid = fields[name].grid if name in fields else None
-        if name in fields and is_on_another_grid(like, schema.fields[name]):
+        size, grid = like.values.shape[1], fields[name].grid if name in fields else None
+        if name in numbers:
+            own = kinds == numbers[name]
+        else:
+            own = (sensors >= spans[name].start) & (sensors < spans[name].stop) & (kinds < FUNCTION)
+            cells = sensors - spans[name].start
+        if name in numbers or name in fields and is_on_another_grid(like, schema.fields[name]):
             # Another grid would clash with the estimate's.
             grid = xr.DataArray(np.arange(size), dims=[f"{name}_reading"])
             own, cells = own & from_here, observations.origins

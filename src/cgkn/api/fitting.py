@@ -10,8 +10,8 @@ import numpy as np
 from cgkn.api.model import Model
 from cgkn.blocks import loaded
 from cgkn.devices import resolve_device
-from cgkn.io.reading import Data, RunsOption, longest_run, read_runs
-from cgkn.io.record import Names, Record, choose_schema, to_record
+from cgkn.io.reading import Data, RunsOption, longest_run, on_named_axes, read_runs
+from cgkn.io.record import Names, Record, as_list, choose_schema, to_record
 from cgkn.models.base import DynamicalModel
 from cgkn.models.build import check_model_class
 from cgkn.recipe import check_settings, describe_settings
@@ -41,6 +41,8 @@ def fit(
     cycles: Any = None,
     bounds: Any = None,
     runs: RunsOption = None,
+    step: Any = None,
+    grid: Any = None,
     seed: int = 0,
     device: str = "auto",
     threads: int = 1,
@@ -83,6 +85,10 @@ def fit(
         variables get one where their values pile up at an extreme; False forbids that.
     runs
         True if `data` is a list of separate runs, or the dimension or column that names them.
+    step, grid
+        For values that come at any times, such as "6h", "1D", "MS" or a number: they are averaged
+        on that step. For any places, as in {"lat": [0, 5, 10], "lon": [170, 180]} or an xarray
+        object with such coordinates: the `fields` are averaged on the nearest cells.
     seed
         The same seed and thread count give the same model on the same machine.
     device
@@ -110,6 +116,7 @@ def fit(
     Notes
     -----
     """
+    data = on_named_axes(data, step, grid, as_list(fields))
     records = _records(data, runs, observed, hidden, fields, inputs, cycles)
     path = None if checkpoint is None else Path(checkpoint)
     options = Options(seed, device, path, progress=progress)

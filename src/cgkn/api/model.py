@@ -13,6 +13,7 @@ import torch
 import xarray as xr
 
 from cgkn.api import operations
+from cgkn.api.instruments import UserOperators
 from cgkn.api.observations import read_observations, read_records
 from cgkn.api.places import locate
 from cgkn.api.results import Result, along_runs, check_memory, check_result_size
@@ -96,6 +97,7 @@ class Model:
         obs: Data,
         *,
         error: Any = None,
+        operators: UserOperators = None,
         at: Any = None,
         smooth: bool = False,
         progress: bool = True,
@@ -109,11 +111,16 @@ class Model:
         obs
             The observed variables and any inputs. They may have gaps, and skip time steps.
             For a model without observed variables, observations of the hidden ones: those with NaN
-            where nothing was seen, or a long table of time, coordinates and value.
+            where nothing was seen, or a long table of time, coordinates and value. A column
+            `radius` or `duration` makes each a mean over an area, or over the time up to its stamp.
         error
             The observations' standard deviation in the data's units, for a model that takes one:
             a number, an array with one for each, the name of a column that has those, or a
             dictionary of any of these by variable. If it is not given, it is estimated.
+        operators
+            By the name of a quantity that is no variable of the model, the function that gives it
+            from the fields at an observation's place, as in {"speed": lambda u, v: np.hypot(u, v)}.
+            Its observations then come under that name, and need an `error`.
         at
             Places at which to give the hidden fields, in place of their own cells: lists by
             coordinate, as in {"lat": [50, 51], "lon": [0, 2]}, or a table with those columns. The
@@ -142,7 +149,7 @@ class Model:
         ['x', 'x_std', 'y', 'y_std', 'z', 'z_std', 'gap', 'x_set_aside']
         """
         targets = None if at is None else locate(self._fitted, at)
-        each = read_observations(self._fitted, obs, runs, error)
+        each = read_observations(self._fitted, obs, runs, error, operators)
         check_result_size(self._fitted, sum(one.observations.length for one in each.values()))
         results = {
             label: operations.analysis(
@@ -159,6 +166,7 @@ class Model:
         *,
         smooth: bool = False,
         error: Any = None,
+        operators: UserOperators = None,
         seed: int = 0,
         progress: bool = True,
         quality_control: bool | None = None,
@@ -167,7 +175,7 @@ class Model:
 
         Parameters
         ----------
-        obs, error, progress, quality_control
+        obs, error, operators, progress, quality_control
             As for `assimilate`.
         members, seed
             The number of draws, and their seed. Each is joint over all places and variables.
@@ -186,7 +194,7 @@ class Model:
         ('member', 'time')
         """
         operations.check_counts(members=members, seed=seed)
-        received = read_observations(self._fitted, obs, None, error)[0]
+        received = read_observations(self._fitted, obs, None, error, operators)[0]
         check_result_size(self._fitted, members * received.observations.length)
         options = members, seed, smooth, progress, quality_control
         return operations.sample(self._fitted, received, *options).dataset()
@@ -202,6 +210,7 @@ class Model:
         error: Any = None,
         quality_control: bool | None = None,
         keep_members: bool = False,
+        operators: UserOperators = None,
     ) -> xr.Dataset:
         """Forecast from the filter's estimate at the end of the observations.
 
@@ -216,7 +225,7 @@ class Model:
             The size and the seed of the ensemble that gives the standard deviations.
         inputs
             If the model has inputs, data that hold them at the times of the forecast.
-        error, quality_control
+        error, operators, quality_control
             As for `assimilate`.
         keep_members
             Give NAME as the members' whole paths, along the dimension `member`, as `sample` does.
@@ -224,7 +233,8 @@ class Model:
         Returns
         -------
         xarray.Dataset
-            NAME and NAME_std at the `steps` times after the last of `obs`.
+            NAME and NAME_std at the `steps` times after the last of `obs`. Beyond the
+            report's `trusted_leads` they are climatology's.
 
         Examples
         --------
@@ -234,7 +244,8 @@ class Model:
         operations.check_counts(steps=steps, members=members, seed=seed)
         plan = operations.Plan(steps, members, seed, inputs, keep_members)
         check_result_size(self._fitted, plan.rows)
-        return operations.forecast_after(self._fitted, obs, plan, error, quality_control).dataset()
+        options = error, quality_control, operators
+        return operations.forecast_after(self._fitted, obs, plan, *options).dataset()
 
     def stream(
         self,
@@ -242,6 +253,7 @@ class Model:
         *,
         late: Any = None,
         quality_control: bool | None = None,
+        operators: UserOperators = None,
     ) -> Stream:
         """Start an assimilation that takes rows as they arrive.
 
@@ -254,6 +266,8 @@ class Model:
             a duration such as "6h". By default, as the `state` says, or else 0.
         quality_control
             As for `assimilate`. A `state` remembers it.
+        operators
+            As for `assimilate`. A `state` holds no code, so give them again with it.
 
         Returns
         -------
@@ -267,7 +281,7 @@ class Model:
         >>> float(stream.time)
         0.02
         """
-        return Stream(self._fitted, state, late, quality_control)
+        return Stream(self._fitted, state, late, quality_control, operators)
 
     def score(
         self,
@@ -369,7 +383,7 @@ class Model:
         ('time', 'latent', 'latent_column')
         """
         assimilation = operations.assimilation_of(self._fitted, quality_control)
-        observations, timeline, _ = read_observations(self._fitted, obs, None, error)[0]
+        observations, timeline, *_ = read_observations(self._fitted, obs, None, error)[0]
         check_memory(8 * observations.length * assimilation.model.latent**2, "Give fewer rows.")
         used = operations.screened(assimilation, observations)
         mean, covariance = assimilation.method.latent(used, smooth)
@@ -404,7 +418,7 @@ class Model:
         ('time', 'observed', 'latent_column')
         """
         assimilation = operations.assimilation_of(self._fitted, quality_control)
-        observations, timeline, _ = read_observations(self._fitted, obs, None, error)[0]
+        observations, timeline, *_ = read_observations(self._fitted, obs, None, error)[0]
         model = assimilation.model
         size = 16 * observations.length * (model.observed + model.latent) ** 2
         check_memory(size, "Give fewer rows.")

@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cgkn.api.instruments import functions_of
 from cgkn.api.placement import (
     Form,
     Received,
     Timeline,
+    holds_observations,
+    note_unused,
     place_gridded,
     place_long,
+    quantities_of,
     with_error_columns,
 )
 from cgkn.blocks import loaded
@@ -34,11 +38,12 @@ from cgkn.io.reading import (
     read_runs,
     read_series,
 )
-from cgkn.io.record import Record, match_columns, stack, trimmed
+from cgkn.io.record import Record, match_columns, stack, trimmed, unmatched
 from cgkn.io.series import Series, Variable, listed
-from cgkn.io.times.axis import JITTER, TimeStep, ordinals
+from cgkn.io.times.axis import JITTER, OffTheSteps, TimeStep, ordinals
 from cgkn.io.times.cycles import cycle_columns
 from cgkn.models.fitted import Fitted
+from cgkn.observations.functions import Function
 from cgkn.observations.table import Observations
 
 COUNTED = TimeStep("number", 1)
@@ -51,7 +56,9 @@ def as_in_training(fitted: Fitted, data: Data, feed: bool = False) -> WithOption
     """The data, to be read in the way that the model's training data were."""
     schema = fitted.schema
     columns = schema.observed + schema.inputs + schema.hidden + (VALUE,) * (not schema.observed)
-    return expecting(data, Expected(schema.dialect, columns, fitted.step.unit == "number", feed))
+    # A model without fixed sensors takes each observation at its own time.
+    dialect = {k: v for k, v in schema.dialect.items() if schema.observed or k != "step"}
+    return expecting(data, Expected(dialect, columns, fitted.step.unit == "number", feed))
 
 
 def model_columns(
@@ -105,35 +112,49 @@ def _sensor_errors(fitted: Fitted, series: Series, error: Mapping[str, Any]) -> 
     return np.hstack([errors_in_series(name, error, series, own) for name, own in shapes.items()])
 
 
+def _of_fixed_sensors(fitted: Fitted, series: Series, error: Any, is_feed: bool) -> Received:
+    schema = fitted.schema
+    given, errors = _given(fitted, series, is_feed), _sensor_errors(fitted, series, error)
+    note_unused(unmatched(series, schema, schema.observed + schema.inputs), (), error, schema)
+    found = Observations.of_series(given, fitted.model.observed, errors)
+    return Received(found, Timeline.of(series), Form.of_sensors(schema))
+
+
 def observations_in(
     fitted: Fitted,
     tables: Sequence[Opened],
     error: Any = None,
+    functions: Sequence[Function] = (),
     feed: Callable[[Sequence[Opened]], Series] | None = None,
 ) -> Received:
     """Put one run on the model's time step. A `feed` joins the tables without filling gaps."""
     schema, is_feed = fitted.schema, feed is not None
-    check_error_names(error, schema.observed or schema.hidden)
-    tables, error = with_error_columns(tables, error, schema.observed or schema.hidden)
-    if not schema.observed and any(is_long(one.table, schema) for one in tables):
-        series, found, form = place_long(fitted, tables, error, every_row=not is_feed)
+    quantities = schema.observed or quantities_of(fitted, functions)
+    check_error_names(error, quantities)
+    tables, error = with_error_columns(tables, error, quantities)
+    series = None
+    if schema.observed or not any(is_long(one.table, schema, quantities) for one in tables):
+        try:
+            series = feed(tables) if feed else as_series(tables, fitted.step, for_model=True)
+        except OffTheSteps:
+            if schema.observed or not any(holds_observations(one, quantities) for one in tables):
+                raise
+    if series is None:
+        series, found, form = place_long(fitted, tables, error, functions, every_row=not is_feed)
+    elif schema.observed:
+        return _of_fixed_sensors(fitted, series, error, is_feed)
     else:
-        series = feed(tables) if feed else as_series(tables, fitted.step, for_model=True)
-        if schema.observed:
-            given, errors = _given(fitted, series, is_feed), _sensor_errors(fitted, series, error)
-            found = Observations.of_series(given, fitted.model.observed, errors)
-            return Received(found, Timeline.of(series), Form.of_sensors(schema))
-        found, form = place_gridded(fitted, series, error)
+        found, form = place_gridded(fitted, series, error, functions)
     found = found._replace(inputs=_given(fitted, series, is_feed))
-    return Received(found, Timeline.of(series), form)
+    return Received(found, Timeline.of(series), form, functions)
 
 
 def read_observations(
-    fitted: Fitted, data: Data, runs: RunsOption, error: Any = None
+    fitted: Fitted, data: Data, runs: RunsOption, error: Any = None, operators: Any = None
 ) -> dict[Any, Received]:
     """Each run's observations."""
-    each = open_runs(as_in_training(fitted, data), runs)
-    found = {label: observations_in(fitted, tables, error) for label, tables in each.items()}
+    functions, each = functions_of(fitted, operators), open_runs(as_in_training(fitted, data), runs)
+    found = {k: observations_in(fitted, tables, error, functions) for k, tables in each.items()}
     gaps = np.concatenate([one.observations.gaps(fitted.model.observed) for one in found.values()])
     if (
         not any(len(one.observations.values) for one in found.values())

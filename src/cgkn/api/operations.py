@@ -28,6 +28,7 @@ from cgkn.io.reading import Data, RunsOption, read_series
 from cgkn.io.record import Record, stack
 from cgkn.io.times.axis import TimeStep, nearest_rows, times_at
 from cgkn.models.fitted import Fitted
+from cgkn.observations.functions import Function
 from cgkn.observations.quality import SensorLimits
 from cgkn.observations.table import Observations
 from cgkn.scoring.protocol import RANDOM_CELLS
@@ -71,8 +72,10 @@ def sensor_limits(fitted: Fitted, quality_control: bool | None) -> SensorLimits 
     return fitted.limits if wanted else None
 
 
-def assimilation_of(fitted: Fitted, quality_control: bool | None) -> Assimilation:
-    return Assimilation(fitted.model, limits=sensor_limits(fitted, quality_control))
+def assimilation_of(
+    fitted: Fitted, quality_control: bool | None, functions: Sequence[Function] = ()
+) -> Assimilation:
+    return Assimilation(fitted.model, True, sensor_limits(fitted, quality_control), functions)
 
 
 def analysis(
@@ -83,7 +86,8 @@ def analysis(
     quality_control: bool | None,
     targets: Targets | None = None,
 ) -> Result:
-    assimilation, (observations, timeline, _) = assimilation_of(fitted, quality_control), received
+    observations, timeline, _, functions = received
+    assimilation = assimilation_of(fitted, quality_control, functions)
     if targets is not None:
         assimilation.method = assimilation.method.with_places(targets.places, observations)
     if smooth:
@@ -115,7 +119,10 @@ def sample(
     if result.estimate.diverged_at is not None:
         raise CGKNError(f"The filter diverged, so it has no members. {DIVERGENCE_ADVICE}")
     used, innovations = received.observations, result.estimate.innovations
-    used = used if innovations is None else used.without(innovations.rejected)
+    if received.functions:
+        used = assimilation_of(fitted, quality_control, received.functions).screened(used)[0]
+    elif innovations is not None:
+        used = used.without(innovations.rejected)
     draws = filter_of(fitted.model).sample(used, members, seed, smooth)
     return Members(**vars(result), draws=draws, seed=seed)
 
@@ -170,13 +177,18 @@ def _forecast_from_truth(fitted: Fitted, data: Data, steps: int, inputs: Data | 
 
 
 def forecast_after(
-    fitted: Fitted, data: Data, plan: Plan, error: Any, quality_control: bool | None
+    fitted: Fitted,
+    data: Data,
+    plan: Plan,
+    error: Any,
+    quality_control: bool | None,
+    operators: Any = None,
 ) -> Result:
     """Go on from the end of the data."""
     if not fitted.model.has_filter and not plan.keep_members:
         return _forecast_from_truth(fitted, data, plan.steps, plan.inputs)
-    observations, past, _ = read_observations(fitted, data, None, error)[0]
-    estimate, belief = assimilation_of(fitted, quality_control).filter(observations)
+    observations, past, _, functions = read_observations(fitted, data, None, error, operators)[0]
+    estimate, belief = assimilation_of(fitted, quality_control, functions).filter(observations)
     note_rejected(estimate.innovations)
     return forecast(fitted, belief, past, plan)
 
@@ -214,7 +226,7 @@ def scored_observations(
             "readings are for a model without fixed sensors, with one set for each run."
         )
     found = []
-    for record, (observations, timeline, _) in zip(records, each, strict=True):
+    for record, (observations, timeline, *_) in zip(records, each, strict=True):
         if readings is None:
             first = timeline.times.get_loc(record.times[0])
         else:

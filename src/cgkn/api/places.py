@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.api.placement import extent_of
+from cgkn.api.instruments import extent_of
 from cgkn.errors import CGKNError
 from cgkn.io.grids.geometry import Geometry
 from cgkn.io.grids.interpolation import Stencils, as_numbers, stencils

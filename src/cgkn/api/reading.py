@@ -7,13 +7,19 @@ import xarray as xr
 from cgkn.errors import CGKNError
 from cgkn.io.missing_codes import named_codes
 from cgkn.io.options import MEANINGS, ReadOptions
-from cgkn.io.reading import CODES, DIALECT, Data, RunsOption, WithOptions, read_runs
+from cgkn.io.reading import CODES, DIALECT, Data, RunsOption, WithOptions, on_named_axes, read_runs
 from cgkn.io.record import Names, as_list
 from cgkn.io.series import Series, to_dataset
 
 
 def read(
-    data: Data, *, fields: Names | None = None, runs: RunsOption = None, **options: Any
+    data: Data,
+    *,
+    fields: Names | None = None,
+    runs: RunsOption = None,
+    step: Any = None,
+    grid: Any = None,
+    **options: Any,
 ) -> Any:
     """Read files, or data in memory, onto one regular time axis with NaN in the gaps.
 
@@ -27,6 +33,8 @@ def read(
         NAME_1, NAME_2, … A large field stays on disk, as a dask array.
     runs
         True if `data` is a list of separate runs, or the dimension or column that names them.
+    step, grid
+        As for `fit`: scattered values are averaged on them.
     **options
         They settle what a file leaves ambiguous, and a refusal names the one to give: `time`,
         `date_format`, `calendar`, `encoding`, `delimiter`, `decimal`, `missing` and
@@ -57,5 +65,6 @@ def read(
         data.encoding[DIALECT] = series.dialect
         return data
 
-    each = [tidy(series) for series in read_runs(WithOptions(data, how), runs).values()]
+    data = on_named_axes(WithOptions(data, how), step, grid, as_list(fields))
+    each = [tidy(series) for series in read_runs(data, runs).values()]
     return each if runs else each[0]

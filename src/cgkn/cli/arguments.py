@@ -49,6 +49,17 @@ def _shares(text: str) -> list[float]:
         raise argparse.ArgumentTypeError("give shares such as 0.5,0.9") from None
 
 
+def _grid(text: str) -> dict[str, list[float]]:
+    try:
+        axes = {name: [*map(float, ends)] for name, ends in _region(text).items()}
+        return {
+            name: [first + i * spacing for i in range(1 + round((last - first) / spacing))]
+            for name, (first, last, spacing) in axes.items()
+        }
+    except (ValueError, ArithmeticError):
+        raise argparse.ArgumentTypeError("give NAME=FIRST:LAST:SPACING for each axis") from None
+
+
 def _add_fit(fit: Parser) -> None:
     fit.add_argument(
         "--observed", metavar="a,b", help="the observed columns (default: any observations, later)"
@@ -57,6 +68,13 @@ def _add_fit(fit: Parser) -> None:
     fit.add_argument("--method", choices=METHOD_NAMES, default="auto", help="default: auto")
     fit.add_argument("--field", action="append", metavar="NAME", help="a variable to keep whole")
     fit.add_argument("--periodic", metavar="x,y", help="the axes of the fields that wrap round")
+    fit.add_argument("--step", metavar="6h", help="average the values on this time step")
+    fit.add_argument(
+        "--grid",
+        type=_grid,
+        metavar="lat=0:10:5,lon=0:20:5",
+        help="average the fields on this grid",
+    )
     fit.add_argument("--inputs", metavar="e,f", help="forcings or controls")
     fit.add_argument("--cycles", metavar="year,day", help="cycles whose phase the model sees")
     fit.add_argument(

@@ -79,6 +79,8 @@ def fit(args: Namespace) -> None:
         cycles=args.cycles,
         bounds=args.bounds,
         runs=args.runs,
+        step=args.step,
+        grid=args.grid,
         seed=args.seed,
         device=args.device,
         checkpoint=checkpoint,

@@ -11,15 +11,17 @@ from cgkn.filters.conditional_gaussian import ConditionalGaussianFilter
 from cgkn.filters.ensemble import EnsembleFilter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Estimate, Innovations
 from cgkn.filters.extended import ExtendedKalmanFilter
+from cgkn.filters.nonlinear import in_own_units, linearised, with_single_rows
 from cgkn.filters.tiled import TiledFilter
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.local import LocalModel
 from cgkn.models.modal import ModalModel
 from cgkn.models.multiscale import MultiscaleModel
 from cgkn.observations import quality
+from cgkn.observations.functions import Function
 from cgkn.observations.quality import History, SensorLimits
 from cgkn.observations.statistics import Averaging, Statistics
-from cgkn.observations.table import Observations
+from cgkn.observations.table import Observations, merged
 from cgkn.progress import Advance, progress_bar, unwatched
 
 FILTERS: dict[type, Any] = {
@@ -46,25 +48,45 @@ def filter_of(model: DynamicalModel, band: bool = True) -> Filter:
 
 
 class Assimilation:
-    """An assimilation with `limits` rejects bad observations. One without a `band` gives means."""
+    """An assimilation with `limits` rejects bad observations. One without a `band` gives means.
+
+    It has the `functions` that any nonlinear observation operators number.
+    """
 
     def __init__(
-        self, model: DynamicalModel, band: bool = True, limits: SensorLimits | None = None
+        self,
+        model: DynamicalModel,
+        band: bool = True,
+        limits: SensorLimits | None = None,
+        functions: Sequence[Function] = (),
     ) -> None:
         self.method, self.limits, spec = filter_of(model, band), limits, model.spec
         self.model, self._constants = self.method.model, spec.constants.observations
-        horizon = spec.recipe.scoring.horizon
+        horizon, self.functions = spec.recipe.scoring.horizon, functions
         self._averaging = Averaging(spec.constants.band, horizon, model.observed, spec.watched)
+
+    def _pieces(
+        self, observations: Observations, belief: Belief, advance: Advance
+    ) -> Iterator[tuple[int, Observations, Estimate, Belief]]:
+        """Give each piece's first row, its linear observations, and what the filter makes of it."""
+        observations = observations.with_lives()
+        for rows in with_single_rows(observations):
+            own, slopes = linearised(observations.during(rows), belief, self.method, self.functions)
+            estimate, belief = self._controlled(own, belief, advance)
+            yield rows.start, own, in_own_units(estimate, slopes), belief
 
     def filter(
         self, observations: Observations, belief: Belief = NO_BELIEF, progress: bool = False
     ) -> tuple[Estimate, Belief]:
+        parts = []
         with progress_bar("assimilating", observations.length, progress, unit="row") as bar:
-            return self._controlled(observations, belief, bar.update)
+            for *_, part, after in self._pieces(observations, belief, bar.update):  # noqa: B007
+                parts.append(part)
+        return Estimate.joined(parts), after
 
     def smooth(self, observations: Observations, progress: bool = False) -> Estimate:
         """Quality control judges each observation by the earlier ones, as for the filter."""
-        rows = (2 + (self.limits is not None)) * observations.length
+        rows = (2 + (self.limits is not None or bool(self.functions))) * observations.length
         with progress_bar("assimilating", rows, progress, unit="row") as bar:
             used, innovations = self.screened(observations, bar.update)
             found = self._with_statistics(self.method.smooth(used, bar.update), used, NO_BELIEF)[0]
@@ -75,12 +97,19 @@ class Assimilation:
     def screened(
         self, observations: Observations, advance: Advance = unwatched
     ) -> tuple[Observations, Innovations | None]:
-        """Give those that pass any quality control, and then the innovations of them all."""
-        if self.limits is None:
+        """Give the linear ones that pass any quality control, and the innovations of them all."""
+        observations = observations.with_lives()
+        if self.limits is None and not self.functions:
             return observations, None
-        innovations = self._controlled(observations, NO_BELIEF, advance)[0].innovations
-        assert innovations is not None
-        return observations.without(innovations.rejected), innovations
+        found, linear = [], [observations.where(slice(0))]
+        for first, own, estimate, _ in self._pieces(observations, NO_BELIEF, advance):
+            assert estimate.innovations is not None
+            found.append(estimate.innovations)
+            if self.functions:
+                linear.append(own._replace(steps=first + own.steps).without(found[-1].rejected))
+        innovations = Innovations(*map(np.concatenate, zip(*found, strict=True)))
+        used = merged(*linear) if self.functions else observations.without(innovations.rejected)
+        return used, innovations
 
     def forecast(
         self, beliefs: Sequence[Belief], inputs: np.ndarray, members: int, seed: int

@@ -19,6 +19,7 @@ from cgkn._kernels.localised import Located, Taper
 from cgkn.errors import CGKNError
 from cgkn.filters.base import Filter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Diagnostics, Estimate, Innovations
+from cgkn.filters.sums import Slots, Sums, without_slots
 from cgkn.models.local import LocalModel
 from cgkn.models.parts.grid import Grid
 from cgkn.models.parts.memory import carried_forward
@@ -66,7 +67,12 @@ class Cycling:
         self.method, self.model, self.lag = method, method.model, lag
         self.constants = self.model.spec.constants.extended
         self.state, self.adapted = belief.recall(method.first), belief.recall(method.unadapted)
-        self.given, self.starts = method.located(observations), observations.starts()
+        self.sums, members = Sums(observations, belief), self.state.members
+        self.given, self.starts = method.located(observations, self.sums), observations.starts()
+        # The members' sums over time are filtered as if they were further fields.
+        self.summed = np.zeros((self.sums.count, *members.shape), np.float32)
+        before = belief.running.get("member_sums", self.summed[:0])
+        self.summed[: len(before)] = before
         centre, scale = self.model.units(slice(self.model.given))
         self.inputs = carried_forward(
             (observations.inputs - centre) / scale, self.state.last_inputs
@@ -79,33 +85,41 @@ class Cycling:
         """Give each row's filtered mean, and its members once `lag` rows have followed."""
         members, last_inputs, taken = self.state
         slots, length = self.lag + 1, len(self.inputs)
-        window = np.zeros((slots, *members.shape), np.float32)
+        window = np.zeros((slots, 1 + self.sums.count, *members.shape), np.float32)
         filtered = np.zeros((slots, len(members)), np.float32)
         for row in range(length + self.lag):
             if row < length:
-                rng = np.random.default_rng(taken)
-                prior = self.method.stepped(members, last_inputs, rng) if taken[0] else members
-                window[row % slots] = prior
+                rng, present = np.random.default_rng(taken), window[row % slots]
+                if self.sums.count:
+                    last = np.concatenate([members[None], self.summed])
+                    present[:] = np.tensordot(self.sums.transition(row), last, 1)
+                present[0] = self.method.stepped(members, last_inputs, rng) if taken[0] else members
                 self._analyse(row, window, rng)
-                members[:], last_inputs[:] = window[row % slots], self.inputs[row]
+                members[:], self.summed[:], last_inputs[:] = (
+                    present[0],
+                    present[1:],
+                    self.inputs[row],
+                )
                 filtered[row % slots] = members.mean(1)
                 taken += 1
             if row >= self.lag:
-                yield filtered[(row + 1) % slots], window[(row + 1) % slots]
+                yield filtered[(row + 1) % slots], window[(row + 1) % slots, 0]
 
     def _analyse(self, row: int, window: np.ndarray, rng: np.random.Generator) -> None:
         own = self.given, self.starts[row], self.starts[row + 1], self.adapted
         if self.starts[row] == self.starts[row + 1]:
             return
-        slots, _, count = window.shape
+        slots, *_, count = window.shape
         window = window.reshape(slots, -1, self.model.grid.sites, count)
         present, taper = window[row % slots], self.method.taper
         sums = np.zeros((self.model.grid.sites, 3))
         found = self.constants.largest_square, self.by_observation, sums, self._work[0]
         localised.innovations(*own, present, taper, *found)
         if (shares := self._additive_inflation(*sums.T)).any():
-            samples = self.method.climatological_anomalies.reshape(present.shape)
-            present += np.sqrt(shares)[:, None] * samples[..., rng.permutation(count)]
+            samples = self.method.climatological_anomalies.reshape(-1, *present.shape[1:])
+            present[: len(samples)] += (
+                np.sqrt(shares)[:, None] * samples[..., rng.permutation(count)]
+            )
             self.by_row[1, row] = 1
 
         before = _spread(present)
@@ -158,16 +172,17 @@ class EnsembleFilter(Filter):
     def affordable_rows(self) -> int:
         return self.model.spec.affordable_rows
 
-    def located(self, observations: Observations) -> Located:
+    def located(self, observations: Observations, sums: Sums) -> Located:
         """Scale the observations. None is trusted so far that the ensemble would collapse."""
         sensors, unstated = observations.sensors, np.isnan(observations.errors)
+        (columns, weights, _), scale = observations.own_operators, self.scale[sensors]
         fields, sites = np.divmod(sensors, self.model.grid.sites)
-        stated = np.nan_to_num(observations.errors / self.scale[sensors]) ** 2
+        stated = np.nan_to_num(observations.errors / scale) ** 2
+        scaled = weights * (self.scale[columns] / scale[:, None])
         return Located(
             sites,
-            np.array(observations.columns, order="C"),
-            np.array(observations.weights, order="C"),
-            (observations.values - self.centre[sensors]) / self.scale[sensors],
+            *sums.stencils(columns, scaled, len(self.scale)),
+            (observations.values - (weights * self.centre[columns]).sum(1)) / scale,
             stated + self.model.spec.constants.extended.representation_share,
             np.where(unstated, fields, -1),
         )
@@ -216,7 +231,10 @@ class EnsembleFilter(Filter):
             errors=self.scale[:: self.model.grid.sites] * np.sqrt(cycling.adapted.error_variances),
         )
         after = belief._replace(mean=cycling.state.members.mean(1))
-        return estimate, after.noting(cycling.state).noting(cycling.adapted)
+        after = cycling.sums.noted(after.noting(cycling.state).noting(cycling.adapted))
+        if Slots.of(after).are_spent:
+            return estimate, without_slots(after, *after[:2])
+        return estimate, after._replace(running={**after.running, "member_sums": cycling.summed})
 
     def filter(
         self, observations: Observations, belief: Belief = NO_BELIEF, advance: Advance = unwatched

@@ -5,6 +5,7 @@ Everything here is NumPy, in double precision.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from cgkn.constants import ExtendedConstants
 from cgkn.filters.backward import BackwardPass, Linearised
 from cgkn.filters.base import GaussianFilter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Diagnostics, Estimate, Innovations
+from cgkn.filters.sums import Slots, Sums, padded, with_every_slot, without_slots
 from cgkn.models.modal import ModalModel, Operator
 from cgkn.models.parts.memory import carried_forward
 from cgkn.models.steps import Gaussian
@@ -29,6 +31,7 @@ class KalmanRecursion:
     """It filters a state that has these `dynamics`, and whose first entries are the inputs.
 
     `operator` gives that of any columns. Errors that are not stated start at `first_variances`.
+    What the state leaves out of neighbouring cells goes together over about `cells_a_mode`.
     """
 
     def __init__(
@@ -37,43 +40,75 @@ class KalmanRecursion:
         operator: Callable[[np.ndarray], Operator],
         first_variances: np.ndarray,
         constants: ExtendedConstants,
+        cells_a_mode: float = 1.0,
     ) -> None:
         self.dynamics, self.operator, self.constants = dynamics, operator, constants
+        self.cells_a_mode = cells_a_mode
         evidence = np.full(len(first_variances), constants.first_evidence)
         self.at_first = Adaptation(np.zeros(1), first_variances, evidence)
 
-    def pieces(self, length: int) -> list[slice]:
-        """Cut that many rows into stretches that are short enough to keep every covariance of."""
-        most = max(4, PIECE_BYTES // self.dynamics.climatology.nbytes)
-        return [slice(first, min(first + most, length)) for first in range(0, length, most)]
+    def pieces(self, observations: Observations, belief: Belief) -> list[slice]:
+        """Cut the rows into stretches that are short enough to keep every covariance of."""
+        size = self.dynamics.climatology.nbytes * (1 + len(Slots.of(belief).ages)) ** 2
+        return observations.pieces(max(4, PIECE_BYTES // size))
 
     def _linear(self, observations: Observations) -> Linear:
-        used, columns = np.unique(observations.columns, return_inverse=True)
-        columns, weights = columns.reshape(observations.columns.shape), observations.weights
-        operator, unstated = self.operator(used), np.isnan(observations.errors)
+        operators, unstated = observations.own_operators, np.isnan(observations.errors)
+        used, columns = np.unique(operators.columns, return_inverse=True)
+        columns, operator = columns.reshape(operators.columns.shape), self.operator(used)
+        estimated = operator.estimated[columns]
+        parts = operators.independent_parts(self.cells_a_mode)
 
-        def at_each(by_column: np.ndarray) -> np.ndarray:
-            return (weights * by_column[columns]).sum(1)
+        def left_out(by_column: np.ndarray) -> np.ndarray:
+            return operators.variance_bound(by_column[columns], estimated) / parts
 
-        stated = observations.errors**2 + at_each(operator.representation)
+        stated = observations.errors**2 + left_out(operator.representation)
         return Linear(
             np.ascontiguousarray(operator.matrix),
             observations.starts(),
             columns,
-            np.array(weights, order="C"),
-            observations.values - at_each(operator.offset),
-            np.where(unstated, at_each(operator.unstated), stated),
-            np.where(unstated, operator.estimated[columns[:, 0]], -1),
+            np.array(operators.weights, order="C"),
+            observations.values - (operators.weights * operator.offset[columns]).sum(1),
+            np.where(unstated, left_out(operator.unstated), stated),
+            np.where(unstated, estimated[:, 0], -1),
         )
+
+    def _calls(self, given: Linear, sums: Sums) -> Iterator[tuple[slice, slice, Linear, Dynamics]]:
+        """Give the rows, and their observations, that the kernel can take at once. With any sums
+        in the state, each row has dynamics of its own."""
+        if not sums.count:
+            yield slice(None), slice(None), given, self.dynamics
+            return
+        drift, system, climatology, inflation = self.dynamics
+        k, more = len(climatology), sums.count * len(climatology)
+        system = system._replace(
+            Q=np.pad(system.Q, (0, more)),
+            centre=np.pad(system.centre, (0, more)),
+            ceiling=np.pad(system.ceiling, (0, more), constant_values=np.inf),
+        )
+        drift = drift._replace(
+            slope=np.pad(drift.slope, (0, more)), offset=np.pad(drift.offset, (0, more))
+        )
+        dynamics = Dynamics(drift, system, np.pad(climatology, (0, more)), inflation)
+        for row, (first, stop) in enumerate(pairwise(given.starts)):
+            change = sums.transition(row) - np.eye(1 + sums.count)
+            drift.slope[:, k:] = np.kron(change[1:].T, np.eye(k))
+            own, count = slice(first, stop), stop - first
+            h = np.einsum("nc,nck->nk", given.weights[own], given.operator[given.columns[own]])
+            alone = np.array([0, count]), np.arange(count)[:, None], np.ones((count, 1))
+            linear = Linear(sums.widened(h, own), *alone, *(each[own] for each in given[4:]))
+            yield slice(row, row + 1), own, linear, dynamics
 
     def advance(
         self, observations: Observations, belief: Belief, keep_priors: bool = False
     ) -> tuple[Analyses, Belief]:
         """Go through one piece, whose inputs are scaled and complete. It begins at climatology."""
-        dynamics, rows, k = self.dynamics, observations.length, len(self.dynamics.climatology)
-        P = zero_band(1, k, 0, float)
-        P.values[0, :, :k] = dynamics.climatology if belief.is_first else belief.covariance
-        mean = np.array([dynamics.system.centre if belief.is_first else belief.mean], float)
+        sums, rows = Sums(observations, belief), observations.length
+        k = (1 + sums.count) * len(self.dynamics.climatology)
+        first = self.dynamics.system.centre, self.dynamics.climatology
+        start, covariance = padded(*(first if belief.is_first else belief[:2]), k)
+        mean, P = np.array([start], float), zero_band(1, k, 0, float)
+        P.values[0, :, :k] = covariance
         adapted = belief.recall(self.at_first)
         out = Analyses(
             np.empty((rows, k)),
@@ -83,25 +118,36 @@ class KalmanRecursion:
             *np.empty((2, rows)),
             *np.empty((2, len(observations.values))),
         )
-        given = self._linear(observations), np.array(observations.inputs, float, order="C")
-        work = (
-            zero_locals(2, k, 0, float),
-            bridge.Workspace.sized_for(dynamics.drift),
+        inputs, joint_work = (
+            np.array(observations.inputs, float, order="C"),
             joint.Workspace.sized_for(P, 0, 1),
         )
-        state = belief.is_first, mean, P
-        extended.forward(*given, *state, dynamics, adapted, out, self.constants, *work)
+        for steps, own, given, dynamics in self._calls(self._linear(observations), sums):
+            # Scratch space has a single row, which serves every call.
+            part = Analyses(
+                *(a if len(a) < rows else a[steps] for a in out[:-2]), *(a[own] for a in out[-2:])
+            )
+            work = (
+                zero_locals(2, k, 0, float),
+                bridge.Workspace.sized_for(dynamics.drift),
+                joint_work,
+            )
+            state = belief.is_first and not steps.start, mean, P
+            extended.forward(
+                given, inputs[steps], *state, dynamics, adapted, part, self.constants, *work
+            )
         after = belief._replace(mean=mean[0], covariance=P.values[0, :, :k].copy())
         squares = {
             name: getattr(out, name)[:, 0] for name in ("covariances", "priors", "jacobians")
         }
-        return out._replace(**squares), after.noting(adapted)
+        return out._replace(**squares), sums.noted(after.noting(adapted))
 
     def forward(
         self, observations: Observations, belief: Belief = NO_BELIEF
     ) -> Iterator[tuple[slice, Analyses, Belief]]:
         """Give each piece's rows and analyses, and the belief after it."""
-        for rows in self.pieces(observations.length):
+        observations, belief = with_every_slot(observations, belief)
+        for rows in self.pieces(observations, belief):
             analyses, belief = self.advance(observations.during(rows), belief)
             yield rows, analyses, belief
 
@@ -109,11 +155,12 @@ class KalmanRecursion:
         self, observations: Observations, beliefs: list[Belief] | None = None
     ) -> Iterator[Linearised]:
         """Filter each piece again, the last first, from the `beliefs` after those before it."""
-        pieces = self.pieces(observations.length)
+        observations, first = with_every_slot(observations, NO_BELIEF)
+        pieces = self.pieces(observations, first)
         if beliefs is None:
             earlier = observations.during(slice(pieces[-1].start))
-            beliefs = [belief for *_, belief in self.forward(earlier)]
-        for rows, before in reversed(list(zip(pieces, [NO_BELIEF, *beliefs], strict=False))):
+            beliefs = [belief for *_, belief in self.forward(earlier, first)]
+        for rows, before in reversed(list(zip(pieces, [first, *beliefs], strict=False))):
             own, after = self.advance(observations.during(rows), before, keep_priors=True)
             if rows is pieces[-1]:
                 yield Linearised.last(observations.length, after.mean, after.covariance)
@@ -126,17 +173,22 @@ class KalmanRecursion:
 
 
 class ExtendedKalmanFilter(GaussianFilter):
-    """This filter's belief is about w = [inputs, modes]. A sensor's noise lasts one row."""
+    """This filter's belief is about w = [inputs, modes], and any sums of that over time.
+
+    A sensor's noise lasts one row.
+    """
 
     model: ModalModel
     takes_errors = True
 
     def __init__(self, model: ModalModel, band: bool = True) -> None:
         super().__init__(model, band)
-        first_variances = model.cell_operators.first_variances
+        cells, constants = model.cell_operators, model.spec.constants.extended
+        cells_a_mode = np.count_nonzero(cells.basis.scale) / model.hidden
         self.recursion = KalmanRecursion(
-            model.dynamics(), model.operator, first_variances, model.spec.constants.extended
+            model.dynamics(), model.operator, cells.first_variances, constants, cells_a_mode
         )
+        self.size = model.inputs + model.hidden
         slope, offset = model.sensor_path.arrays()
         self._read_out = np.hstack([slope, np.eye(len(slope))[:, model.inputs :]])
         self._offset = np.pad(offset, (0, model.hidden))
@@ -146,7 +198,10 @@ class ExtendedKalmanFilter(GaussianFilter):
         self, observations: Observations, belief: Belief = NO_BELIEF, advance: Advance = unwatched
     ) -> tuple[Estimate, Belief]:
         estimate, beliefs = self._filter(observations, belief, advance)
-        return estimate, [belief, *beliefs][-1]
+        after, own = [belief, *beliefs][-1], slice(self.size)
+        if Slots.of(after).are_spent and not after.is_first:
+            after = without_slots(after, after.mean[own], after.covariance[own, own])
+        return estimate, after
 
     def smooth(self, observations: Observations, advance: Advance = unwatched) -> Estimate:
         estimate, beliefs = self._filter(observations, NO_BELIEF, advance)
@@ -197,6 +252,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         self, estimate: Estimate, rows: slice, means: np.ndarray, covariances: np.ndarray
     ) -> None:
         centre, scale = self.model.variable_units()
+        means, covariances = means[:, : self.size], covariances[:, : self.size, : self.size]
         estimate.mean[rows] = centre + scale * (means @ self._read_out + self._offset)
         variance = self._sensor_variance
         if estimate.covariance is not None:
@@ -205,12 +261,15 @@ class ExtendedKalmanFilter(GaussianFilter):
         estimate.std[rows] = scale * np.sqrt(variance.clip(min=0))
 
     def state(self, belief: Belief) -> Gaussian:
-        model, shape = self.model, self.recursion.dynamics.climatology.shape
-        if belief.mean.shape != shape[:1] or belief.covariance.shape != shape:
+        model, size = self.model, (1 + len(Slots.of(belief).ages)) * self.size
+        if belief.mean.shape != (size,) or belief.covariance.shape != (size, size):
             raise ValueError("its state does not fit the model")
         belief.recall(self.recursion.at_first)
-        mean = np.pad(belief.mean, (model.observed, 0))
-        covariance = belief.covariance[None, model.inputs :, model.inputs :]
+        mean, modes = (
+            np.pad(belief.mean[: self.size], (model.observed, 0)),
+            slice(model.inputs, self.size),
+        )
+        covariance = belief.covariance[None, modes, modes]
         return Gaussian(*(torch.tensor(a, device=model.centre.device) for a in (mean, covariance)))
 
     def linearised(self, observations: Observations) -> Iterator[Linearised]:
@@ -218,7 +277,7 @@ class ExtendedKalmanFilter(GaussianFilter):
 
     def _decoded(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         centre, scale = self.model.variable_units()
-        scaled = states @ self._read_out + self._offset
+        scaled = states[..., : self.size] @ self._read_out + self._offset
         return centre + scale * rng.normal(scaled, np.sqrt(self._sensor_variance))
 
     def latent(self, observations: Observations, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -231,7 +290,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         """The network is linearised at the filter's mean, and the inputs are taken to stay."""
         model, m, first = self.model, self.model.observed, self.model.inputs
         pieces = self.recursion.forward(self._with_scaled_inputs(observations))
-        w = np.concatenate([own.means for _, own, _ in pieces])
+        w = np.concatenate([own.means[:, : self.size] for _, own, _ in pieces])
         states = torch.tensor(w, dtype=model.dtype, device=model.centre.device)
         change = model.change()(states).double().cpu().numpy()
         jacobians = model.network.linearised(states)[1][:, 0].double().cpu().numpy()

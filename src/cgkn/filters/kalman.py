@@ -9,31 +9,42 @@ carries λ and Λ backwards, and a row's smoothed state is N(μ + P λ, P − P 
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from cgkn.constants import ExtendedConstants
+from cgkn.filters.sums import Sums
 
 # The smoother keeps the updates of so many rows, and filters earlier pieces again.
 PIECE_ROWS = 256
 
 
 class Dynamics(NamedTuple):
-    """The first entries of the state step by the `transition` (k, k) and that row's `forcing`
-    (T, k). The others are multiplied by their `memory`. The `noise` is of them all."""
+    """The first entries of the model's state step by the `transition` (k, k) and that row's
+    `forcing` (T, k). The others are multiplied by their `memory`. The `noise` is of them all.
+
+    The filter's state goes on with any `sums` of the model's over time.
+    """
 
     transition: np.ndarray
     forcing: np.ndarray
     memory: np.ndarray
     noise: np.ndarray
+    sums: Sums
 
-    def times(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Multiply an `array` (state, ·) by the whole state's transition F, or by Fᵀ."""
-        k, found = len(self.transition), np.empty(array.shape)
+    def times(self, array: np.ndarray, row: int, transposed: bool = False) -> np.ndarray:
+        """Multiply an `array` (state, ·) by the transition F to that `row`, or by Fᵀ."""
+        k, n, found = len(self.transition), len(self.noise), np.empty(array.shape)
         found[:k] = (self.transition.T if transposed else self.transition) @ array[:k]
-        np.multiply(self.memory[:, None], array[k:], out=found[k:])
+        np.multiply(self.memory[:, None], array[k:n], out=found[k:n])
+        if self.sums.count:
+            summing = self.sums.transition(row)
+            summing = summing.T if transposed else summing
+            found[n:] = 0
+            found += (summing @ array.reshape(len(summing), -1)).reshape(array.shape)
         return found
 
 
@@ -87,10 +98,10 @@ class Recursion(NamedTuple):
 
     def _predicted(self, state: State, row: int) -> State:
         dynamics = self.dynamics
-        mean = dynamics.times(state.mean)
+        mean, own = dynamics.times(state.mean, row), slice(len(dynamics.noise))
         mean[: len(dynamics.transition), 0] += dynamics.forcing[row]
-        covariance = dynamics.times(dynamics.times(state.covariance).T)
-        covariance += dynamics.noise
+        covariance = dynamics.times(dynamics.times(state.covariance, row).T, row)
+        covariance[own, own] += dynamics.noise
         return state._replace(mean=mean, covariance=covariance)
 
     def _noise(self, state: State, own: slice) -> np.ndarray:
@@ -162,8 +173,7 @@ class Recursion(NamedTuple):
                         X = W @ information
                         half = Z.T @ ((Z + X @ W.T @ Z) / 2 - X)
                         information = information + half + half.T
-                adjoint = self.dynamics.times(adjoint, True)
+                back = partial(self.dynamics.times, row=row, transposed=True)
+                adjoint = back(adjoint)
                 if information is not None:
-                    information = self.dynamics.times(
-                        self.dynamics.times(information, True).T, True
-                    )
+                    information = back(back(information).T)

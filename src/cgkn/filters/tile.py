@@ -11,7 +11,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cgkn.filters.kalman import Dynamics, Linear
+from cgkn.filters.sums import Sums
 from cgkn.models.multiscale import MultiscaleModel
+from cgkn.models.parts.tiles import CORE
+from cgkn.observations.operators import AREA, POINT, Operators
 from cgkn.observations.places import Places
 from cgkn.observations.table import Observations
 
@@ -81,7 +84,7 @@ class Tile:
         self.size = model.modes + len(self.cells) + 2 * len(self.new)
         self._order = self.cells.argsort()
 
-    def dynamics(self, forcing: np.ndarray) -> tuple[Dynamics, np.ndarray]:
+    def dynamics(self, forcing: np.ndarray, sums: Sums) -> tuple[Dynamics, np.ndarray]:
         """Also give the state's climatological covariance."""
         scales, new = self.scales, self.places.where(self.new)
         changing, lasting = interpolation_variances(self.model, new)
@@ -91,7 +94,7 @@ class Tile:
         noise_of_new = np.diag(np.append(changing * (1 - of_new**2), 0 * lasting))
         noise = block_diag(scales.noise, local, noise_of_new)
         small = local / (1 - np.outer(own, own)), np.diag(np.append(changing, lasting))
-        dynamics = Dynamics(scales.transition.T.astype(float), forcing, memory, noise)
+        dynamics = Dynamics(scales.transition.T.astype(float), forcing, memory, noise, sums)
         return dynamics, block_diag(scales.covariance, *small)
 
     def rows_of(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,13 +107,19 @@ class Tile:
         return found, inside
 
     def stencil_rows(
-        self, columns: np.ndarray, weights: np.ndarray, places: np.ndarray
+        self, operators: Operators, places: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For some stencils, which may be of new `places`, give a table of operators, the rows and
+        """For some operators, which may be of new `places`, give a table of rows, the numbers and
         weights that make up each, and the variance of the small scales that the tile lacks."""
+        columns, weights, kinds = operators
         used, rows = np.unique(columns, return_inverse=True)
         rows, (table, inside) = rows.reshape(columns.shape), self.rows_of(used)
-        lacking = (weights**2 * (self.scales.representation[used] * ~inside)[rows]).sum(1)
+        outside = (self.scales.representation[used] * ~inside)[rows]
+        lacking = (weights**2 * outside).sum(1)
+        if (areas := kinds == AREA).any():
+            # Small scales go together over about a core, and so do not all cancel in an area.
+            together = (weights * np.sqrt(outside)).sum(1) ** 2
+            lacking = np.where(areas, together / operators.independent_parts(CORE), lacking)
         if count := len(self.new):
             of_new = np.hstack([np.zeros((count, self.size - 2 * count)), *[np.eye(count)] * 2])
             table, known = np.vstack([table, of_new]), np.isin(places, self.new)
@@ -118,19 +127,30 @@ class Tile:
             weights = np.column_stack([weights, known])
         return table, rows, weights, lacking
 
-    def given(self, anomalies: Anomalies, chosen: np.ndarray, owned: np.ndarray) -> Linear:
+    def _between_cells(self, operators: Operators) -> np.ndarray:
+        """Give the variance of interpolating to each point. An operator does not say where that
+        lies, so take its cells' mean distances."""
+        found, points = np.zeros(len(operators.kinds)), operators.kinds == POINT
+        used = np.flatnonzero(operators.weights[points].any(0))
+        if len(used) > 1:
+            columns, weights = (own[points][:, used] for own in operators[:2])
+            apart = np.einsum("nij,nj->ni", self.model.points.distances(columns), weights)
+            between = interpolation_variances(self.model, Places(columns, weights, apart))
+            found[points] = between.sum(0)
+        return found
+
+    def given(
+        self, anomalies: Anomalies, chosen: np.ndarray, owned: np.ndarray, sums: Sums
+    ) -> Linear:
         """Give the `chosen` observations, of which those `owned` count."""
         own, places = anomalies.observations.where(chosen), anomalies.places[chosen]
-        table, rows, weights, lacking = self.stencil_rows(own.columns, own.weights, places)
-        variances = anomalies.variances[chosen] + lacking
-        if own.columns.shape[1] > 1:
-            # An observation does not say where it lies, so take its cells' mean distances.
-            apart = np.einsum("nij,nj->ni", self.model.points.distances(own.columns), own.weights)
-            between = interpolation_variances(self.model, Places(own.columns, own.weights, apart))
-            variances += between.sum(0) * ~np.isin(places, self.new)
+        table, rows, weights, lacking = self.stencil_rows(own.own_operators, places)
+        between = self._between_cells(own.operators)[own.which] * ~np.isin(places, self.new)
+        variances = anomalies.variances[chosen] + lacking + between
 
         def operator(some: slice) -> np.ndarray:
-            return np.asarray(np.einsum("nc,nck->nk", weights[some], table[rows[some]]))
+            h = np.einsum("nc,nck->nk", weights[some], table[rows[some]])
+            return sums.widened(h, chosen[some])
 
         values, unknown = anomalies.values[chosen], anomalies.unknown[chosen]
         return Linear(own.starts(), operator, values, variances, unknown, owned)
@@ -141,7 +161,7 @@ class Tile:
         points, core = self.model.points, self.model.points.core(self.number)
         own = np.flatnonzero(points.owners[self.places.nearest] == self.number)
         places = self.places.where(own)
-        table, rows, weights, lacking = self.stencil_rows(places.columns, places.weights, own)
+        table, rows, weights, lacking = self.stencil_rows(places.operators, own)
         lacking += interpolation_variances(self.model, places).sum(0) * ~np.isin(own, self.new)
         operator = np.vstack([self.rows_of(core)[0], np.einsum("nc,nck->nk", weights, table[rows])])
         numbers = np.append(core, self.model.hidden + own)

@@ -13,10 +13,12 @@ import numpy as np
 from cgkn.filters.base import Filter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Diagnostics, Estimate, Innovations
 from cgkn.filters.kalman import Analysis, Recursion, State
+from cgkn.filters.sums import Slots, Sums, padded, without_slots
 from cgkn.filters.tile import Anomalies, Selection, Tile
 from cgkn.filters.tile_draws import free_paths, paths_from
 from cgkn.models.multiscale import MultiscaleModel
 from cgkn.models.parts.memory import carried_forward
+from cgkn.observations.operators import Operators
 from cgkn.observations.places import Places
 from cgkn.observations.table import Observations
 from cgkn.progress import Advance, unwatched
@@ -47,6 +49,7 @@ class Pass(NamedTuple):
         """Follow the sums that the `operator` makes. `products` tells einsum what part of their
         covariance to give, if any."""
         length = len(self.recursion.given.starts) - 1
+        operator = np.pad(operator, [(0, 0), (0, len(self.first.mean) - operator.shape[1])])
         if smooth:
             found = self.recursion.backward(self.first, length, products is not None)
         else:
@@ -93,29 +96,49 @@ class TiledFilter(Filter):
         inputs, clock = self.model.regressors(given)
         return inputs[:-1] @ self.scales.forcing, clock[1:], given[-1]
 
-    def _anomalies(self, observations: Observations, clock: np.ndarray) -> Anomalies:
-        units, unstated = self.units.at(observations.sensors), np.isnan(observations.errors)
-        usual = (clock @ self.scales.climatology)[observations.steps[:, None], observations.columns]
-        values = units.forward(observations.values) - (observations.weights * usual).sum(1)
-        stated = units.variance(observations.values, np.nan_to_num(observations.errors))
-        unknown = np.where(unstated, self.points.variables[observations.sensors], -1)
+    def _anomalies(
+        self, observations: Observations, clock: np.ndarray, belief: Belief
+    ) -> tuple[Anomalies, Belief]:
+        """An operator's other fields are linearised about their climatology, and its weights are
+        scaled. Also note the sums of the `clock` in the belief."""
+        (columns, weights, kinds), sensors = observations.own_operators, observations.sensors
+        sums, units, around = (
+            Sums(observations, belief),
+            self.units.at(sensors),
+            self.units.at(columns),
+        )
+        last = self.model.regressors(belief.recall(self.at_first).last_inputs[None])[1]
+        clocks, clock_sums = sums.means(clock, belief.running.get("clock_sums", last))
+        usual = np.einsum("nk,knc->nc", clocks, self.scales.climatology[:, columns])
+        own = self.points.variables[columns] == self.points.variables[sensors, None]
+        values = observations.values - (weights * ~own * around.back(usual)).sum(1)
+        scaled = units.forward(values)
+        anomalies = scaled - (weights * own * usual).sum(1)
+        if not own.all():
+            weights = weights * np.where(own, 1, around.slope(usual) / units.slope(scaled)[:, None])
+            operators, each = Operators(columns, weights, kinds), np.arange(len(values))
+            observations = observations._replace(operators=operators, which=each, values=values)
+        stated = units.variance(values, np.nan_to_num(observations.errors)) + LEAST_VARIANCE
+        unknown = np.where(np.isnan(observations.errors), self.points.variables[sensors], -1)
         places = self.places.of(observations)
-        return Anomalies(observations, values[:, None], stated + LEAST_VARIANCE, unknown, places)
+        noted = belief._replace(running={**belief.running, "clock_sums": clock_sums})
+        return Anomalies(observations, anomalies[:, None], stated, unknown, places), noted
 
     def _passes(self, anomalies: Anomalies, forcing: np.ndarray, belief: Belief) -> Iterator[Pass]:
         selection = Selection(anomalies.observations, self.points.owners, self.model.modes)
-        running = belief.recall(self.at_first)
+        running, sums = belief.recall(self.at_first), Sums(anomalies.observations, belief)
         for number, cells in enumerate(self.points.tiles):
             tile = Tile(self.model, number, self.places, self.observed)
-            (dynamics, P), own = tile.dynamics(forcing), slice(tile.size)
-            mean = np.zeros((tile.size, anomalies.values.shape[1]))
+            dynamics, P = tile.dynamics(forcing, sums)
+            mean, own = np.zeros(tile.size), slice((1 + len(Slots.of(belief).ages)) * tile.size)
             if not belief.is_first:
-                mean, P = belief.mean[number, own, None], belief.covariance[number, own, own]
-            chosen, owned = selection.of(number, cells)
-            given = tile.given(anomalies, chosen, owned)
-            first = State(mean, P, running.error_variances[number], running.error_evidence[number])
+                mean, P = belief.mean[number, own], belief.covariance[number, own, own]
+            mean, P = padded(mean, P, (1 + sums.count) * tile.size)
+            cases = np.repeat(mean[:, None], anomalies.values.shape[1], 1)
+            given = tile.given(anomalies, *(chosen := selection.of(number, cells)), sums)
+            first = State(cases, P, running.error_variances[number], running.error_evidence[number])
             recursion = Recursion(dynamics, given, self.constants, belief.is_first)
-            yield Pass(tile, chosen, recursion, first)
+            yield Pass(tile, chosen[0], recursion, first)
 
     def _belief(self, states: Sequence[State], last_inputs: np.ndarray, before: Belief) -> Belief:
         """New places make some tiles larger than others, which are padded."""
@@ -130,7 +153,7 @@ class TiledFilter(Filter):
         self, observations: Observations, belief: Belief, smooth: bool, advance: Advance
     ) -> tuple[Estimate, Belief]:
         forcing, clock, last_inputs = self._regressors(observations, belief)
-        anomalies, length = self._anomalies(observations, clock), observations.length
+        (anomalies, belief), length = self._anomalies(observations, clock, belief), len(clock)
         climatology, places = self.scales.climatology, self.places
         elsewhere = (climatology[:, places.columns] * places.weights).sum(-1)
         means = clock @ np.hstack([climatology, elsewhere])
@@ -152,7 +175,11 @@ class TiledFilter(Filter):
                     states[-1] = analysis.state
             advance(int(np.diff(reported)[one.tile.number]))
 
-        after = self._belief(states, last_inputs, belief)
+        sums = Sums(observations, belief)
+        after = sums.noted(self._belief(states, last_inputs, belief))
+        if Slots.of(after).are_spent:
+            own = slice(after.mean.shape[1] // (1 + sums.count))
+            after = without_slots(after, after.mean[:, own], after.covariance[:, own, own])
         estimate = self._in_units(means, variances)
         return self._diagnosed(estimate, anomalies, innovations, likelihoods, after), after
 
@@ -187,7 +214,8 @@ class TiledFilter(Filter):
     def filter(
         self, observations: Observations, belief: Belief = NO_BELIEF, advance: Advance = unwatched
     ) -> tuple[Estimate, Belief]:
-        return self._estimate(observations, belief, False, advance)
+        estimate, after = self._estimate(observations, belief, False, advance)
+        return estimate, after if observations.length else belief
 
     def smooth(self, observations: Observations, advance: Advance = unwatched) -> Estimate:
         return self._estimate(observations, NO_BELIEF, True, advance)[0]._replace(use="smoother")
@@ -200,15 +228,16 @@ class TiledFilter(Filter):
         Each is the estimate, plus the error that the filter makes of a simulated path."""
         rng = np.random.default_rng(seed)
         forcing, clock, _ = self._regressors(observations, NO_BELIEF)
-        anomalies = self._anomalies(observations, clock)
+        anomalies = self._anomalies(observations, clock, NO_BELIEF)[0]
         variances = anomalies.variances
         if (unknown := anomalies.unknown >= 0).any():
             after = TiledFilter(self.model, band=False).filter(observations)[1]
             _, errors, evidence = after.recall(self.at_first)
             variances = variances + unknown * np.average(errors, 0, evidence)[anomalies.unknown]
         paths = free_paths(self.model, observations.length, members, rng, first=True)
-        around = paths[observations.steps[:, None], observations.columns]
-        simulated = (observations.weights[..., None] * around).sum(1)
+        simulated = Sums(observations, NO_BELIEF).measured(
+            paths, anomalies.observations.own_operators
+        )
         simulated += np.sqrt(variances)[:, None] * rng.standard_normal(simulated.shape)
         values = np.hstack([anomalies.values, simulated])
         stated = anomalies._replace(values=values, variances=variances, unknown=-1 + 0 * unknown)
@@ -236,13 +265,13 @@ class TiledFilter(Filter):
         self, belief: Belief, inputs: np.ndarray, members: int, seed: int
     ) -> np.ndarray:
         mean = self.filter(Observations.of_series(inputs, 0), belief)[0].mean
-        errors = paths_from(
-            self.model, belief.covariance, len(inputs), members, np.random.default_rng(seed)
-        )
+        own, rng = slice(self.model.modes + self.points.tiles.shape[1]), np.random.default_rng(seed)
+        errors = paths_from(self.model, belief.covariance[:, own, own], len(inputs), members, rng)
         return self.units.back(self.units.forward(mean) + errors.transpose(2, 0, 1))
 
     def check(self, belief: Belief) -> None:
         tiles, size = len(self.points.tiles), self.model.modes + self.points.tiles.shape[1]
+        size *= 1 + len(Slots.of(belief).ages)
         if (belief.mean.shape, belief.covariance.shape) != ((tiles, size), (tiles, size, size)):
             raise ValueError("its state does not fit the model")
         belief.recall(self.at_first)
@@ -251,7 +280,8 @@ class TiledFilter(Filter):
         """Each tile has its own law of the modes, and this is their mean."""
         (forcing, clock, _), k = self._regressors(observations, NO_BELIEF), self.model.modes
         means, covariances = np.zeros((len(clock), k)), np.zeros((len(clock), k, k))
-        for one in self._passes(self._anomalies(observations, clock), forcing, NO_BELIEF):
+        anomalies = self._anomalies(observations, clock, NO_BELIEF)[0]
+        for one in self._passes(anomalies, forcing, NO_BELIEF):
             for row, _, mean, P in one.rows(np.eye(k, one.tile.size), smooth, "ik,jk->ij"):
                 means[row] += mean[:, 0]
                 covariances[row] += P

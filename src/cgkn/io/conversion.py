@@ -10,6 +10,7 @@ import xarray as xr
 
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError, NoRows
+from cgkn.io.binning import binned_times, named_step
 from cgkn.io.grids.cf import (
     bounds_name,
     decoded,
@@ -150,9 +151,12 @@ def from_frame(
     keys = key_columns(labels)
     stacked = {VARIABLE, VALUE} <= {*labels}
     is_long = bool(keys or stacked) and not by_line
-    is_long = is_long and options.decide(
-        "long_table", _repeats(times, labels.iloc[rows], keys + [VARIABLE] * stacked)
-    )
+    if is_long:
+        steps = (
+            pd.Index(binned_times(times, named_step(options.step))[0]) if options.step else times
+        )
+        repeats = _repeats(steps, labels.iloc[rows], keys + [VARIABLE] * stacked)
+        is_long = options.decide("long_table", repeats)
     if is_long:
         texts = {*(keys if len(keys) == 1 else ()), *[VARIABLE] * stacked}
         chosen = [*chosen, *(i for i, name in enumerate(table.columns) if str(name) in texts)]

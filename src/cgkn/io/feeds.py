@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from cgkn.errors import CGKNError, NoRows
+from cgkn.errors import NoRows
 from cgkn.io.joining import put_together
 from cgkn.io.reading import Data, Opened, naming, open_runs, rows_as_they_come, sources_of
 from cgkn.io.series import Series
-from cgkn.io.times.axis import TimeStep, grid_rows
+from cgkn.io.times.axis import OffTheSteps, TimeStep, grid_rows
 
 _log = logging.getLogger("cgkn")
 
@@ -30,7 +30,7 @@ def _on_the_grid(part: Series, known: pd.Index, step: TimeStep) -> tuple[Series,
     """Give its rows that lie whole steps from the `known` times, and their numbers."""
     rows, fits = grid_rows(part.times, known, step)
     if fits.mean() < 0.5:
-        raise CGKNError(
+        raise OffTheSteps(
             f"The time from {known[-1]} to {part.times[~fits][0]} is no multiple of the step "
             f"{step}. Resample the data to that step."
         )

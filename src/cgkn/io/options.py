@@ -30,6 +30,7 @@ class Expected:
 class ReadOptions:
     """The options in `MEANINGS` are keywords of `cgkn.read` and flags of the command line.
 
+    Values are averaged on any `step`, and those of the `gridded` variables on a `grid` too.
     Whatever reading one source has to work out is noted in `found`, and becomes a model's dialect.
     """
 
@@ -45,6 +46,9 @@ class ReadOptions:
     header_line: int | None = _option("the number of the line that names the columns; 0 for none")
     start: str | None = _option("the first time to use, such as 1979 or 1979-06")
     end: str | None = _option("the last time to use")
+    step: str | None = None
+    grid: Any = field(default=None, compare=False)
+    gridded: tuple[str, ...] = ()
     expected: Expected = Expected()
     found: dict[str, str] = field(default_factory=dict, compare=False)
 

@@ -14,12 +14,14 @@ import xarray as xr
 
 from cgkn.blocks import is_large, loaded, value_range
 from cgkn.errors import CGKNError, NoRows
+from cgkn.io.binning import binned, named_grid, named_step
 from cgkn.io.conversion import from_dataset, from_frame
 from cgkn.io.grids.netcdf import holds_grids, on_disk, open_grids
 from cgkn.io.joining import join_on_time
 from cgkn.io.missing_codes import mask_codes, named_codes
 from cgkn.io.options import Expected, ReadOptions
 from cgkn.io.patterns import matching_paths
+from cgkn.io.sampling import as_lines
 from cgkn.io.series import Series, listed
 from cgkn.io.tables.parsing import read_table
 from cgkn.io.times.axis import TimeStep, check_order
@@ -87,9 +89,12 @@ def _in_dialect(options: ReadOptions) -> ReadOptions:
     codes = [options.missing]
     if "none" not in named_codes(options.missing)[1]:
         codes.append(options.usual("missing"))
-    stated = {name: getattr(options, name) for name in ("date_format", "encoding", "missing")}
+    stated = {
+        name: getattr(options, name) for name in ("date_format", "encoding", "missing", "step")
+    }
     return replace(
         options,
+        step=options.step or options.usual("step"),
         calendar=options.calendar or options.usual("calendar"),
         missing=",".join(filter(None, codes)) or None,
         found={name: value for name, value in stated.items() if value},
@@ -138,10 +143,13 @@ def rows_as_they_come(
 ) -> Series:
     """A model judges missing-value codes itself, by what it saw in training."""
     if isinstance(table, xr.Dataset):
-        series = from_dataset(table, options, step)
+        scattered = options.grid is not None and {*options.gridded} & {*table.variables}
+        series = from_dataset(
+            as_lines(table, options.gridded) if scattered else table, options, step
+        )
         settled = table.attrs.get(CODES)
     else:
-        series = from_frame(table, options, step)
+        series = from_frame(table, options, step, by_line=options.grid is not None)
         settled = None
     missing = options.missing
     if missing is None and (settled == "kept" or (settled == "masked" and not for_model)):
@@ -158,7 +166,10 @@ def rows_as_they_come(
         values = values if for_model else mask_codes(name, values, missing)
         variables[name] = variable._replace(values=values)
     dialect = _dialect(table, options, series)
-    return replace(series, variables=variables, missing=missing, dialect=dialect)
+    series = replace(series, variables=variables, missing=missing, dialect=dialect)
+    if options.step is None or not len(series.times):
+        return series
+    return binned(series, named_step(options.step), options.grid, options.gridded)
 
 
 def _oldest_first(series: Series) -> Series:
@@ -216,6 +227,18 @@ def sources_of(data: Data) -> list[WithOptions]:
 def expecting(data: Data, expected: Expected) -> WithOptions:
     sources, options = _unwrapped(data)
     return WithOptions(sources, replace(options, expected=expected))
+
+
+def on_named_axes(data: Data, step: Any, grid: Any, fields: Sequence[str]) -> WithOptions:
+    """The data, to be averaged on any `step`, and their `fields` on any `grid`."""
+    sources, options = _unwrapped(data)
+    if grid is not None and (step is None or not fields):
+        raise CGKNError("With a grid, also give the step, and the fields to put on that grid.")
+    if step is not None:
+        named_step(str(step))
+        grid = grid if grid is None else named_grid(grid)
+        options = replace(options, step=str(step), grid=grid, gridded=tuple(fields))
+    return WithOptions(sources, options)
 
 
 def as_series(tables: Sequence[Opened], step: TimeStep | None, for_model: bool) -> Series:

@@ -235,6 +235,19 @@ def match_columns(
     return matched
 
 
+def unmatched(series: Series, schema: Schema, names: Sequence[str]) -> list[str]:
+    """Name the series' variables of which `match_columns` takes nothing."""
+    labels = (schema.labels.get(name, "").partition("[")[0] for name in names)
+    taken = {*names, *labels, *(name.rpartition("_")[0] for name in names)}
+    wanted = {place_key(schema.labels[name]) for name in names if name in schema.labels}
+    in_order = [*series.variables] == [*map(str, range(len(names)))]
+    return [
+        name
+        for name, variable in series.variables.items()
+        if not (in_order or name in taken or place_key(variable.attrs.get(LABEL, "")) in wanted)
+    ]
+
+
 def stack(schema: Schema, columns: Mapping[str, Variable], times: pd.Index) -> np.ndarray:
     """The values in the model's order. Hidden variables that `columns` lacks are left off."""
     given = [columns[name].values for name in schema.observed + schema.inputs]

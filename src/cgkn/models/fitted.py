@@ -1,6 +1,6 @@
 """A model together with all that it knows of its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -19,7 +19,8 @@ class Fitted:
     `climatology` has the training mean of each of the model's variables, and `ranges` the least
     and the greatest value of the schema's. `linear` and `ridge` are the baselines of `score`.
     For a model without fixed sensors, the `last_times` of training fix where its rows lie. With
-    `quality_control`, its `limits` apply unless a user forbids that. The `losses` and `devices` of
+    `quality_control`, its `limits` apply unless a user forbids that. The `increments` say how each
+    hidden variable changes in a step (`cgkn.training.increments`). The `losses` and `devices` of
     its training are not stored.
     """
 
@@ -35,5 +36,6 @@ class Fitted:
     last_times: pd.Index | None = None
     limits: SensorLimits | None = None
     quality_control: bool = True
+    increments: dict[str, list[float]] = field(default_factory=dict)
     losses: tuple[Loss, ...] = ()
     devices: tuple[str, ...] = ()

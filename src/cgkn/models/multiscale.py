@@ -78,6 +78,10 @@ class Anamorphosis(NamedTuple):
         squares = self.scale * scaled.clip(min=0) ** 2 / 4
         return np.where(self.roots, squares, self.centre + self.scale * scaled)
 
+    def slope(self, scaled: np.ndarray) -> np.ndarray:
+        """Give the derivative of `back`, but never zero."""
+        return self.scale * np.where(self.roots, scaled.clip(min=0.1) / 2, 1)
+
     def deviation(self, scaled: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Give that of the values, if the `scaled` ones are Gaussian with that `variance`."""
         slope = np.where(self.roots, scaled.clip(min=0) ** 2 / 4 + variance / 8, 1)

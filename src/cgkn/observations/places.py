@@ -1,10 +1,11 @@
 """A user may want estimates at places that are no cells of the model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from cgkn.observations.operators import POINT, Operators
 from cgkn.observations.table import Observations
 
 
@@ -24,18 +25,17 @@ class Places(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Places"]) -> "Places":
-        width = max(part.columns.shape[1] for part in parts)
+        columns, weights, _ = Operators.joined([part.operators for part in parts])
+        apart = Operators.joined([Operators.of_points(own.columns, own.distances) for own in parts])
+        return cls(columns, weights, apart.weights)
 
-        def widened(part: Places) -> Iterator[np.ndarray]:
-            margins = [(0, 0), (0, width - part.columns.shape[1])]
-            yield np.pad(part.columns, margins, "edge")
-            yield from (np.pad(own, margins) for own in part[1:])
-
-        return cls(*map(np.concatenate, zip(*map(widened, parts), strict=True)))
+    @property
+    def operators(self) -> Operators:
+        return Operators.of_points(self.columns, self.weights)
 
     @property
     def nearest(self) -> np.ndarray:
-        return np.take_along_axis(self.columns, self.weights.argmax(1)[:, None], 1)[:, 0]
+        return self.operators.sensors
 
     def of(self, observations: Observations) -> np.ndarray:
         """Give the place at which each observation was made, or −1."""
@@ -45,11 +45,12 @@ class Places(NamedTuple):
             return tuple(sorted(pair for pair in pairs if pair[1]))
 
         numbers = {key(*own): i for i, own in enumerate(zip(*self[:2], strict=True))}
-        found = np.full(len(observations.values), -1)
-        between = observations.weights.max(1, initial=0) < 1 - 1e-4
-        for i in np.flatnonzero(between & np.isin(observations.sensors, self.nearest)):
-            found[i] = numbers.get(key(observations.columns[i], observations.weights[i]), -1)
-        return found
+        columns, weights, kinds = operators = observations.operators
+        found = np.full(len(kinds), -1)
+        between = (weights.max(1, initial=0) < 1 - 1e-4) & (kinds == POINT)
+        for i in np.flatnonzero(between & np.isin(operators.sensors, self.nearest)):
+            found[i] = numbers.get(key(columns[i], weights[i]), -1)
+        return np.asarray(found[observations.which])
 
     def where(self, chosen: slice | np.ndarray) -> "Places":
         return Places(*(own[chosen] for own in self))

@@ -126,6 +126,7 @@ def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "step": asdict(fitted.step),
         "climatology": fitted.climatology,
         "ranges": fitted.ranges,
+        "increments": fitted.increments,
         "seed": fitted.seed,
         "quality_control": fitted.quality_control,
         "report": asdict(fitted.report),
@@ -366,6 +367,7 @@ def load_model(
             None if spec.observed else time_index(arrays["last_times"], header["calendar"]),
             _restore_part(SensorLimits, "limits", arrays),
             bool(header["quality_control"]),
+            {k: [float(size), float(p)] for k, (size, p) in header.get("increments", {}).items()},
         )
         _check_agreement(fitted)
     return fitted

@@ -29,6 +29,7 @@ from cgkn.training.finishing import (
 )
 from cgkn.training.folds import cross_validate
 from cgkn.training.holding import choose_covariance_interval
+from cgkn.training.increments import measure_increments
 from cgkn.training.linear.cycles import useful_cycles, with_cycles
 from cgkn.training.methods.choice import Choice
 from cgkn.training.sensor_limits import learn_sensor_limits
@@ -76,7 +77,7 @@ def _finished(candidate: Candidate, reason: str, notes: list[str], **about: Any)
     scores = validation_scores(trained.model, posed) if method.assessed else {}
     if scores and not model.observed:
         notes.append(RANDOM_CELLS.format(count=posed.spec.random_cells))
-    stages, leads = tuple(trainer.stages), model.damping and model.damping.leads
+    stages, leads = tuple(trainer.stages), model.damping.leads if model.damping else None
     report = Report(method.name, reason, stages, trained.networks_kept, scores, tuple(notes), leads)
     linear, ridge = fit_baselines(problem) if method.assessed else (None, None)
     return Fitted(
@@ -131,9 +132,9 @@ def fit_records(
         schema, longest = records[0].schema, max(records, key=lambda record: len(record.times))
         step = next(record.step for record in records if record.step)
         last_times = None if schema.observed else longest.times[-REMEMBERED_TIMES:]
-        fitted = _finished(
-            best, reason, notes, schema=schema, step=step, ranges=ranges, last_times=last_times
-        )
+        about = {"schema": schema, "step": step, "ranges": ranges, "last_times": last_times}
+        increments = {} if schema.observed else measure_increments(longest)
+        fitted = _finished(best, reason, notes, increments=increments, **about)
     if not timed:
         fitted.model.to(device)
     _announce(fitted.report, options.progress)

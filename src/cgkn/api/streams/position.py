@@ -5,6 +5,7 @@ update runs the filter through those again, so a late row counts just as if it h
 """
 
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from cgkn.filters.estimate import NO_BELIEF, Belief, Estimate
 from cgkn.io.times.axis import LONGEST_GAP, REMEMBERED_TIMES, grid_rows
 from cgkn.io.times.leaps import AGREEING, FAR_ROWS, Leaps, Verdict, judge
 from cgkn.models.fitted import Fitted
+from cgkn.observations.functions import Function
 from cgkn.observations.table import Observations
 
 _log = logging.getLogger("cgkn")
@@ -30,7 +32,8 @@ class Position(NamedTuple):
     """Rows are numbered from the newest, whose time is the last of the `past`.
 
     The `belief` is that after the row `closed`, if any row is. The later `rows` are open, or
-    wait after a leap. A row may come up to `late` steps behind the newest.
+    wait after a leap. A row may come up to `late` steps behind the newest. Their operators
+    number the `functions`.
     """
 
     late: int = 0
@@ -39,9 +42,21 @@ class Position(NamedTuple):
     closed: int | None = None
     rows: Rows | None = None
     past: Timeline | None = None
+    functions: tuple[Function, ...] = ()
 
     def first_open(self, rows: Rows) -> int:
-        return int(rows.numbers.min()) if self.closed is None else self.closed + 1
+        if self.closed is not None:
+            return self.closed + 1
+        numbered = rows.observations._replace(steps=rows.numbers[rows.observations.steps])
+        return int(min([rows.numbers.min(), *[numbered.earliest_step] * bool(len(numbered.steps))]))
+
+    def with_functions(self, functions: Sequence[Function]) -> "Position":
+        """A name that is known keeps its number."""
+        by_name = {function.name: function for function in (*self.functions, *functions)}
+        return self._replace(functions=tuple(by_name.values()))
+
+    def assimilation(self, fitted: Fitted) -> Assimilation:
+        return operations.assimilation_of(fitted, self.quality_control, self.functions)
 
 
 def _filter(
@@ -58,7 +73,7 @@ def newest_belief(fitted: Fitted, position: Position) -> Belief:
     if rows is None or past is None:
         return position.belief
     step, span = operations.step_of(fitted, past.counted), range(position.first_open(rows), 1)
-    assimilation = operations.assimilation_of(fitted, position.quality_control)
+    assimilation = position.assimilation(fitted)
     return _filter(assimilation, rows.on_axis(fitted, past, step, span)[0], position.belief)[1]
 
 
@@ -89,6 +104,23 @@ def _in_time(position: Position, new: Rows, leaps: Leaps) -> Rows:
     return new.where(taken)
 
 
+def _within_reach(position: Position, new: Rows) -> tuple[Position, Rows]:
+    """Keep rows open for as long as any observation reaches back. One that begins in a closed row
+    comes too late for that."""
+    observations = new.observations
+    if not observations.reach.any():
+        return position, new
+    ages, numbers = np.ceil(observations.reach), new.numbers[observations.steps]
+    too_long = numbers - ages < (-np.inf if position.closed is None else position.closed)
+    if (unseen := too_long & (numbers > 0)).any():
+        _log.warning(
+            "%d observation(s) begin before the rows that are open, and are left out. From now on "
+            "%d rows stay open; give late to have that from the start.", unseen.sum(), ages.max(),
+        )  # fmt: skip
+    position = position._replace(late=max(position.late, int(ages.max())))
+    return position, new._replace(observations=observations.without(too_long))
+
+
 def _settled(position: Position, rows: Rows, leaps: Leaps) -> tuple[Rows, Verdict]:
     """The rows less any with a wrong time, which the very first may have too."""
     if position.closed is not None:
@@ -109,7 +141,7 @@ def nothing_new(fitted: Fitted, position: Position) -> Result:
     past = position.past or Timeline(pd.Index([], float), "", True)
     none = Observations.of_series(np.empty((0, fitted.schema.given)), fitted.model.observed)
     received = Received(none, past._replace(times=past.times[:0]), Form.of_sensors(fitted.schema))
-    assimilation = operations.assimilation_of(fitted, position.quality_control)
+    assimilation = position.assimilation(fitted)
     estimate = assimilation.filter(none, position.belief)[0]
     return Result(fitted, estimate, received.timeline, received, assimilation.limits is not None)
 
@@ -153,6 +185,7 @@ def advance(
     leaps = Leaps.at(step, position.late)
     arrived = Rows(grid_rows(new.times, past.times, step)[0], new.times, received.observations)
     taken = _in_time(position, _without_strays(arrived, judge(arrived.numbers, leaps).kept), leaps)
+    position, taken = _within_reach(position, taken)
     rows = position.rows or arrived.where(np.zeros(len(arrived.numbers), bool))
     rows, changed = rows.revised(taken, fitted.model.observed)
     if not len(changed):
@@ -161,13 +194,15 @@ def advance(
     if not len(to_show := _to_show(rows, changed, last)):
         return position._replace(rows=rows), nothing_new(fitted, position)
 
-    start, first = position.first_open(rows), int(to_show.min())
+    start = position.first_open(rows)
+    first = start if position.past is None else int(to_show.min())
     _refuse_long_gaps(rows, start, last)
     first_open = max(start, min(last, sure) - position.late)
     observations, times = rows.on_axis(fitted, past, step, range(start, last + 1))
+    observations = observations.with_lives()
     closing = observations.during(slice(first_open - start))
     still_open = observations.during(slice(first_open - start, None))
-    assimilation = operations.assimilation_of(fitted, position.quality_control)
+    assimilation = position.assimilation(fitted)
     first_part, belief = _filter(assimilation, closing, position.belief, progress)
     estimate = Estimate.joined([first_part, _filter(assimilation, still_open, belief)[0]])
 
@@ -181,5 +216,5 @@ def advance(
         rows=later._replace(numbers=later.numbers - last),
         past=new._replace(times=_newest_times(position, timeline.times)),
     )
-    received = Received(observations.during(shown), timeline, received.form)
+    received = received._replace(observations=observations.during(shown), timeline=timeline)
     return moved, Result(fitted, estimate, timeline, received, assimilation.limits is not None)

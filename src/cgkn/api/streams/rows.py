@@ -15,10 +15,12 @@ from cgkn.observations.table import Observations, merged
 def _identities(observations: Observations, sensors: int) -> pd.MultiIndex:
     """A fixed sensor has one value a step. Any other observation is known by its value too, and
     equal ones in one table are told apart by counting them."""
-    place = (observations.columns * observations.weights).sum(1)
+    columns, weights, kinds = observations.operators
+    place, kind = ((columns * weights).sum(1)[observations.which], kinds[observations.which])
     value = np.where(observations.sensors < sensors, 0, observations.values)
-    table = pd.DataFrame(np.column_stack([observations.steps, place, value]))
-    return pd.MultiIndex.from_frame(table.assign(repeat=table.groupby([0, 1, 2]).cumcount()))
+    timing = observations.steps, *map(observations.each, ("offsets", "durations"))
+    table = pd.DataFrame(np.column_stack([*timing, place, kind, value]))
+    return pd.MultiIndex.from_frame(table.assign(repeat=table.groupby([*table]).cumcount()))
 
 
 def _revised(

@@ -24,6 +24,7 @@ from cgkn.filters.estimate import Belief
 from cgkn.io.times.storage import time_array, time_index
 from cgkn.io.writing.archive import Refusal, reading_archive, write_archive
 from cgkn.models.fitted import Fitted
+from cgkn.observations.functions import Function
 from cgkn.observations.table import Observations
 from cgkn.storage.legacy.states import MIGRATIONS
 from cgkn.storage.model_file import model_digest
@@ -84,6 +85,7 @@ def content_of(path: StatePath) -> str | None:
 def write_state(path: StatePath, fitted: Fitted, position: Position) -> None:
     header: dict[str, Any] = {"model": model_digest(fitted), "late": position.late}
     header["quality_control"] = position.quality_control
+    header["functions"] = [function.name for function in position.functions]
     mean, covariance, running = position.belief
     arrays = {"mean": mean, "covariance": covariance}
     arrays |= {f"running/{name}": array for name, array in running.items()}
@@ -92,7 +94,7 @@ def write_state(path: StatePath, fitted: Fitted, position: Position) -> None:
         header |= {"time_units": past.units, "counted": past.counted, "closed": position.closed}
     if (rows := position.rows) is not None:
         own = {"numbers": rows.numbers, "times": time_array(rows.times)[0]}
-        arrays |= {f"open/{k}": v for k, v in (own | rows.observations._asdict()).items()}
+        arrays |= {f"open/{k}": v for k, v in (own | rows.observations.arrays()).items()}
     write_archive(path, FORMAT_VERSION, header, arrays)
 
 
@@ -100,13 +102,14 @@ def _open_rows(fitted: Fitted, arrays: Mapping[str, np.ndarray], calendar: Any) 
     if "open/numbers" not in arrays:
         return None
     model, numbers = fitted.model, arrays["open/numbers"]
-    observations = Observations(*(arrays[f"open/{name}"] for name in Observations._fields))
+    observations = Observations.from_arrays({k.removeprefix("open/"): v for k, v in arrays.items()})
     columns = model.observed or len(Outputs.of(model.spec).columns)
     if not (
         observations.inputs.shape == (len(numbers), model.given - model.observed)
-        and len({*map(len, observations[1:])}) == 1
+        and len({*map(len, observations[2:-1])}) == len({*map(len, observations.operators)}) == 1
+        and np.isin(observations.which, np.arange(len(observations.operators.kinds))).all()
         and np.isin(observations.steps, np.arange(len(numbers))).all()
-        and np.isin(observations.columns, np.arange(columns)).all()
+        and np.isin(observations.operators.columns, np.arange(columns)).all()
     ):
         raise ValueError("its rows do not fit the model")
     return Rows(numbers, time_index(arrays["open/times"], calendar), observations)
@@ -123,6 +126,7 @@ def read_state(path: StatePath, fitted: Fitted) -> Position:
         belief = Belief(arrays["mean"], arrays["covariance"], running)
         Assimilation(fitted.model, limits=fitted.limits).check(belief)
         position = Position(int(header["late"]), header["quality_control"], belief)
+        position = position.with_functions([*map(Function.lacking, header.get("functions", []))])
         if "times" not in arrays:
             return position
         times = time_index(arrays["times"], header["calendar"])

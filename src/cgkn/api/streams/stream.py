@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.api import operations
+from cgkn.api.instruments import UserOperators, functions_of
 from cgkn.api.observations import COUNTED, as_in_training, observations_in
 from cgkn.api.results import Result, check_result_size
 from cgkn.api.streams.position import Position, advance, newest_belief, nothing_new
@@ -49,6 +50,7 @@ class Stream:
         state: StatePath | None = None,
         late: Any = None,
         quality_control: bool | None = None,
+        operators: UserOperators = None,
     ) -> None:
         operations.assimilation_of(fitted, quality_control)
         self._fitted = fitted
@@ -62,6 +64,7 @@ class Stream:
             self._position = self._position._replace(late=_rows_in(late, fitted.step))
         if quality_control is not None:
             self._position = self._position._replace(quality_control=bool(quality_control))
+        self._position = self._position.with_functions(functions_of(fitted, operators))
 
     def __repr__(self) -> str:
         return f"<cgkn.Stream at time {self.time}>"
@@ -72,7 +75,9 @@ class Stream:
         past = self._position.past
         return past and past.times[-1]
 
-    def update(self, rows: Data, *, error: Any = None) -> xr.Dataset:
+    def update(
+        self, rows: Data, *, error: Any = None, operators: UserOperators = None
+    ) -> xr.Dataset:
         """Take further observations, and estimate every variable at their times.
 
         Parameters
@@ -81,8 +86,8 @@ class Stream:
             One row or many, such as a file that grows. Skipped times, absent columns and words
             count as gaps. Rows that are too late, and a last line that is not ended, are left
             out. If the rows are refused, the stream stays as it was.
-        error
-            As for `Model.assimilate`.
+        error, operators
+            As for `Model.assimilate`. The stream keeps the operators for later rows.
 
         Returns
         -------
@@ -97,6 +102,7 @@ class Stream:
         >>> stream.update(data.isel(time=10)).sizes["time"]
         1
         """
+        self._position = self._position.with_functions(functions_of(self._fitted, operators))
         position, result = self._moved(rows, error)
         check_result_size(self._fitted, len(result.times))
         dataset = result.dataset()
@@ -185,7 +191,7 @@ class Stream:
         feed = partial(feed_series, step=fitted.step, known=known, timed=self._timed)
         with suppress(NoRows):
             if tables := open_feed(as_in_training(fitted, rows, feed=True)):
-                new = observations_in(fitted, tables, error, feed)
+                new = observations_in(fitted, tables, error, position.functions, feed)
                 return advance(fitted, position, new, progress)
         return position, nothing_new(fitted, position)
 

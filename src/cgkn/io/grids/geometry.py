@@ -1,6 +1,5 @@
 """Places of any kind become points in one space, in which neighbouring cells lie about 1 apart."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,12 +7,19 @@ import scipy  # It loads scipy.spatial on first use, which most jobs never make.
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.grids.places import coordinates_of, is_label, on_globe, own_name, positions, roles
+from cgkn.io.grids.places import (
+    coordinates_of,
+    is_height,
+    is_label,
+    on_globe,
+    own_name,
+    positions,
+    roles,
+)
 from cgkn.io.record import Schema
 from cgkn.io.series import listed
 
 NEEDS_PLACES = "The method multiscale needs fields (--field) whose cells have places"
-_HEIGHT = re.compile(r"z|height|elev(ation)?|alt(itude)?|depth")
 
 
 def _spacing(points: np.ndarray) -> float:
@@ -28,7 +34,7 @@ def _placing(grid: xr.DataArray, dimension: str) -> list[str]:
     along = [n for n in roles(grid) if dimension in grid[n].dims and not is_label(grid, n)]
     if (globe := on_globe(grid)) and {*globe} & {*along}:
         return [*globe]
-    others = [n for n in along if n != dimension and not _HEIGHT.fullmatch(n.lower())]
+    others = [n for n in along if n != dimension and not is_height(n)]
     is_axis = dimension in along and dimension in grid.coords and len(others) < 2
     if not (names := [dimension] if is_axis else others or along):
         raise CGKNError(f"{NEEDS_PLACES}, and {dimension!r} has only labels.")

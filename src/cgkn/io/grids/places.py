@@ -22,6 +22,7 @@ _NAMES = {
 _STATION = re.compile(
     r"(station|site|stn|buoy|gauge|sensor|location|wmo)s?[ _]?(id|no|number|name|code)?|id"
 )
+_HEIGHT = re.compile(r"z|height|elev(ation)?|alt(itude)?|depth")
 # Places are the same within this share of the distance between cells, as rounding may move them.
 SAME = 0.01
 
@@ -29,6 +30,10 @@ SAME = 0.01
 def role_of_name(name: object) -> str:
     word = str(name).strip().lower()
     return next((role for role, pattern in _NAMES.items() if pattern.fullmatch(word)), str(name))
+
+
+def is_height(name: object) -> bool:
+    return _HEIGHT.fullmatch(str(name).lower()) is not None
 
 
 def is_station_name(name: object) -> bool:

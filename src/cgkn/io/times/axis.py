@@ -25,6 +25,10 @@ _PARTIAL_DATE = re.compile(
 )
 
 
+class OffTheSteps(CGKNError):
+    """Some times do not lie whole steps apart."""
+
+
 @dataclass(frozen=True)
 class TimeStep:
     """`size` calendar months, business days, seconds, or units of a plain number."""
@@ -154,7 +158,7 @@ def find_grid(times: pd.Index, step: TimeStep | None = None) -> tuple[TimeStep |
     elif (found := _rows_at_step(times, step)) is not None:
         rows = found
     else:
-        raise CGKNError(
+        raise OffTheSteps(
             f"The data's time step is {_own_grid(times)[0] or 'of another kind'}, which is no "
             f"multiple of the step {step} that is needed here. Resample the data to that step."
         )
@@ -182,9 +186,9 @@ def _own_grid(times: pd.Index) -> tuple[TimeStep | None, np.ndarray]:
     drift = np.abs(values / size - rows)[1:]
     if uneven.any() or drift.max() > 2 * JITTER or (np.diff(rows) == 1).mean() < 0.25:
         at = int(uneven.argmax() if uneven.any() else drift.argmax())
-        raise CGKNError(
+        raise OffTheSteps(
             f"Time is irregular: the usual step is {TimeStep(unit, typical)}, but {times[at]} is "
-            f"followed by {times[at + 1]}. Resample the data to one regular step."
+            f"followed by {times[at + 1]}. Resample the data, or give fit a step."
         )
     return TimeStep(unit, float(f"{size:.12g}")), rows
 

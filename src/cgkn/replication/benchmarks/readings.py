@@ -51,7 +51,8 @@ def time_readings(fitted: Fitted, field: np.ndarray) -> pd.DataFrame:
     assert isinstance(model, ModalModel)
     assert basis is not None
     few, many = _noisy(field, 2), _noisy(field, 20)
-    finer, there = _on_finer_grid(model, basis), few._replace(columns=FINER * few.columns)
+    finer, operators = _on_finer_grid(model, basis), few.operators
+    there = few._replace(operators=operators._replace(columns=FINER * operators.columns))
     runs: dict[tuple[str, str], Callable[[], np.ndarray]] = {
         ("ks_moving", "closed_loop"): partial(_extended, model, few),
         ("ks_moving", "learned_enkf"): partial(_ensemble, model, few),

@@ -82,7 +82,7 @@ def _observations(case: Case, data: xr.Dataset) -> Observations:
     signals = case.signals(data)
     errors = np.broadcast_to(_errors(case) if case.observed else case.error, signals.shape)
     found = Observations.of_series(signals, signals.shape[1], errors)
-    return found._replace(columns=seen[found.columns])
+    return found._replace(operators=found.operators._replace(columns=seen[found.operators.columns]))
 
 
 def true_local_model(case: Case, seed: int) -> LocalModel:

@@ -175,6 +175,9 @@ def from_format_3(header: dict[str, Any], arrays: Arrays) -> None:
     header["quality_control"] = "limits/gate" in arrays
     if not header["quality_control"]:
         arrays |= _cautious_limits(header)
+    # A variable loses about this share of its variance in a step, to judge by the horizon.
+    change = 1 / max(1, header["models"]["model"]["recipe"].get("horizon", 1))
+    header["increments"] = {name: [change, 1.0] for name in header["schema"]["hidden"]}
     if "basis/centre" in arrays:
         _number_cells(header, arrays)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cgkn.models.fitted import Fitted
+from cgkn.observations.operators import Operators
 from cgkn.observations.table import Observations
 from cgkn.storage.legacy.format2 import Format2Calibration
 from cgkn.storage.legacy.models import Arrays
@@ -47,7 +48,8 @@ def _open_observations(arrays: Arrays, sensors: int) -> Observations:
     rows, cells, weights, values, errors, _ = (arrays.pop(f"open/readings/{n}") for n in names)
     order = np.argsort(numbers := arrays["open/numbers"])
     steps = order[numbers[order].searchsorted(rows)]
-    found = Observations(given, steps, cells, weights, values, errors, np.full(len(rows), -1))
+    operators, each = Operators.of_points(cells, weights), np.arange(len(rows))
+    found = Observations(given, operators, steps, each, values, errors, np.full(len(rows), -1))
     return found.where(np.argsort(steps, kind="stable"))
 
 
@@ -57,7 +59,7 @@ def from_format_2(header: dict[str, Any], arrays: Arrays, fitted: Fitted) -> Non
         digest = digest_of(model.spec, _in_format_2_order(weights_of(model, "model"), band))
         header["model"] = model_digest(fitted) if header["model"] == digest else ""
     if "open/numbers" in arrays:
-        observations = _open_observations(arrays, model.observed)._asdict()
+        observations = _open_observations(arrays, model.observed).arrays()
         arrays |= {f"open/{name}": array for name, array in observations.items()}
     if "signs" in arrays:
         parts = np.split(arrays.pop("signs"), [2, 4, 5])

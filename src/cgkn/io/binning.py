@@ -1,0 +1,114 @@
+"""A record for training needs a regular grid and step, so scattered values are averaged on them."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cgkn.blocks import loaded
+from cgkn.errors import CGKNError
+from cgkn.io.grids.interpolation import stencils
+from cgkn.io.grids.places import own_name
+from cgkn.io.networks import VALUE
+from cgkn.io.series import Series, Variable, listed
+from cgkn.io.times.axis import DAY, LONGEST_GAP, MOST_ROWS_PER_ROW_GIVEN, TimeStep, times_at
+from cgkn.io.times.placing import rows_and_offsets
+
+_MONTHS = {"MS": 1, "ME": 1, "QS": 3, "QE": 3, "YS": 12, "YE": 12}
+_WORDS = {"month": "MS", "year": "YS", "day": "D", "hour": "h", "week": "7D"}
+_log = logging.getLogger("cgkn")
+
+
+def named_step(text: str) -> TimeStep:
+    """Read a number, a duration such as 6h, or a frequency of pandas such as MS."""
+    text = _WORDS.get(text.lower(), text)
+    with suppress(ValueError):
+        return TimeStep("number", float(text))
+    with suppress(ValueError):
+        offset = pd.tseries.frequencies.to_offset(text)
+        if months := _MONTHS.get(offset.rule_code.partition("-")[0]):
+            return TimeStep("month", months * offset.n)
+        if offset.rule_code.startswith("W"):
+            return TimeStep("second", 7 * DAY * offset.n)
+    with suppress(ValueError):
+        counted = text if text[:1].isdigit() else f"1{text}"
+        return TimeStep("second", pd.Timedelta(counted).total_seconds())
+    raise CGKNError(
+        f"step must be a positive number, or a duration such as 6h or MS, not {text!r}."
+    )
+
+
+def binned_times(times: pd.Index, step: TimeStep) -> tuple[np.ndarray, pd.Index]:
+    """Give each time's row, on an axis that counts whole steps from 1970 or from zero."""
+    if pd.api.types.is_numeric_dtype(times) != (step.unit == "number") or times.hasnans:
+        raise CGKNError(f"The step {step} does not suit times such as {times[0]}. Give another.")
+    origin = pd.Index([0]) if step.unit == "number" else pd.DatetimeIndex(["1970"])
+    if times.dtype == object:
+        origin = pd.Index([cftime.datetime(1970, 1, 1, calendar=times[0].calendar)])
+    rows, offsets = rows_and_offsets(times, origin, step)
+    rows -= offsets < -0.5
+    if np.ptp(rows) > max(MOST_ROWS_PER_ROW_GIVEN * len(rows), LONGEST_GAP):
+        raise CGKNError(f"The step {step} is too short for so few rows. Give a longer one.")
+    return rows - rows.min(), times_at(origin, step, np.arange(rows.min(), rows.max() + 1))
+
+
+def named_grid(grid: Any) -> xr.DataArray:
+    """Take lists by coordinate, or the coordinates of an xarray object but for its time."""
+    if isinstance(grid, xr.Dataset | xr.DataArray):
+        timed = [
+            k for k, c in grid.coords.items() if k == "time" or c.dtype.kind in "Mm" or not c.ndim
+        ]
+        grid = grid.drop_vars(timed).coords
+    try:
+        coordinates = xr.Dataset(coords=grid if isinstance(grid, Mapping) else {})
+    except (TypeError, ValueError):
+        coordinates = xr.Dataset()
+    shape = [*coordinates.sizes.values()]
+    if not shape or not all(shape):
+        raise CGKNError("Give grid as lists by coordinate, as in {'lat': [0, 5], 'lon': [10, 15]}.")
+    numbers = np.arange(np.prod(shape)).reshape(shape)
+    return xr.DataArray(numbers, coordinates.coords, [*coordinates.sizes], attrs={"time_axis": 0})
+
+
+def _means(bins: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
+    means = pd.DataFrame(loaded(values)).groupby(bins).mean()
+    return np.asarray(means.reindex(range(count)), float)
+
+
+def binned(
+    lines: Series, step: TimeStep, grid: xr.DataArray | None, fields: tuple[str, ...]
+) -> Series:
+    """Average each variable by time step, and any `fields` by the nearest cell of a `grid` too."""
+    rows, times = binned_times(lines.times, step)
+    variables = dict(lines.variables)
+    if len(fields) == 1 and VALUE in variables:
+        variables.setdefault(fields[0], variables.pop(VALUE))
+    if grid is None or not {*fields} & {*variables}:
+        found = {
+            k: v._replace(values=_means(rows, len(times), v.values)) for k, v in variables.items()
+        }
+        return replace(lines, times=times, variables=found)
+
+    places = {k: v.values[:, 0] for k, v in variables.items() if own_name(k, grid) in grid.coords}
+    cells, weights = stencils(grid, places, len(rows))
+    inside = weights.any(1)
+    if not inside.all():
+        _log.warning(
+            "%d of %d lines lie off the grid, and are left out.", (~inside).sum(), len(rows)
+        )
+    if others := [name for name in variables if name not in (*fields, *places)]:
+        _log.warning("Only the fields are put on the grid, and not: %s.", listed(others))
+    nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
+    bins, count = (rows * grid.size + nearest)[inside], len(times) * grid.size
+    found = {
+        name: Variable(_means(bins, count, v.values[inside]).reshape(len(times), -1), v.attrs, grid)
+        for name, v in variables.items()
+        if name in fields
+    }
+    return replace(lines, times=times, variables=found)
