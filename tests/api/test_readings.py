@@ -8,7 +8,7 @@ from examples import TOY, linear_series, ocean
 
 import cgkn
 from cgkn.cli import main
-from cgkn.io.conversion import grid_of
+from cgkn.io.datasets import grid_of
 from cgkn.io.grids.interpolation import stencils
 from cgkn.systems.toys import driven_pendulum
 

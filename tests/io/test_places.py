@@ -8,7 +8,7 @@ from examples import TOY
 
 import cgkn
 from cgkn.cli import main
-from cgkn.io.conversion import grid_of
+from cgkn.io.datasets import grid_of
 from cgkn.io.grids.areas import cell_areas
 
 

@@ -116,7 +116,8 @@ def fit(
     Notes
     -----
     """
-    data = on_named_axes(data, step, grid, as_list(fields))
+    named = [name for names in (observed, hidden, inputs) for name in as_list(names)]
+    data = on_named_axes(data, step, grid, as_list(fields), named)
     records = _records(data, runs, observed, hidden, fields, inputs, cycles)
     path = None if checkpoint is None else Path(checkpoint)
     options = Options(seed, device, path, progress=progress)

@@ -41,10 +41,15 @@ def _on_field(
     schema, spec = fitted.schema, fitted.model.spec
     assert spec.basis is not None
     span = dict(schema.spans(schema.hidden))[field]
-    cells, weights, kinds = operators_on(field, located, schema, extent_of(fitted))
     exists, most_land = ~np.isnan(spec.basis.centre[span]), spec.constants.observations.most_land
-    at_sea, usable = over_sea(cells, weights, exists, most_land)
-    return Operators(span.start + at_sea.cells, at_sea.weights, kinds), weights.sum(1) > 0, usable
+    parts, on_grid, usable = [], [], []
+    for block in located.in_blocks():
+        cells, weights, kinds = operators_on(field, block, schema, extent_of(fitted))
+        at_sea, own = over_sea(cells, weights, exists, most_land)
+        parts.append(Operators((span.start + at_sea.cells).astype(np.int32), at_sea.weights, kinds))
+        on_grid.append(weights.any(1))
+        usable.append(own)
+    return Operators.joined(parts), np.concatenate(on_grid), np.concatenate(usable)
 
 
 def as_observations(

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from cgkn.api.instruments import functions_of
+from cgkn.api.long_tables import holds_observations, place_long
 from cgkn.api.placement import (
     Form,
     Received,
     Timeline,
-    holds_observations,
+    in_model_units,
     note_unused,
     place_gridded,
-    place_long,
     quantities_of,
     with_error_columns,
 )
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
 from cgkn.filters.assimilation import filter_of
-from cgkn.io.locating import check_error_names, errors_in_series, is_long
-from cgkn.io.missing_codes import mask_by_range, mask_codes
+from cgkn.io.locating import check_error_names, errors_in_series, is_long, share_their_places
+from cgkn.io.matching import in_model_terms
 from cgkn.io.networks import VALUE
 from cgkn.io.options import Expected
 from cgkn.io.reading import (
@@ -34,11 +34,12 @@ from cgkn.io.reading import (
     WithOptions,
     as_series,
     expecting,
+    naming,
     open_runs,
     read_runs,
     read_series,
 )
-from cgkn.io.record import Record, match_columns, stack, trimmed, unmatched
+from cgkn.io.record import Record, Schema, match_columns, stack, trimmed, unmatched
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import JITTER, OffTheSteps, TimeStep, ordinals
 from cgkn.io.times.cycles import cycle_columns
@@ -64,16 +65,12 @@ def as_in_training(fitted: Fitted, data: Data, feed: bool = False) -> WithOption
 def model_columns(
     fitted: Fitted, series: Series, names: Sequence[str], some: bool = False
 ) -> dict[str, Variable]:
-    """The named variables, with missing-value codes judged by their range in training."""
+    """The named variables, in the model's units and without any missing-value codes."""
     columns = match_columns(series, fitted.schema, names, some) if names else {}
-    for name, variable in columns.items():
-        if name in fitted.ranges:
-            low, high = fitted.ranges[name]
-            values = mask_by_range(name, variable.values, low, high, series.missing)
-        else:
-            values = mask_codes(name, variable.values, series.missing)
-        columns[name] = variable._replace(values=values)
-    return columns
+    return {
+        name: own._replace(values=in_model_units(fitted, name, own, series.missing)[0])
+        for name, own in columns.items()
+    }
 
 
 def _stacked(fitted: Fitted, series: Series, columns: dict[str, Variable]) -> np.ndarray:
@@ -120,6 +117,14 @@ def _of_fixed_sensors(fitted: Fitted, series: Series, error: Any, is_feed: bool)
     return Received(found, Timeline.of(series), Form.of_sensors(schema))
 
 
+def _are_gridded(tables: Sequence[Opened], schema: Schema, quantities: Sequence[str]) -> bool:
+    for one in tables:
+        with naming(one.source):
+            if is_long(one, schema, quantities):
+                return False
+    return share_their_places(tables, schema)
+
+
 def observations_in(
     fitted: Fitted,
     tables: Sequence[Opened],
@@ -131,9 +136,13 @@ def observations_in(
     schema, is_feed = fitted.schema, feed is not None
     quantities = schema.observed or quantities_of(fitted, functions)
     check_error_names(error, quantities)
+    if not schema.observed:
+        tables = [
+            one._replace(table=in_model_terms(one.table, schema, quantities)) for one in tables
+        ]
     tables, error = with_error_columns(tables, error, quantities)
     series = None
-    if schema.observed or not any(is_long(one.table, schema, quantities) for one in tables):
+    if schema.observed or _are_gridded(tables, schema, quantities):
         try:
             series = feed(tables) if feed else as_series(tables, fitted.step, for_model=True)
         except OffTheSteps:

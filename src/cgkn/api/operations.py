@@ -88,6 +88,7 @@ def analysis(
 ) -> Result:
     observations, timeline, _, functions = received
     assimilation = assimilation_of(fitted, quality_control, functions)
+    assimilation.method = assimilation.method.for_cells()
     if targets is not None:
         assimilation.method = assimilation.method.with_places(targets.places, observations)
     if smooth:

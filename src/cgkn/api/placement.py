@@ -1,40 +1,26 @@
-"""A user's scattered observations are placed on a model's grids and on its time axis."""
+"""A user's observations are placed on a model's grids, in its units."""
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.api.instruments import as_observations, with_interpolation_error
-from cgkn.errors import CGKNError, NoRows
+from cgkn.api.instruments import as_observations
+from cgkn.errors import CGKNError
+from cgkn.io.flags import is_flag
 from cgkn.io.locating import (
-    RADIUS,
-    Lines,
     errors_in_series,
-    is_place,
-    names_in,
     of_grid,
-    of_lines,
-    read_long,
 )
-from cgkn.io.missing_codes import mask_by_range
-from cgkn.io.networks import VALUE, VARIABLE
-from cgkn.io.reading import Opened, as_series, naming
+from cgkn.io.missing_codes import mask_by_range, mask_codes
+from cgkn.io.reading import Opened
 from cgkn.io.record import Schema, match_columns
 from cgkn.io.series import Series, Variable, listed
-from cgkn.io.times.axis import (
-    LONGEST_GAP,
-    MOST_ROWS_PER_ROW_GIVEN,
-    nearest_rows,
-    rows_within,
-    times_at,
-)
-from cgkn.io.times.placing import rows_and_offsets
 from cgkn.io.times.stamps import TimeAxis
+from cgkn.io.units import conversion_for
 from cgkn.models.fitted import Fitted
 from cgkn.observations.functions import Function
 from cgkn.observations.table import Observations, merged
@@ -114,11 +100,18 @@ def with_error_columns(
     return [Opened(source, table, options), *tables[1:]], each
 
 
-def _without_codes(
-    fitted: Fitted, name: str, values: np.ndarray, missing: str | None
-) -> np.ndarray:
-    low, high = fitted.ranges.get(name, (-np.inf, np.inf))
-    return mask_by_range(name, values, low, high, missing)
+def in_model_units(
+    fitted: Fitted, name: str, variable: Variable, missing: str | None
+) -> tuple[np.ndarray, float]:
+    """Give the values without any codes, which the range of training shows. Also give the factor
+    that they were converted by."""
+    values, usual = variable.values, fitted.ranges.get(name)
+    wanted = fitted.schema.units.get(name, "")
+    convert = conversion_for(name, values, variable.units, wanted, usual)
+    if usual is None:
+        return convert(mask_codes(name, values, missing)), convert.scale
+    low, high = map(convert.undone, usual)
+    return convert(mask_by_range(name, values, low, high, missing)), convert.scale
 
 
 def quantities_of(fitted: Fitted, functions: Sequence[Function]) -> list[str]:
@@ -127,8 +120,8 @@ def quantities_of(fitted: Fitted, functions: Sequence[Function]) -> list[str]:
 
 
 def note_unused(names: Collection[str], used: Collection[str], error: Any, schema: Schema) -> None:
-    errors = [own for own in error.values() if isinstance(own, str)]
-    if unused := [name for name in names if name not in (*used, *schema.inputs, *errors)]:
+    known = {*used, *schema.inputs, *(own for own in error.values() if isinstance(own, str))}
+    if unused := [name for name in names if name not in known and not is_flag(name)]:
         advice = " To take observations of hidden variables, fit it without observed ones."
         advised = bool(schema.observed and {*unused} & {*schema.hidden})
         _log.warning("The model does not use %s.%s", listed(unused, 10), advice * advised)
@@ -153,110 +146,9 @@ def place_gridded(
         )
     parts = []
     for name, variable in found.items():
-        values = _without_codes(fitted, name, variable.values, series.missing)
-        errors = errors_in_series(name, error, series, values.shape)
+        values, scale = in_model_units(fitted, name, variable, series.missing)
+        errors = errors_in_series(name, error, series, values.shape, scale)
         located = of_grid(variable._replace(values=values), errors)
         parts.append(as_observations(fitted, name, located, located.which, functions))
     observations = merged(*parts)._replace(inputs=np.empty((len(series.times), 0)))
     return observations, Form({name: v.without_rows() for name, v in found.items()})
-
-
-def _lines(fitted: Fitted, opened: Opened, quantities: Sequence[str], error: Any) -> Lines:
-    (_, table, options), schema = opened, fitted.schema
-    lines = read_long(table, options, fitted.step, schema, quantities)
-    if not lines.series.clock or lines.series.times.hasnans:
-        raise CGKNError("Each observation needs a time. Add a column, or name it with --time.")
-    lines = lines.at(rows_within(lines.series.times, options.start, options.end))
-    variables = lines.series.variables
-    note_unused(
-        [n for n in variables if not is_place(n, schema)],
-        [*quantities, VALUE, RADIUS],
-        error,
-        schema,
-    )
-    values = {
-        name: v._replace(values=_without_codes(fitted, own, v.values, options.missing))
-        for name, v in variables.items()
-        for own in quantities
-        if name == own or (name == VALUE and len(quantities) == 1)
-    }
-    return lines._replace(series=replace(lines.series, variables=variables | values))
-
-
-def holds_observations(opened: Opened, quantities: Collection[str]) -> bool:
-    return bool(names_in(opened.table) & {*quantities, VALUE, VARIABLE})
-
-
-def _inputs_at(fitted: Fitted, tables: Sequence[Opened], numbers: np.ndarray, error: Any) -> Series:
-    """Give the variables of some tables at the rows with those `numbers`."""
-    assert fitted.last_times is not None
-    beside = as_series(tables, fitted.step, for_model=True)
-    note_unused(
-        beside.columns([n for n in fitted.schema.fields if n in beside.variables]),
-        (),
-        error,
-        fitted.schema,
-    )
-    at = pd.Index(nearest_rows(beside.times, fitted.last_times, fitted.step)).get_indexer(numbers)
-    variables = {
-        name: v._replace(values=np.where(at[:, None] < 0, np.nan, v.values[at]))
-        for name, v in beside.variables.items()
-    }
-    return replace(beside, variables=variables)
-
-
-def place_long(
-    fitted: Fitted,
-    tables: Sequence[Opened],
-    error: Any,
-    functions: Sequence[Function],
-    every_row: bool,
-) -> tuple[Series, Observations, Form]:
-    """Put each observation at its own time among the model's. The series has any inputs.
-
-    Without `every_row`, the series has only the rows with observations, in the order of arrival.
-    """
-    schema, quantities, parts, found, first = (
-        fitted.schema,
-        quantities_of(fitted, functions),
-        [],
-        [],
-        0,
-    )
-    assert fitted.last_times is not None
-    stamp = float(schema.dialect["stamp"]) if "stamp" in schema.dialect else None
-    for opened in (one for one in tables if holds_observations(one, quantities)):
-        with naming(opened.source):
-            lines = _lines(fitted, opened, quantities, error)
-            if not len(times := lines.series.times):
-                continue
-            rows, offsets = rows_and_offsets(times, fitted.last_times, fitted.step, stamp)
-            for name, located in of_lines(lines, schema, quantities, error).items():
-                own = as_observations(fitted, name, located, first + located.rows, functions)
-                at = own.steps
-                own = own._replace(
-                    steps=rows[at], offsets=offsets[at], durations=lines.at(at).durations
-                )
-                found.append(with_interpolation_error(fitted, name, own))
-        parts.append((times, rows, lines.series.clock))
-        first += len(times)
-    if not parts:
-        raise NoRows("--start and --end select no observations. Widen them.")
-
-    (times, *later), by_table, clocks = zip(*parts, strict=True)
-    times, rows = times.append(later), np.concatenate(by_table)
-    earliest = min([rows.min(), *(own.earliest_step for own in found if len(own.values))])
-    if every_row and rows.max() - earliest > max(MOST_ROWS_PER_ROW_GIVEN * len(rows), LONGEST_GAP):
-        raise CGKNError(
-            f"The observations are too few for their period, {times.min()} to {times.max()}. Check "
-            "those times, and any durations."
-        )
-    numbers = np.arange(earliest, rows.max() + 1) if every_row else pd.unique(rows)
-    axis = times_at(fitted.last_times, fitted.step, numbers)
-    found = [own._replace(steps=pd.Index(numbers).get_indexer(own.steps)) for own in found]
-    series = Series(axis, {}, clocks[0], schema.units.get("time", ""), fitted.step)
-    if others := [one for one in tables if not holds_observations(one, quantities)]:
-        beside = _inputs_at(fitted, others, numbers, error)
-        series = replace(series, variables=beside.variables, missing=beside.missing)
-    nothing = Observations.of_series(np.empty((len(axis), 0)), 0)
-    return series, merged(nothing, *found), Form(line_times=times)

@@ -37,8 +37,8 @@ def read(
         As for `fit`: scattered values are averaged on them.
     **options
         They settle what a file leaves ambiguous, and a refusal names the one to give: `time`,
-        `date_format`, `calendar`, `encoding`, `delimiter`, `decimal`, `missing` and
-        `header_line`. `start` and `end` select a period.
+        `date_format`, `calendar`, `encoding`, `delimiter`, `decimal`, `missing`,
+        `good_flags` and `header_line`. `start` and `end` select a period.
 
     Returns
     -------

@@ -26,8 +26,8 @@ from cgkn.models.fitted import Fitted
 from cgkn.progress import progress_bar
 
 USABLE_MEMORY, ALWAYS_FITS = 0.8, 2**28
-# The band takes about so many arrays of its own size to compute.
-WORKING_COPIES = 8
+# The band takes several arrays of its own size to compute, so its blocks are this much smaller.
+WORKING_COPIES = 64
 _GAP = {
     "long_name": "whether an observation was missing or rejected",
     "flag_values": np.array([0, 1], np.int8),

@@ -67,6 +67,8 @@ class Outputs:
         variance = estimate.std[:, self.direct] ** 2
         if self.basis is None:
             return variance
+        if estimate.of_cells is not None:
+            return np.hstack([variance, estimate.of_cells[:, self.cells]])
         return np.hstack([variance, self.basis.variance(estimate.hidden_spread(self.observed))])
 
     def measured(self, estimate: Estimate) -> np.ndarray:

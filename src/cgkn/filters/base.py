@@ -36,6 +36,10 @@ class Filter(ABC):
         """It filters about this many rows with gaps in a moment."""
         return 3000
 
+    def for_cells(self) -> "Filter":
+        """Give a filter whose estimates serve only for each cell's band, and may be smaller."""
+        return self
+
     def with_places(self, places: Places, observations: Observations) -> "Filter":
         """Give a filter for those `observations` that estimates the `places` too, if it can."""
         return self

@@ -90,6 +90,7 @@ class Estimate(NamedTuple):
     mean. `errors` are those that the filter has estimated, by variable, where none was stated.
     `elsewhere` (T, 2, places) has the mean and the standard deviation at any further places.
     A forecast that goes over to climatology has `kept` that share of each variable's anomaly.
+    The variance `of_cells` (T, cells) may stand in for the modes' covariance.
     """
 
     mean: np.ndarray
@@ -103,6 +104,7 @@ class Estimate(NamedTuple):
     errors: np.ndarray | None = None
     elsewhere: np.ndarray | None = None
     kept: np.ndarray | None = None
+    of_cells: np.ndarray | None = None
 
     @property
     def diverged_at(self) -> int | None:

@@ -4,6 +4,7 @@ It linearises the network about its own last mean. `cgkn._kernels.extended` has 
 Everything here is NumPy, in double precision.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 
@@ -188,11 +189,16 @@ class ExtendedKalmanFilter(GaussianFilter):
         self.recursion = KalmanRecursion(
             model.dynamics(), model.operator, cells.first_variances, constants, cells_a_mode
         )
-        self.size = model.inputs + model.hidden
+        self.size, self._by_cell = model.inputs + model.hidden, False
         slope, offset = model.sensor_path.arrays()
         self._read_out = np.hstack([slope, np.eye(len(slope))[:, model.inputs :]])
         self._offset = np.pad(offset, (0, model.hidden))
         self._sensor_variance = np.pad(model.noise_covariances()[0], (0, model.hidden))
+
+    def for_cells(self) -> "ExtendedKalmanFilter":
+        other = copy.copy(self)
+        other._by_cell = 2 * len(self.model.cell_operators.basis.centre) < self.model.hidden**2
+        return other
 
     def filter(
         self, observations: Observations, belief: Belief = NO_BELIEF, advance: Advance = unwatched
@@ -227,8 +233,13 @@ class ExtendedKalmanFilter(GaussianFilter):
         """Also give the belief after each piece."""
         model, length, starts = self.model, observations.length, observations.starts()
         mean, std = np.zeros((2, length, len(model.spec.names)))
-        shape = length, model.hidden, model.hidden
-        estimate = Estimate(mean, std, np.empty(shape, np.float32) if self.band else None)
+        estimate = Estimate(mean, std)
+        if self._by_cell:
+            cells = len(model.cell_operators.basis.centre)
+            estimate = estimate._replace(of_cells=np.empty((length, cells)))
+        elif self.band:
+            shape = length, model.hidden, model.hidden
+            estimate = estimate._replace(covariance=np.empty(shape, np.float32))
         by_row, by_observation = np.empty((2, length)), np.empty((2, len(observations.values)))
         beliefs = [belief]
         scaled = self._with_scaled_inputs(observations, belief)
@@ -255,9 +266,13 @@ class ExtendedKalmanFilter(GaussianFilter):
         means, covariances = means[:, : self.size], covariances[:, : self.size, : self.size]
         estimate.mean[rows] = centre + scale * (means @ self._read_out + self._offset)
         variance = self._sensor_variance
-        if estimate.covariance is not None:
+        of_modes = covariances[:, self.model.inputs :, self.model.inputs :]
+        if self.band:
             variance = variance + (covariances @ self._read_out * self._read_out).sum(1)
-            estimate.covariance[rows] = covariances[:, self.model.inputs :, self.model.inputs :]
+        if estimate.of_cells is not None:
+            estimate.of_cells[rows] = self.model.cell_operators.basis.variance(of_modes)
+        elif estimate.covariance is not None:
+            estimate.covariance[rows] = of_modes
         estimate.std[rows] = scale * np.sqrt(variance.clip(min=0))
 
     def state(self, belief: Belief) -> Gaussian:

@@ -118,7 +118,7 @@ class Sums:
             shape = len(columns), 3 * columns.shape[1]
             columns = (size * self.slots[:, :, None] + columns[:, None]).reshape(shape)
             weights = (self.shares[:, :, None] * weights[:, None]).reshape(shape)
-        return np.ascontiguousarray(columns), np.ascontiguousarray(weights)
+        return np.ascontiguousarray(columns, np.int64), np.ascontiguousarray(weights)
 
     def _along(self, series: np.ndarray, before: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Give each row's observations, and its entry of a `series` (T, …) above that's sums."""

@@ -1,36 +1,25 @@
-"""One table or data set as a `Series`, with its rows as they come."""
+"""One table as a `Series`, with its rows as they come."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Mapping
+from typing import Any
 
-import cf_xarray  # noqa: F401  (It gives xarray objects their `cf`.)
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from cgkn.blocks import loaded
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.binning import binned_times, named_step
-from cgkn.io.grids.cf import (
-    bounds_name,
-    decoded,
-    decoded_bounds,
-    grid_mapping,
-    has_epoch,
-    valid_values,
-)
-from cgkn.io.grids.netcdf import in_blocks
+from cgkn.io.flags import Flags, flags_of, is_flag, without_flagged
+from cgkn.io.grids.places import LATITUDE, LONGITUDE, is_vertical, role_of
 from cgkn.io.missing_codes import named_codes
 from cgkn.io.networks import VALUE, VARIABLE, as_fields, key_columns
 from cgkn.io.options import ReadOptions
-from cgkn.io.series import LABEL, Series, Variable, listed, numbered
+from cgkn.io.series import Series, Variable, listed, numbered
 from cgkn.io.tables.numbers import as_numbers
 from cgkn.io.times.axis import TimeStep, rows_within
-from cgkn.io.times.columns import assemble, is_clock_name, is_time_name, time_columns
+from cgkn.io.times.columns import assemble, is_time_name, time_columns
 from cgkn.io.times.dates import UnreadableTime
-from cgkn.io.times.stamps import Periods, TimeAxis, starts_of
 
-_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", LABEL)
 MOST_UNREADABLE = 100
 LINES_A_TIME = 1.5
 _log = logging.getLogger("cgkn")
@@ -98,11 +87,37 @@ def _times_of(
     return assemble([column.iloc[rows] for column in columns], options, step), rows
 
 
-def _repeats(times: pd.Index, labels: pd.DataFrame, keys: list[str]) -> bool:
-    """Say whether those columns tell many lines of one time apart. A few repeats are a fault."""
+def long_keys(times: pd.Index, labels: pd.DataFrame, options: ReadOptions) -> list[str] | None:
+    """Give any columns that name a line's station, if those or a column of variables tell many
+    lines of one time apart. A few repeats are a fault."""
+    keys, stacked = key_columns(labels), {VARIABLE, VALUE} <= {*labels}
+    if not (keys or stacked) or not len(times):
+        return None
+    steps = pd.Index(binned_times(times, named_step(options.step))[0]) if options.step else times
+    distinct = labels[keys + [VARIABLE] * stacked].assign(at=steps).drop_duplicates()
     return (
-        len(labels[keys].assign(at=times).drop_duplicates()) >= LINES_A_TIME * times.nunique() > 0
+        keys
+        if options.decide("long_table", len(distinct) >= LINES_A_TIME * steps.nunique())
+        else None
     )
+
+
+def with_flags_applied(
+    variables: Mapping[str, Variable],
+    attrs: Mapping[str, Mapping[Any, Any]],
+    flags: Mapping[str, Flags],
+    options: ReadOptions,
+) -> dict[str, Variable]:
+    """Apply to each of the `variables`, which have those `attrs`, its own `flags`."""
+    found = dict(variables)
+    for name, variable in variables.items() if flags else ():
+        own = attrs.get(name, {})
+        is_place = role_of(name, own) in (LATITUDE, LONGITUDE) or is_vertical(name, own)
+        if name not in flags and not is_place:
+            its = {other: flags[other] for other in flags_of(name, own, flags)}
+            values = without_flagged(name, variable.values, its, options.good_flags)
+            found[name] = variable._replace(values=values)
+    return found
 
 
 def from_frame(
@@ -116,7 +131,11 @@ def from_frame(
         raise NoRows("The data have no rows.")
     in_file = "decimal" in frame.attrs
     table, base = (frame, None) if in_file else _with_index(frame, options)
-    decimal = frame.attrs.get("decimal", ".")
+    decimal, units = frame.attrs.get("decimal", "."), frame.attrs.get("units")
+    units = units if isinstance(units, dict) else {}
+    # pandas copies the attributes for every column that is taken.
+    table = table.copy(deep=False)
+    table.attrs = {}
     words = named_codes(options.missing)[1]
     typed = [
         as_numbers(table.iloc[:, i], decimal, words, str(name) in options.expected.columns)
@@ -148,23 +167,16 @@ def from_frame(
 
     wanted = rows_within(times, options.start, options.end)
     times, rows = times[wanted], timed[wanted]
-    keys = key_columns(labels)
-    stacked = {VARIABLE, VALUE} <= {*labels}
-    is_long = bool(keys or stacked) and not by_line
-    if is_long:
-        steps = (
-            pd.Index(binned_times(times, named_step(options.step))[0]) if options.step else times
-        )
-        repeats = _repeats(steps, labels.iloc[rows], keys + [VARIABLE] * stacked)
-        is_long = options.decide("long_table", repeats)
-    if is_long:
-        texts = {*(keys if len(keys) == 1 else ()), *[VARIABLE] * stacked}
+    labels = labels.iloc[rows]
+    keys = None if by_line else long_keys(times, labels, options)
+    if keys is not None:
+        texts = {*(keys if len(keys) == 1 else ()), *[VARIABLE] * (VALUE in labels)}
         chosen = [*chosen, *(i for i, name in enumerate(table.columns) if str(name) in texts)]
     names = []
     variables = []
     others = {str(name): faults[i] for i, name in enumerate(table.columns) if i not in chosen}
     _report_faults(others, table.index[rows], options)
-    units = frame.attrs.get("units")
+    flags = {str(c.name): Flags(c.to_numpy()[rows, None]) for c in columns if is_flag(str(c.name))}
     for i, (name, column) in enumerate(zip(map(str, table.columns), columns, strict=True)):
         if i in chosen:
             continue
@@ -172,137 +184,15 @@ def from_frame(
             reason = "has no name" if not name else "does not hold numbers"
             _log.warning("Column %r %s, and is left out.", name or i + 1, reason)
             continue
-        unit = units.get(name) if isinstance(units, dict) else None
         names.append(name)
         values = column.to_numpy(float, na_value=np.nan)[rows, None]
-        variables.append(Variable(values, {"units": unit} if unit else {}))
-    series = Series(times, dict(zip(numbered(names), variables, strict=True)), clock)
-    return as_fields(series, labels.iloc[rows], keys) if is_long and len(times) else series
-
-
-def time_name(data: xr.Dataset, named: str | None) -> str:
-    if named not in (None, "none"):
-        if named not in data.dims and (named not in data.variables or data[named].ndim > 1):
-            raise CGKNError(f"--time {named} is not among: {listed([*map(str, data.variables)])}.")
-        return str(named)
-    axes = [str(name) for name in (*data.dims, *data.variables) if data[name].ndim == 1]
-    single = [str(name) for name in data.coords if not data[name].ndim]
-
-    def timed(names: list[str]) -> list[str]:
-        """The most certain kind of sign that any of them has."""
-        marked = {*data.cf.axes.get("T", ())} | {*data.cf.standard_names.get("time", ())}
-        marked |= {n for n in names if data[n].attrs.get("axis") == "T"}
-        others = [n for n in names if "reference" not in str(data[n].attrs.get("standard_name"))]
-        signs = (
-            [n for n in names if n in marked],
-            [n for n in others if is_time_name(n) or has_epoch(data[n])],
-            [
-                n
-                for n in names
-                if is_time_name(n) or has_epoch(data[n]) or data[n].dtype.kind == "M"
-            ],
-        )
-        return next(filter(None, signs), [])
-
-    candidates = timed(axes) or timed(single) or (axes if len(data.dims) == 1 else [])
-    if not candidates:
-        raise CGKNError(f"Which of {listed([*map(str, data.dims)])} is time? Name it with --time.")
-    return candidates[0]
-
-
-def _plain(values: np.ndarray) -> np.ndarray:
-    """Names come as bytes, objects or several kinds of string. They become one kind."""
-    if values.dtype.kind == "S":
-        return np.char.strip(np.char.decode(values, errors="replace"))
-    return values.astype(object).astype(str) if values.dtype.kind in "OT" else values
-
-
-def grid_of(array: xr.DataArray, time: str, data: xr.Dataset | None = None) -> xr.DataArray | None:
-    """The grid has its projection and, by coordinate in `attrs["edges"]`, any bounds in `data`."""
-    if array.ndim == 1:
-        return None
-    # A stacked dimension's own labels are tuples. The coordinates that they are made of will do.
-    stacked = [d for d in array.dims if isinstance(array.indexes.get(d), pd.MultiIndex)]
-    array = array.reset_index(stacked)
-    sizes = {name: size for name, size in array.sizes.items() if name != time}
-    coordinates = {
-        name: xr.Variable(
-            c.dims, _plain(c.values), {k: v for k, v in c.attrs.items() if k != "bounds"}
-        )
-        for name, c in array.coords.items()
-        if time not in c.dims and (c.ndim or name in grid_mapping(array).replace(":", "").split())
-    }
-    edges = {
-        str(name): (str(limits), loaded(data[limits].variable.to_base_variable()).copy())
-        for name in coordinates
-        if data is not None and (limits := bounds_name(array[name])) in data.variables
-    }
-    numbers = np.arange(np.prod([*sizes.values()])).reshape([*sizes.values()])
-    return xr.DataArray(
-        numbers, coordinates, [*sizes], attrs={"time_axis": array.dims.index(time), "edges": edges}
-    )
-
-
-def _time_axis(
-    data: xr.Dataset, time: xr.DataArray, counted: bool, options: ReadOptions, step: TimeStep | None
-) -> tuple[pd.Index, TimeAxis]:
-    """The times, which are the starts of any periods, and what it takes to undo that."""
-
-    def index(values: np.ndarray) -> pd.Index:
-        as_named = replace(options, calendar=None) if values.dtype.kind != "U" else options
-        return assemble([pd.Series(values, name=time.name)], as_named, step)
-
-    if counted:
-        return index(np.arange(time.size)), TimeAxis()
-    stamps, bounds = index(decoded(time)), [*map(index, decoded_bounds(data, time))]
-    name, limits = str(time.name) if time.dims == (time.name,) else "time", str(bounds_name(time))
-    if bounds:
-        (side,) = {*map(str, data[limits].dims)} - {*time.dims}
-        periods = Periods(bounds[0], stamps, bounds[1], limits, side, limits in data.coords)
-        options.found["stamp"] = str(periods.position)
-        return periods.starts, TimeAxis(name, periods)
-    position = float(options.usual("stamp") or 0)
-    if bounds_name(time) and position and step is not None:  # Selecting variables loses the bounds.
-        starts = starts_of(stamps, position, step)
-        return starts, TimeAxis(name, Periods(starts, stamps, stamps, "", "", False))
-    return stamps, TimeAxis(name)
-
-
-def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
-    usual = options.usual("time")
-    is_usual = usual in data.dims or (usual in data.variables and data[usual].ndim <= 1)
-    name = time_name(data, options.time or (usual if is_usual else None))
-    mappings = {word.rstrip(":") for v in data.values() for word in grid_mapping(v).split()}
-    data = data.set_coords([mapping for mapping in mappings if mapping in data.data_vars])
-    if not data[name].ndim:
-        data = data.expand_dims(name)
-    time, dimension = data[name], str(data[name].dims[0])
-    if not time.size:
-        raise NoRows("The data have no rows.")
-    counted = options.time == "none" or name not in data.variables
-    times, axis = _time_axis(data, time, counted, options, step)
-    rows = rows_within(times, options.start, options.end)
-    options.found["time"] = name
-
-    variables = {}
-    for label, array in data.data_vars.items():
-        bounds = (
-            label == bounds_name(time)
-            or is_clock_name(str(label).removesuffix("_bnds"))
-            and array.ndim > 1
-        )
-        if label == name or bounds or dimension not in array.dims:
-            continue
-        if array.dtype.kind not in "iufb":
-            _log.warning("Variable %r does not hold numbers, and is left out.", label)
-            continue
-        by_row = in_blocks(array.variable, dimension).transpose(dimension, ...)
-        values = valid_values(str(label), by_row[rows])
-        attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if array.attrs.get(key)}
-        grid = grid_of(array, dimension, data)
-        if grid is not None and any(not c.ndim for c in grid.coords.values()):
-            attrs["grid_mapping"] = grid_mapping(array)
-        variables[label] = Variable(values, attrs, grid)
-    units = str(time.attrs.get("units", "")) if times.dtype.kind in "iuf" and not counted else ""
-    named = dict(zip(numbered(variables), variables.values(), strict=True))
-    return Series(times[rows], named, "" if options.time == "none" else name, units, axis=axis)
+        variables.append(Variable(values, {}))
+    by_name = dict(zip(numbered(names), variables, strict=True))
+    series = Series(times, with_flags_applied(by_name, {}, flags, options), clock)
+    series = series if keys is None else as_fields(series, labels, keys)
+    for name, variable in series.variables.items():
+        if unit := units.get(
+            name if name in units else name.rpartition("_")[0] * (name not in names)
+        ):
+            variable.attrs["units"] = unit
+    return series

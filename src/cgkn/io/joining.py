@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cgkn.blocks import loaded, rows_at
+from cgkn.blocks import loaded, rows_at, value_range
 from cgkn.errors import CGKNError
 from cgkn.io.series import Series, Variable, on_grid
 from cgkn.io.times.axis import JITTER, TimeStep, find_grid, ordinals, times_at
 from cgkn.io.times.stamps import TimeAxis
+from cgkn.io.units import conversion, conversion_for
 
 _log = logging.getLogger("cgkn")
 
@@ -108,6 +109,18 @@ def put_together(
     )
 
 
+def _in_units_of(name: str, piece: Variable, whole: Variable) -> Variable:
+    if not (whole.units and piece.units) or whole.units == piece.units:
+        return piece
+    if conversion(piece.units, whole.units) is None:
+        _log.warning("%r is in %s in one file, and %s in another.", name, whole.units, piece.units)
+        return piece
+    convert = conversion_for(
+        name, piece.values, piece.units, whole.units, value_range([whole.values])
+    )
+    return piece._replace(values=convert(piece.values))
+
+
 def _merged(
     name: str, pieces: list[tuple[Variable, np.ndarray]], times: pd.Index, revise: bool
 ) -> Variable:
@@ -115,11 +128,7 @@ def _merged(
     whole = max((variable for variable, _ in pieces), key=lambda v: v.values.shape[1])
     if len(pieces) == 1 and np.array_equal(pieces[0][1], np.arange(len(times))):
         return whole
-    for piece, _ in pieces:
-        if whole.units and piece.units and whole.units != piece.units:
-            _log.warning(
-                "%r is in %s in one file, and %s in another.", name, whole.units, piece.units
-            )
+    pieces = [(_in_units_of(name, piece, whole), rows) for piece, rows in pieces]
     gap = np.full((1, whole.values.shape[1]), np.nan, whole.values.dtype)
     lines = np.concatenate([*(on_grid(name, piece, whole.grid) for piece, _ in pieces), gap])
     first, *repeats = _lines_by_row(np.concatenate([rows for _, rows in pieces]), len(times))

@@ -1,7 +1,7 @@
 """Scattered observations of a model's variables are located on their grids here."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,40 +9,56 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cgkn.blocks import summed
+from cgkn.blocks import loaded, summed
 from cgkn.errors import CGKNError
-from cgkn.io.conversion import from_dataset, from_frame
+from cgkn.io.conversion import from_frame
+from cgkn.io.datasets import from_dataset, text_columns, time_of
 from cgkn.io.grids.footprints import footprints
 from cgkn.io.grids.interpolation import Extent, Stencils, stencils
-from cgkn.io.grids.places import coordinates_of, own_name, roles
+from cgkn.io.grids.places import (
+    LATITUDE,
+    LONGITUDE,
+    coordinates_of,
+    is_label,
+    is_vertical,
+    role_of_name,
+    roles,
+)
+from cgkn.io.matching import attributes, grids_of, is_place
+from cgkn.io.missing_codes import without_usual
 from cgkn.io.networks import VALUE, VARIABLE
 from cgkn.io.options import ReadOptions
-from cgkn.io.reading import Table
+from cgkn.io.reading import Opened, Table
 from cgkn.io.record import Schema
-from cgkn.io.sampling import as_lines
+from cgkn.io.sampling import as_lines, is_sampled
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import TimeStep
 from cgkn.io.times.placing import durations_in_steps
 from cgkn.observations.operators import AREA, POINT, Operators
+from cgkn.observations.table import taken
 
 RADIUS, DURATION = "radius", "duration"
+BLOCK_PLACES = 2**17
+_LIMITS = {LATITUDE: (-90, 90), LONGITUDE: (-360, 720)}
 _log = logging.getLogger("cgkn")
 
 
 class Lines(NamedTuple):
     """A long table has its numbers as a `series`, in its own order, and columns of `names`.
 
-    Each line is the mean over some steps, or all are over one of the `durations`.
+    Each line is the mean over some steps, or all are over one of the `durations`. The values
+    of each variable in a column `value` may have `units` of their own.
     """
 
     series: Series
     names: dict[str, np.ndarray]
     durations: np.ndarray
+    units: Mapping[str, str]
 
     def at(self, lines: slice | np.ndarray) -> "Lines":
         names = {name: texts[lines] for name, texts in self.names.items()}
         durations = self.durations[lines] if self.durations.ndim else self.durations
-        return Lines(self.series.at(lines), names, durations)
+        return Lines(self.series.at(lines), names, durations, self.units)
 
 
 class Located(NamedTuple):
@@ -59,19 +75,19 @@ class Located(NamedTuple):
     grid: xr.DataArray | None = None
     coordinates: Mapping[str, np.ndarray] | None = None
 
+    def in_blocks(self) -> Iterator["Located"]:
+        """Give its places a few at a time, since finding their cells takes many copies."""
+        if self.coordinates is None:
+            yield self
+            return
+        for first in range(0, len(self.radii), BLOCK_PLACES):
+            own = slice(first, first + BLOCK_PLACES)
+            coordinates = {name: values[own] for name, values in self.coordinates.items()}
+            yield self._replace(radii=self.radii[own], coordinates=coordinates)
+
 
 def names_in(table: Table) -> set[str]:
-    if isinstance(table, pd.DataFrame):
-        return {*map(str, table.columns), *map(str, table.index.names)}
-    return {*map(str, table.variables)}
-
-
-def _grids(schema: Schema) -> list[xr.DataArray]:
-    return [field.grid for field in schema.fields.values() if field.grid is not None]
-
-
-def is_place(name: str, schema: Schema) -> bool:
-    return any(own_name(name, grid) in (*grid.dims, *grid.coords) for grid in _grids(schema))
+    return {*attributes(table)}
 
 
 def _describing(table: Table, schema: Schema) -> set[str]:
@@ -80,16 +96,49 @@ def _describing(table: Table, schema: Schema) -> set[str]:
     return {name for name in found if not is_place(name, schema)}
 
 
-def is_long(table: Table, schema: Schema, quantities: Collection[str]) -> bool:
+def _is_gridded(data: xr.Dataset, name: str, options: ReadOptions, schema: Schema) -> bool:
+    """Say whether a variable has one axis of times, and places that stay and are its cells'."""
+    array, time, grids = data[name], time_of(data, options), grids_of(schema)
+    if time is None or is_sampled(data, time):
+        return False
+    across = {*array.dims} - {*data[time].dims}
+    for label, attrs in attributes(data).items():
+        dims, is_single = {*data[label].dims}, data[label].size == 1
+        if is_place(label, schema):
+            is_own = label in array.coords and dims and dims <= across
+            if not is_own and (dims <= {*array.dims} or is_single):
+                return False
+        elif dims & across and not is_single and is_vertical(label, attrs):
+            return False
+    return bool(across or {*array.dims} & {dim for grid in grids for dim in grid.dims})
+
+
+def is_long(opened: Opened, schema: Schema, quantities: Collection[str]) -> bool:
     """Say whether it has a line for each observation, and not a column or a cell for each place."""
+    _, table, options = opened
     present = names_in(table) & {*quantities}
     if VALUE in (describing := _describing(table, schema)) or (present and describing):
         return True
     placed = present - {*schema.hidden} | present & {*schema.fields}
     if isinstance(table, pd.DataFrame):
         return bool(placed)
-    dims = {dim for grid in _grids(schema) for dim in grid.dims}
-    return any(table[name].ndim == 1 and table[name].dims[0] not in dims for name in placed)
+    return not all(_is_gridded(table, name, options, schema) for name in placed)
+
+
+def share_their_places(tables: Sequence[Opened], schema: Schema) -> bool:
+    """Say whether the data sets that have a variable have it on one grid, as swaths do not."""
+    seen: dict[tuple[str, str], pd.Index] = {}
+    for data in (one.table for one in tables if isinstance(one.table, xr.Dataset)):
+        for name in schema.fields.keys() & data.keys():
+            for label in (str(own) for own in data[name].coords if is_place(str(own), schema)):
+                places = pd.Index(np.sort(data[label].values, None))
+                if not seen.setdefault((name, label), places).equals(places):
+                    return False
+    return True
+
+
+def _is_label(name: str, schema: Schema) -> bool:
+    return any(name in roles(grid) and is_label(grid, name) for grid in grids_of(schema))
 
 
 def read_long(
@@ -103,25 +152,20 @@ def read_long(
         if has_durations:
             units = table.attrs.get("units", {}).get(DURATION, "")
             durations = durations_in_steps(flat[DURATION], units, step)
-        texts = [n for n in flat.columns if n in wanted and flat[n].dtype.kind == "O"]
-        numeric = {
-            n: pd.to_numeric(flat[n].astype(str).str.replace(",", "."), errors="coerce")
-            for n in texts
-        }
-        names = {n: flat[n].to_numpy(str) for n in texts if numeric[n].isna().mean() > 0.5}
+        worded = [n for n in flat.columns if n in wanted and flat[n].dtype.kind == "O"]
+        names = {n: flat[n].to_numpy(str) for n in worded if n == VARIABLE or _is_label(n, schema)}
         numbers = flat.drop(columns=[*names, *[DURATION] * has_durations])
-        return Lines(from_frame(numbers, options, step, by_line=True), names, durations)
+        expected = replace(options.expected, columns=(*options.expected.columns, *wanted))
+        series = from_frame(numbers, replace(options, expected=expected), step, by_line=True)
+        return Lines(series, names, durations, table.attrs.get("units", {}))
     flat = as_lines(table, [*quantities, VALUE])
     if has_durations and DURATION in flat:
         units = str(flat[DURATION].attrs.get("units", ""))
         durations = durations_in_steps(pd.Series(flat[DURATION].values), units, step)
         flat = flat.drop_vars(DURATION)
-    names = {
-        str(name): np.char.strip(array.values.astype(str))
-        for name, array in flat.items()
-        if name in wanted and array.dtype.kind in "OSU"
-    }
-    return Lines(from_dataset(flat.drop_vars([*names]), options, step), names, durations)
+    texts = text_columns(flat)
+    series = from_dataset(flat.drop_vars([*texts]), options, step)
+    return Lines(series, {k: own for k, own in texts.items() if k in wanted}, durations, {})
 
 
 def errors_of(
@@ -150,8 +194,14 @@ def check_error_names(error: Any, names: Sequence[str]) -> None:
         raise CGKNError(f"error names {unknown[0]!r}, which is not among: {listed(names)}.")
 
 
-def errors_in_series(name: str, error: Any, series: Series, shape: tuple[int, ...]) -> np.ndarray:
-    return errors_of(name, error, {k: v.values for k, v in series.variables.items()}, shape)
+def errors_in_series(
+    name: str, error: Any, series: Series, shape: tuple[int, ...], scale: float = 1.0
+) -> np.ndarray:
+    """A column of errors is in the units of its values, which are converted by that `scale`."""
+    columns = {key: variable.values for key, variable in series.variables.items()}
+    if isinstance(own := error.get(name), str) and own in columns:
+        columns[own] = scale * without_usual(loaded(columns[own]), series.missing, 0, np.inf)
+    return errors_of(name, error, columns, shape)
 
 
 def _distinct(columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -160,51 +210,85 @@ def _distinct(columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray
     for column in columns.values():
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
         numbers = pd.factorize(numbers * len(distinct) + codes)[0]
-    return numbers, np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
+    return numbers.astype(np.int32), np.flatnonzero(
+        np.diff(np.maximum.accumulate(numbers), prepend=-1)
+    )
 
 
-def _by_quantity(
-    columns: Mapping[str, np.ndarray], names: Mapping[str, np.ndarray], quantities: Sequence[str]
-) -> dict[str, np.ndarray]:
+def by_quantity(lines: Lines, quantities: Sequence[str]) -> dict[str, Variable]:
     """A quantity's values are in a column of its name, or in `value` beside a `variable`."""
+    columns = lines.series.variables
     if found := {name: columns[name] for name in quantities if name in columns}:
         return found
     if VALUE not in columns:
         raise CGKNError(
             f"The observations need a column of numbers: {listed([VALUE, *quantities])}."
         )
-    if VARIABLE not in names and len(quantities) > 1:
+    if VARIABLE not in lines.names and len(quantities) > 1:
         raise CGKNError(
             f"Say which variable each observation is of, in a column {VARIABLE!r}: "
             f"{listed(quantities)}."
         )
-    kinds = names.get(VARIABLE, np.array(quantities[:1]))
+    kinds = lines.names.get(VARIABLE, np.array(quantities[:1]))[:, None]
     if unknown := sorted({*np.unique(kinds)} - {*quantities}):
         _log.warning("The model has no %s, so those observations are left out.", listed(unknown))
-    return {name: np.where(kinds == name, columns[VALUE], np.nan) for name in quantities}
+    values, units = columns[VALUE].values, columns[VALUE].units
+    return {
+        name: Variable(
+            np.where(kinds == name, values, np.nan), {"units": lines.units.get(name, units)}
+        )
+        for name in quantities
+    }
 
 
-def of_lines(
-    lines: Lines, schema: Schema, quantities: Sequence[str], error: Any
-) -> dict[str, Located]:
+def _coordinate(name: str, values: np.ndarray, missing: str | None) -> np.ndarray:
+    """A place that is unknown may have a code, which must not be taken round the globe."""
+    if values.dtype.kind != "f":
+        return values
+    limits = _LIMITS.get(role_of_name(name), (-np.inf, np.inf))
+    return without_usual(values, missing, *limits)
+
+
+def _at_the_surface(
+    lines: Lines, schema: Schema, rows: np.ndarray, which: np.ndarray
+) -> np.ndarray:
+    """A model without levels takes the top of each profile. Mark those among some `rows`."""
+    kept = np.ones(len(rows), bool)
+    for name, variable in lines.series.variables.items():
+        if (
+            is_vertical(name, variable.attrs)
+            and not is_place(name, schema)
+            and name not in schema.hidden
+        ):
+            away = pd.Series(np.abs(variable.values[rows, 0]))
+            kept &= ~(away > away.groupby([lines.series.times[rows], which]).transform("min"))
+            if away.max() > away.min():
+                _log.warning(
+                    "The model has no %s, so it takes the %d of %d observations nearest to 0 at "
+                    "their time and place, up to %.4g. If that is too far, select the lines first.",
+                    name, kept.sum(), len(rows), away[kept].max(),
+                )  # fmt: skip
+    return kept
+
+
+def of_lines(lines: Lines, values: np.ndarray, errors: np.ndarray, schema: Schema) -> Located:
+    """Give those of one quantity's `values` (lines,) that are not NaN, with their `errors`."""
     columns = {name: v.values[:, 0] for name, v in lines.series.variables.items()}
-    placing = {k: v for k, v in (columns | lines.names).items() if is_place(k, schema)}
-    is_own = RADIUS in (*placing, *quantities)
-    radii = np.nan_to_num(columns.get(RADIUS, 0.0) if not is_own else 0.0, posinf=-1)
-    if np.any(radii < 0):
+    rows, missing = np.flatnonzero(~np.isnan(values)), lines.series.missing
+    chosen = slice(None) if len(rows) == len(values) else rows
+    placing = {k: v[chosen] for k, v in (columns | lines.names).items() if is_place(k, schema)}
+    radii = np.broadcast_to(0.0, len(rows))
+    if RADIUS in columns and RADIUS not in (*placing, *schema.hidden):
+        radii = np.nan_to_num(without_usual(columns[RADIUS][rows], missing, 0, np.inf), posinf=-1)
+    if (radii < 0).any():
         raise CGKNError("A radius must be finite and not negative. Mend that column.")
-    radii, found = np.broadcast_to(radii, len(lines.series.times)), {}
-    for name, values in _by_quantity(columns, lines.names, quantities).items():
-        if len(rows := np.flatnonzero(~np.isnan(values))):
-            errors = errors_of(name, error, columns, values.shape)[rows]
-            own = {key: column[rows] for key, column in placing.items()}
-            which, firsts = _distinct(own | {"": radii[rows]}, len(rows))
-            coordinates = {key: column[firsts] for key, column in own.items()}
-            numbers = values[rows].astype(float)
-            found[name] = Located(
-                rows, which, numbers, errors, radii[rows[firsts]], None, coordinates
-            )
-    return found
+    which, firsts = _distinct(placing | {"": radii}, len(rows))
+    distinct = slice(None) if len(firsts) == len(rows) else firsts
+    coordinates = {k: _coordinate(k, column[distinct], missing) for k, column in placing.items()}
+    if not (kept := _at_the_surface(lines, schema, rows, which)).all():
+        rows, which = rows[kept], which[kept]
+    numbers, errors = values[rows].astype(float), taken(errors, rows, len(rows))
+    return Located(rows, which, numbers, errors, radii[distinct], None, coordinates)
 
 
 def values_present(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -226,7 +310,9 @@ def of_grid(variable: Variable, errors: np.ndarray) -> Located:
     """Give the values in a variable (T, cells), on any grid."""
     rows, cells, values = values_present(variable.values)
     radii = np.zeros(variable.values.shape[1])
-    return Located(rows, cells, values, errors[rows, cells], radii, variable.grid)
+    one_for_all = errors.size and not any(errors.strides)
+    errors = np.broadcast_to(errors.flat[0], len(rows)) if one_for_all else errors[rows, cells]
+    return Located(rows, cells, values, errors, radii, variable.grid)
 
 
 def operators_on(name: str, located: Located, schema: Schema, extent: Extent) -> Operators:
@@ -246,6 +332,7 @@ def operators_on(name: str, located: Located, schema: Schema, extent: Extent) ->
         assert grid is not None
         by_role = roles(grid)
         places = {k if k in own.coords else by_role[k]: v for k, v in coordinates_of(grid).items()}
+        places = {k: _coordinate(k, values, None) for k, values in places.items()}
     points = Operators.of_points(*stencils(own, places, count, extent))
     if not len(wide := np.flatnonzero(located.radii)):
         return points

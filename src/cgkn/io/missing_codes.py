@@ -52,6 +52,13 @@ def without(values: np.ndarray, codes: list[float]) -> np.ndarray:
     return mapped(masked, values) if codes else values
 
 
+def without_usual(values: np.ndarray, missing: str | None, low: float, high: float) -> np.ndarray:
+    """Mask the named codes in a coordinate or an error, and the usual ones beyond its limits."""
+    numbers, words = named_codes(missing)
+    beyond = [] if "none" in words else pd.unique(values[(values < low) | (values > high)])
+    return without(values, [*numbers, *_usual_codes(np.array(beyond))])
+
+
 def _distinct_in(block: np.ndarray) -> np.ndarray:
     """They are in order. Sorting many is slow, so of those it has a sample and all the extremes."""
     values = block.ravel()

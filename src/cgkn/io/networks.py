@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.grids.places import LATITUDE, LONGITUDE, is_station_name, role_of_name
+from cgkn.io.grids.places import LATITUDE, LEVELS, LONGITUDE, is_station_name, role_of_name
 from cgkn.io.series import Series, Variable, listed
 
 VALUE, VARIABLE = "value", "variable"
-_LEVELS = ("level", "depth", "height", "altitude", "elevation", "pressure_level", "z")
+_LEVELS = (*LEVELS, "elevation")
+# A station whose coordinates change by less than this many degrees has only been surveyed again.
+SURVEY = 0.1
 _log = logging.getLogger("cgkn")
 
 
@@ -31,7 +33,8 @@ def key_columns(table: pd.DataFrame) -> list[str]:
 
 def _labels(column: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(column, errors="coerce")
-    if numbers.isna().sum() > column.isna().sum():
+    padded = column.dtype.kind == "O" and column.astype(str).str.match(r"\s*0\d").any()
+    if padded or numbers.isna().sum() > column.isna().sum():
         return column.fillna("").astype(str).str.strip().str.normalize("NFC").to_numpy(str)
     return numbers.to_numpy(np.int64 if (numbers % 1 == 0).all() else float)
 
@@ -51,6 +54,22 @@ def _cells(keys: Mapping[str, np.ndarray], lines: int) -> tuple[np.ndarray, np.n
         return np.zeros(lines, int), np.zeros(1, int)
     cells = pd.DataFrame(keys).groupby([*keys]).ngroup().to_numpy()
     return cells, np.unique(cells, return_index=True)[1]
+
+
+def _fixed_places(
+    placing: Mapping[str, np.ndarray], rows: np.ndarray, cells: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Give each cell's latest value of those coordinates that stay, but for a new survey."""
+    order, found = np.argsort(rows, kind="stable"), {}
+    for name, values in placing.items():
+        by_cell = pd.Series(values[order]).groupby(cells[order])
+        moved, on_globe = (by_cell.max() - by_cell.min()).max(), name.lower() not in _LEVELS
+        if not moved > SURVEY * on_globe:
+            found[name] = by_cell.last().to_numpy()
+        if moved > 0 and on_globe:
+            fate = "has its latest" if name in found else "has none; to use them, give fit a grid"
+            _log.warning("A station's %r moves by up to %.3g, so each %s.", name, moved, fate)
+    return found
 
 
 def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
@@ -84,11 +103,11 @@ def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
     placing = [
         n for n in numbers if role_of_name(n) in (LATITUDE, LONGITUDE) or n.lower() in _LEVELS
     ]
-    by_cell = pd.DataFrame({name: numbers[name] for name in placing}, range(len(cells))).groupby(
-        cells
+    places = _fixed_places(
+        {name: numbers[name] for name in placing if name not in named}, rows, cells
     )
-    fixed = [name for name in placing if by_cell[name].nunique().max() <= 1]
-    coordinates = {name: by_cell[name].first().to_numpy()[cells] for name in fixed} | named
+    coordinates = {name: own[cells] for name, own in places.items()} | named
+    coordinates = {name: coordinates[name] for name in (*placing, *named) if name in coordinates}
     dimension = next(iter(named)) if len(named) == 1 else "cell"
     along = {name: (dimension, values[firsts]) for name, values in coordinates.items()}
     grid = xr.DataArray(np.arange(len(firsts)), along, [dimension], attrs={"time_axis": 0})
@@ -96,7 +115,7 @@ def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
     def spread(name: str, chosen: slice | np.ndarray) -> Variable:
         values = np.full((len(times), len(firsts)), np.nan)
         values[rows[chosen], cells[chosen]] = numbers[name][chosen]
-        return Variable(values, lines.variables[name].attrs, grid if named else None)
+        return Variable(values, dict(lines.variables[name].attrs), grid if named else None)
 
     if stacked:
         variables = {str(kind): spread(VALUE, kinds == kind) for kind in pd.unique(kinds)}

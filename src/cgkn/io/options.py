@@ -31,6 +31,7 @@ class ReadOptions:
     """The options in `MEANINGS` are keywords of `cgkn.read` and flags of the command line.
 
     Values are averaged on any `step`, and those of the `gridded` variables on a `grid` too.
+    The caller has `named` some columns.
     Whatever reading one source has to work out is noted in `found`, and becomes a model's dialect.
     """
 
@@ -43,12 +44,14 @@ class ReadOptions:
     delimiter: str | None = _option("the character between columns, or 'tab' or 'space'")
     decimal: str | None = _option("the decimal mark, '.' or ','")
     missing: str | None = _option("missing-value codes, separated by commas, or 'none'")
+    good_flags: str | None = _option("the quality flags of values to keep, as in 1,2, or 'none'")
     header_line: int | None = _option("the number of the line that names the columns; 0 for none")
     start: str | None = _option("the first time to use, such as 1979 or 1979-06")
     end: str | None = _option("the last time to use")
     step: str | None = None
     grid: Any = field(default=None, compare=False)
     gridded: tuple[str, ...] = ()
+    named: tuple[str, ...] = ()
     expected: Expected = Expected()
     found: dict[str, str] = field(default_factory=dict, compare=False)
 

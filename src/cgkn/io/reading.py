@@ -15,14 +15,17 @@ import xarray as xr
 from cgkn.blocks import is_large, loaded, value_range
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.binning import binned, named_grid, named_step
-from cgkn.io.conversion import from_dataset, from_frame
-from cgkn.io.grids.netcdf import holds_grids, on_disk, open_grids
+from cgkn.io.conversion import from_frame
+from cgkn.io.datasets import from_any_dataset
+from cgkn.io.grids.coordinates import with_usual_coordinates
+from cgkn.io.grids.netcdf import holds_grids, on_disk, one_at_a_time, open_grids
 from cgkn.io.joining import join_on_time
 from cgkn.io.missing_codes import mask_codes, named_codes
 from cgkn.io.options import Expected, ReadOptions
 from cgkn.io.patterns import matching_paths
-from cgkn.io.sampling import as_lines
+from cgkn.io.sampling import unpacked
 from cgkn.io.series import Series, listed
+from cgkn.io.tables.columns import with_usual_columns
 from cgkn.io.tables.parsing import read_table
 from cgkn.io.times.axis import TimeStep, check_order
 from cgkn.io.times.columns import is_time_name
@@ -36,6 +39,7 @@ RunsOption: TypeAlias = bool | str | None
 CODES = "missing_codes"
 # Where in its encoding it keeps how it was read, for a model that is fitted to it.
 DIALECT = "cgkn_reading"
+_REMEMBERED = ("date_format", "encoding", "missing", "good_flags", "step")
 _log = logging.getLogger("cgkn")
 
 
@@ -89,12 +93,11 @@ def _in_dialect(options: ReadOptions) -> ReadOptions:
     codes = [options.missing]
     if "none" not in named_codes(options.missing)[1]:
         codes.append(options.usual("missing"))
-    stated = {
-        name: getattr(options, name) for name in ("date_format", "encoding", "missing", "step")
-    }
+    stated = {name: getattr(options, name) for name in _REMEMBERED}
     return replace(
         options,
         step=options.step or options.usual("step"),
+        good_flags=options.good_flags or options.usual("good_flags"),
         calendar=options.calendar or options.usual("calendar"),
         missing=",".join(filter(None, codes)) or None,
         found={name: value for name, value in stated.items() if value},
@@ -125,7 +128,9 @@ def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
         raise CGKNError(
             "Data must be a path, an xarray or pandas object, a NumPy array, or a list of those."
         )
-    return source, options
+    if isinstance(source, pd.DataFrame):
+        return with_usual_columns(source, {*options.expected.columns, *options.named}), options
+    return with_usual_coordinates(unpacked(source), options.time is not None), options
 
 
 def _dialect(table: Table, options: ReadOptions, series: Series) -> dict[str, str]:
@@ -143,10 +148,7 @@ def rows_as_they_come(
 ) -> Series:
     """A model judges missing-value codes itself, by what it saw in training."""
     if isinstance(table, xr.Dataset):
-        scattered = options.grid is not None and {*options.gridded} & {*table.variables}
-        series = from_dataset(
-            as_lines(table, options.gridded) if scattered else table, options, step
-        )
+        series = from_any_dataset(table, options, step)
         settled = table.attrs.get(CODES)
     else:
         series = from_frame(table, options, step, by_line=options.grid is not None)
@@ -203,10 +205,12 @@ def _split(table: Table, name: str) -> dict[Any, Table] | None:
         return {label: table.isel({name: i}, drop=True) for i, label in enumerate(labels)}
     if name not in table.variables or table[name].ndim != 1:
         return None
-    labels = table[name].values
-    along = table[name].dims[0]
-    rest = table.drop_vars(name)
-    return {label: rest.isel({along: labels == label}) for label in pd.unique(labels).tolist()}
+    along, rest = table[name].dims[0], table.drop_vars(name)
+    numbers, labels = pd.factorize(table[name].values, use_na_sentinel=False)
+    rows = np.split(numbers.argsort(kind="stable"), np.bincount(numbers).cumsum()[:-1])
+    return {
+        label: rest.isel({along: own}) for label, own in zip(labels.tolist(), rows, strict=True)
+    }
 
 
 def _unwrapped(data: Data) -> tuple[list[Source], ReadOptions]:
@@ -229,9 +233,15 @@ def expecting(data: Data, expected: Expected) -> WithOptions:
     return WithOptions(sources, replace(options, expected=expected))
 
 
-def on_named_axes(data: Data, step: Any, grid: Any, fields: Sequence[str]) -> WithOptions:
-    """The data, to be averaged on any `step`, and their `fields` on any `grid`."""
+def on_named_axes(
+    data: Data, step: Any, grid: Any, fields: Sequence[str], others: Sequence[str] = ()
+) -> WithOptions:
+    """The data, to be averaged on any `step`, and their `fields` on any `grid`.
+
+    The caller wants those, and any `others`, by these names.
+    """
     sources, options = _unwrapped(data)
+    options = replace(options, named=(*fields, *others))
     if grid is not None and (step is None or not fields):
         raise CGKNError("With a grid, also give the step, and the fields to put on that grid.")
     if step is not None:
@@ -258,6 +268,7 @@ def _values_on_disk(table: Table) -> int:
     return sum(variable.size for variable in table.variables.values() if on_disk(variable))
 
 
+@one_at_a_time()
 def _opened(data: Data) -> list[Opened]:
     """Values that are on disk stay there if, all together, they are many."""
     sources, options = _unwrapped(data)

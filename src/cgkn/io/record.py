@@ -1,6 +1,7 @@
 """The variables that a model uses, and their values as one array in the model's order."""
 
 import logging
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
@@ -8,8 +9,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from cgkn.blocks import is_large, loaded, row_by_row
+from cgkn.blocks import is_large, loaded, row_by_row, value_range
 from cgkn.errors import CGKNError
+from cgkn.io.flags import is_flag
 from cgkn.io.grids.areas import cell_areas
 from cgkn.io.grids.places import place_key
 from cgkn.io.series import (
@@ -25,8 +27,11 @@ from cgkn.io.series import (
 from cgkn.io.times.axis import TimeStep
 from cgkn.io.times.columns import is_clock_name
 from cgkn.io.times.cycles import check_cycles, cycle_columns, cycle_names
+from cgkn.io.units import conversion_for
 
 Names: TypeAlias = str | int | Sequence[str] | Sequence[int]
+_DEGREES = re.compile(r"(?i)°|deg(rees?)?[ _]?(t|true)?")
+_DIRECTION = re.compile(r"(?i)dir(ection)?(\b|_)|heading|bearing|azimuth|angle|\bm?wd\b")
 _log = logging.getLogger("cgkn")
 
 
@@ -150,6 +155,7 @@ def choose_schema(
 
     used = {name: columns[name] for name in (*seen, *forcing, *unseen)}
     _refuse_pieces({name: used[name] for name in seen})
+    _note_angles(used)
     units = {"time": series.time_units} | {name: v.units for name, v in used.items()}
     if cycles is not None and series.step is not None:
         cycles = check_cycles(cycles, series.step, series.time_units)
@@ -163,6 +169,20 @@ def choose_schema(
         {name: v.without_rows() for name, v in used.items() if name in whole},
         dialect=series.dialect,
     )
+
+
+def _note_angles(used: Mapping[str, Variable]) -> None:
+    for name, variable in used.items():
+        said = " ".join(
+            [name, *(str(variable.attrs.get(k)) for k in ("standard_name", "long_name"))]
+        )
+        if _DEGREES.fullmatch(variable.units or "deg") and _DIRECTION.search(said):
+            low, high = value_range([variable.values])
+            if 300 < high - low <= 360:
+                _log.warning(
+                    "%r seems to be an angle, but the model takes 359 and 1 to be far apart. Fit "
+                    "its sine and cosine, or a vector's components, in its place.", name,
+                )  # fmt: skip
 
 
 def _refuse_pieces(observed: Mapping[str, Variable]) -> None:
@@ -227,10 +247,6 @@ def match_columns(
             )
         if name in whole:
             variable = variable._replace(values=on_grid(name, variable, schema.fields[name].grid))
-        if variable.units and schema.units.get(name, variable.units) != variable.units:
-            _log.warning(
-                "%r is in %s, but was fitted in %s.", name, variable.units, schema.units[name]
-            )
         matched[name] = variable
     return matched
 
@@ -244,7 +260,12 @@ def unmatched(series: Series, schema: Schema, names: Sequence[str]) -> list[str]
     return [
         name
         for name, variable in series.variables.items()
-        if not (in_order or name in taken or place_key(variable.attrs.get(LABEL, "")) in wanted)
+        if not (
+            in_order
+            or name in taken
+            or is_flag(name)
+            or place_key(variable.attrs.get(LABEL, "")) in wanted
+        )
     ]
 
 
@@ -279,4 +300,7 @@ def trimmed(record: Record) -> Record:
 
 def to_record(series: Series, schema: Schema) -> Record:
     columns = match_columns(series, schema, schema.observed + schema.inputs + schema.hidden)
+    for name, own in columns.items():
+        convert = conversion_for(name, own.values, own.units, schema.units.get(name, ""))
+        columns[name] = own._replace(values=convert(own.values))
     return trimmed(Record(schema, series.times, series.step, stack(schema, columns, series.times)))

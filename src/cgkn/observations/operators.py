@@ -1,6 +1,5 @@
 """An observation operator says what an instrument measures: a weighted sum of some columns."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,15 +29,21 @@ class Operators(NamedTuple):
         return cls.of_points(np.arange(count)[:, None], np.ones((count, 1)))
 
     @classmethod
-    def joined(cls, parts: Sequence["Operators"]) -> "Operators":
-        width = max(part.columns.shape[1] for part in parts)
-
-        def widened(part: Operators) -> Operators:
-            margins = [(0, 0), (0, width - part.columns.shape[1])]
-            columns, weights = np.pad(part.columns, margins, "edge"), np.pad(part.weights, margins)
-            return cls(columns, weights, part.kinds)
-
-        return cls(*map(np.concatenate, zip(*map(widened, parts), strict=True)))
+    def joined(cls, parts: list["Operators"]) -> "Operators":
+        """Put some below one another. The list is emptied on the way, which frees their memory."""
+        width, count = max(p.columns.shape[1] for p in parts), sum(len(p.kinds) for p in parts)
+        columns, weights = np.empty((count, width), np.int32), np.zeros((count, width))
+        kinds = np.concatenate([part.kinds for part in parts])
+        while parts:
+            part = parts.pop()
+            own, filled = slice(count - len(part.kinds), count), slice(part.columns.shape[1])
+            columns[own] = part.columns[:, -1:]
+            columns[own, filled], weights[own, filled], count = (
+                part.columns,
+                part.weights,
+                own.start,
+            )
+        return cls(columns, weights, kinds)
 
     @property
     def sensors(self) -> np.ndarray:

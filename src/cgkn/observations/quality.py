@@ -63,15 +63,38 @@ def streaks(flags: np.ndarray, sensors: np.ndarray, before: np.ndarray) -> np.nd
     return counts
 
 
-def repeats(observations: Observations, tolerance: np.ndarray, history: History) -> np.ndarray:
+class Batches(NamedTuple):
+    """A sensor's observations in one step count as one. Each has the `number` of its batch, and
+    each batch its step and its sensor."""
+
+    number: np.ndarray
+    steps: np.ndarray
+    sensors: np.ndarray
+
+    @classmethod
+    def of(cls, observations: Observations) -> "Batches":
+        steps, sensors = observations.steps, observations.sensors
+        keys = steps * (1 + int(sensors.max(initial=0))) + sensors
+        if (np.diff(keys) > 0).all():
+            return cls(np.arange(len(keys)), steps, sensors)
+        _, firsts, number = np.unique(keys, return_index=True, return_inverse=True)
+        return cls(number, steps[firsts], sensors[firsts])
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.bincount(self.number, values) / np.bincount(self.number))
+
+
+def repeats(
+    sensors: np.ndarray, values: np.ndarray, tolerance: np.ndarray, history: History
+) -> np.ndarray:
     """Count how many of each one's sensor's in a row have equalled the one before."""
-    order = np.argsort(observations.sensors, kind="stable")
-    sensors, values = observations.sensors[order], observations.values[order]
-    opens = np.diff(sensors, prepend=-1) != 0
+    order = np.argsort(sensors, kind="stable")
+    own, values = sensors[order], values[order]
+    opens = np.diff(own, prepend=-1) != 0
     equal = np.empty(len(order), bool)
-    previous = np.where(opens, history.last_value[sensors], np.roll(values, 1))
-    equal[order] = np.abs(values - previous) <= tolerance[sensors]
-    return streaks(equal, observations.sensors, history.repeats)
+    previous = np.where(opens, history.last_value[own], np.roll(values, 1))
+    equal[order] = np.abs(values - previous) <= tolerance[own]
+    return streaks(equal, sensors, history.repeats)
 
 
 def _noted(before: np.ndarray, sensors: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -85,14 +108,16 @@ def check_values(
 ) -> tuple[np.ndarray, History]:
     """Give the flags that the values alone call for, and the history after them all."""
     sensors, values = observations.sensors, observations.values
-    counts = repeats(observations, limits.tolerance, history)
+    batches = Batches.of(observations)
+    means = batches.means(values)
+    counts = repeats(batches.sensors, means, limits.tolerance, history)
     low, high, tolerance = limits.low[sensors], limits.high[sensors], limits.tolerance[sensors]
     resting = (np.abs(values - low) <= tolerance) | (np.abs(values - high) <= tolerance)
-    flags = np.where((counts >= limits.repeats[sensors]) & ~resting, STUCK, USED)
+    flags = np.where((counts[batches.number] >= limits.repeats[sensors]) & ~resting, STUCK, USED)
     flags[np.maximum(low - values, values - high) > wild * (high - low)] = IMPLAUSIBLE
     after = history._replace(
-        last_value=_noted(history.last_value, sensors, values),
-        repeats=_noted(history.repeats, sensors, counts),
+        last_value=_noted(history.last_value, batches.sensors, means),
+        repeats=_noted(history.repeats, batches.sensors, counts),
     )
     return flags.astype(np.int8), after
 
@@ -114,13 +139,14 @@ def check_outliers(
     """Mark those of the `outliers`, beyond their gate, that are implausible. Give the history."""
     if not len(outliers):
         return outliers, history
-    steps, sensors = observations.steps, observations.sensors
-    counts = streaks(outliers, sensors, history.outliers)
+    steps, batches = observations.steps, Batches.of(observations)
+    counts = streaks(batches.means(outliers) > 0.5, batches.sensors, history.outliers)
     step = np.cumsum(np.diff(steps, prepend=steps[0]) != 0)
-    mostly = np.bincount(step, outliers) > np.bincount(step) / 2
+    of_batches = np.cumsum(np.diff(batches.steps, prepend=steps[0]) != 0)
+    mostly = np.bincount(of_batches, counts > 0) > np.bincount(of_batches) / 2
     step_counts = streaks(mostly, np.zeros(len(mostly), int), history.outlying_steps)
-    implausible = outliers & (counts <= patience) & (step_counts[step] <= patience)
+    implausible = outliers & (counts[batches.number] <= patience) & (step_counts[step] <= patience)
     after = history._replace(
-        outliers=_noted(history.outliers, sensors, counts), outlying_steps=step_counts[-1:]
+        outliers=_noted(history.outliers, batches.sensors, counts), outlying_steps=step_counts[-1:]
     )
     return implausible, after

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cgkn.blocks import loaded, loaded_blocks
 from cgkn.observations.operators import Operators
@@ -13,11 +14,18 @@ MOST_WEIGHTS = 2**20
 _OF_EACH = ("steps", "which", "values", "errors", "origins", "offsets", "durations")
 
 
-def _chosen(array: np.ndarray, chosen: slice | np.ndarray, count: int) -> np.ndarray:
+def taken(array: np.ndarray, chosen: slice | np.ndarray, count: int) -> np.ndarray:
     """An array that only repeats one number goes on taking no memory."""
     if not array.ndim:
         return array
     return np.broadcast_to(array[:1], count) if array.strides == (0,) and count else array[chosen]
+
+
+def _hashed(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    found = np.zeros(len(arrays[0]), np.uint64)
+    for array in arrays:
+        found = pd.util.hash_array(found + pd.util.hash_array(np.ascontiguousarray(array)))
+    return found
 
 
 class Observations(NamedTuple):
@@ -169,7 +177,7 @@ class Observations(NamedTuple):
     def where(self, chosen: slice | np.ndarray) -> "Observations":
         """Keep some of the observations, and every step."""
         count = len(self.steps[chosen])
-        kept: dict[str, Any] = {n: _chosen(getattr(self, n), chosen, count) for n in _OF_EACH}
+        kept: dict[str, Any] = {n: taken(getattr(self, n), chosen, count) for n in _OF_EACH}
         found = self._replace(**kept)
         if count >= len(self.operators.kinds):
             return found
@@ -194,6 +202,18 @@ class Observations(NamedTuple):
         kept = kept.without(~inside[self.steps])
         return kept.where(np.argsort(kept.steps, kind="stable"))
 
+    def identities(self) -> np.ndarray:
+        """Give a hash of each one's time and operator."""
+        columns, weights, kinds = self.operators
+        place = _hashed([kinds, *((columns**power * weights).sum(1) for power in (1.0, 2.0))])
+        timing = (self.each(name).round(6) + 0.0 for name in ("offsets", "durations"))
+        return _hashed([place[self.which], self.steps.astype(int), *timing])
+
+    def fingerprints(self) -> np.ndarray:
+        """Give a hash of each one's value too. Equal ones are told apart by counting them."""
+        alike = pd.Series(_hashed([self.identities(), self.values]))
+        return _hashed([alike.to_numpy(), alike.groupby(alike).cumcount().to_numpy()])
+
     def with_noise(self, errors: np.ndarray, seed: int = 0) -> "Observations":
         """Add noise of those standard deviations (N,), and state them."""
         noise = errors * np.random.default_rng(seed).standard_normal(len(errors))
@@ -204,7 +224,10 @@ def _concatenated(name: str, parts: Sequence[Observations]) -> np.ndarray:
     arrays = [getattr(part, name) for part in parts]
     if all(not own.ndim and own == arrays[0] for own in arrays):
         return np.asarray(arrays[0])
-    return np.concatenate([part.each(name) for part in parts])
+    each = [part.each(name) for part in parts]
+    if all(own.strides == (0,) and np.array_equal(own[:1], each[0][:1], True) for own in each):
+        return np.broadcast_to(each[0][:1], sum(map(len, each)))
+    return np.concatenate(each)
 
 
 def merged(first: Observations, *others: Observations) -> Observations:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
-from cgkn.io.conversion import grid_of
+from cgkn.io.datasets import grid_of
 from cgkn.io.grids.places import on_globe
 from cgkn.io.reading import Data, read_series
 from cgkn.io.series import BOUNDS, LABEL, Series, on_grid

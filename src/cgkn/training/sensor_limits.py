@@ -52,7 +52,8 @@ def _of_changes(values: np.ndarray, low: float, high: float) -> tuple[float, flo
     tolerance = TOLERANCE * typical
     observations = Observations.of_series(values, values.shape[1])
     history = quality.History.blank(values.shape[1])
-    counts = quality.repeats(observations, np.full(values.shape[1], tolerance), history)
+    tolerances = np.full(values.shape[1], tolerance)
+    counts = quality.repeats(observations.sensors, observations.values, tolerances, history)
     counts = counts[
         (observations.values > low + tolerance) & (observations.values < high - tolerance)
     ]

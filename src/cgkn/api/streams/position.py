@@ -187,7 +187,7 @@ def advance(
     taken = _in_time(position, _without_strays(arrived, judge(arrived.numbers, leaps).kept), leaps)
     position, taken = _within_reach(position, taken)
     rows = position.rows or arrived.where(np.zeros(len(arrived.numbers), bool))
-    rows, changed = rows.revised(taken, fitted.model.observed)
+    rows, changed = rows.revised(taken)
     if not len(changed):
         return position, nothing_new(fitted, position)
     rows, (_, last, sure) = _settled(position, rows, leaps)

@@ -12,30 +12,16 @@ from cgkn.models.fitted import Fitted
 from cgkn.observations.table import Observations, merged
 
 
-def _identities(observations: Observations, sensors: int) -> pd.MultiIndex:
-    """A fixed sensor has one value a step. Any other observation is known by its value too, and
-    equal ones in one table are told apart by counting them."""
-    columns, weights, kinds = observations.operators
-    place, kind = ((columns * weights).sum(1)[observations.which], kinds[observations.which])
-    value = np.where(observations.sensors < sensors, 0, observations.values)
-    timing = observations.steps, *map(observations.each, ("offsets", "durations"))
-    table = pd.DataFrame(np.column_stack([*timing, place, kind, value]))
-    return pd.MultiIndex.from_frame(table.assign(repeat=table.groupby([*table]).cumcount()))
-
-
-def _revised(
-    earlier: Observations, new: Observations, sensors: int
-) -> tuple[Observations, np.ndarray]:
-    """Let `new` observations replace or join `earlier` ones. Also give the steps that change."""
-    matches = np.full(len(new.values), -1)
-    if (again := np.isin(new.steps, earlier.steps)).any():
-        known = _identities(earlier, sensors)
-        matches[again] = known.get_indexer(_identities(new.where(again), sensors))
-    same = np.append(earlier.values, np.nan)[matches] == new.values
-    errors = np.where(same, np.append(earlier.errors, np.nan)[matches], new.errors)
-    staying = earlier.without(np.isin(np.arange(len(earlier.values)), matches))
+def _revised(earlier: Observations, new: Observations) -> tuple[Observations, np.ndarray]:
+    """A `new` value replaces `earlier` ones of its time and place. Give the steps that change."""
+    matches = pd.Index(earlier.fingerprints()).get_indexer(new.fingerprints())
+    fresh = matches < 0
+    errors = np.where(fresh, new.errors, np.append(earlier.errors, np.nan)[matches])
+    gone = np.isin(earlier.identities(), new.identities()[fresh])
+    gone[matches[~fresh]] = True
+    staying = earlier.without(gone)
     staying = staying._replace(origins=np.full(len(staying.values), -1))
-    return merged(staying, new._replace(errors=errors)), new.steps[~same]
+    return merged(staying, new._replace(errors=errors)), new.steps[fresh]
 
 
 class Rows(NamedTuple):
@@ -54,7 +40,7 @@ class Rows(NamedTuple):
             self.numbers[kept], self.times[kept], self.observations.moved(places, kept.sum())
         )
 
-    def revised(self, new: "Rows", sensors: int) -> tuple["Rows", np.ndarray]:
+    def revised(self, new: "Rows") -> tuple["Rows", np.ndarray]:
         """Take in the `new` rows' values. Also give the numbers of the rows that those change."""
         unseen = ~np.isin(new.numbers, self.numbers)
         numbers = np.append(self.numbers, new.numbers[unseen])
@@ -62,7 +48,7 @@ class Rows(NamedTuple):
         arrived = new.observations.moved(pd.Index(numbers).get_indexer(new.numbers), len(numbers))
         differs = ~np.isnan(arrived.inputs) & (arrived.inputs != earlier.inputs)
         earlier = earlier._replace(inputs=np.where(differs, arrived.inputs, earlier.inputs))
-        observations, steps = _revised(earlier, arrived, sensors)
+        observations, steps = _revised(earlier, arrived)
         changed = np.concatenate([new.numbers[unseen], numbers[differs.any(1)], numbers[steps]])
         times = self.times.append(new.times[unseen]) if len(self.times) else new.times
         return Rows(numbers, times, observations), changed

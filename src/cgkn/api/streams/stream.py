@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
@@ -43,6 +44,9 @@ def _rows_in(late: Any, step: TimeStep) -> int:
 
 class Stream:
     """A running assimilation, from `Model.stream`. Its cost for a row does not grow with time."""
+
+    # One lock serves all streams, so that a stream can still be copied and pickled.
+    _updating = threading.RLock()
 
     def __init__(
         self,
@@ -102,11 +106,12 @@ class Stream:
         >>> stream.update(data.isel(time=10)).sizes["time"]
         1
         """
-        self._position = self._position.with_functions(functions_of(self._fitted, operators))
-        position, result = self._moved(rows, error)
-        check_result_size(self._fitted, len(result.times))
-        dataset = result.dataset()
-        self._position = position
+        with self._updating:
+            self._position = self._position.with_functions(functions_of(self._fitted, operators))
+            position, result = self._moved(rows, error)
+            check_result_size(self._fitted, len(result.times))
+            dataset = result.dataset()
+            self._position = position
         return dataset
 
     def forecast(

@@ -12,8 +12,20 @@ import xarray as xr
 from netCDF4 import default_fillvals
 
 from cgkn.blocks import loaded, value_range
+from cgkn.io.missing_codes import without
 
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap"}
+_SHORT_UNITS = {
+    "": "second",
+    "sec": "second",
+    "min": "minute",
+    "h": "hour",
+    "hr": "hour",
+    "d": "day",
+}
+_SHORT_UNITS |= {"m": "millisecond", "msec": "millisecond", "yr": "year"}
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400}
+_ROUND_SECONDS = (86_400, 3600, 1800, 900, 600, 300, 60, 10, 1)
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # Nanoseconds would end in 2262, and a later file would then have dates of another kind.
 _DATES = xr.coders.CFDatetimeCoder(time_unit="us")
@@ -60,6 +72,18 @@ def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
     return fill - slack, fill + slack
 
 
+def _unsigned_codes(variable: xr.Variable) -> list[float]:
+    """xarray reads such values as unsigned, but leaves their `missing_value` signed."""
+    encoding = variable.encoding
+    if str(encoding.get("_Unsigned")).lower() != "true":
+        return []
+    size = np.dtype(encoding.get("dtype", "i1")).itemsize
+    codes = [int(code) % 256**size for code in np.ravel(encoding.get("missing_value", ()))]
+    return [
+        code * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0) for code in codes
+    ]
+
+
 def valid_values(name: str, variable: xr.Variable) -> np.ndarray:
     """The values as floats (T, cells), with NaN for fill values and those outside the valid range.
 
@@ -70,6 +94,7 @@ def valid_values(name: str, variable: xr.Variable) -> np.ndarray:
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["raw"].variable
     values = variable.data if variable.dtype.kind == "f" else variable.data.astype(float)
     values = values.reshape(len(values), math.prod(values.shape[1:]))
+    values = without(values, _unsigned_codes(variable))
     low, high = _valid_limits(variable)
     fill = _default_fill(variable)
     if not fill and (low, high) == (-np.inf, np.inf):
@@ -109,23 +134,36 @@ def decoded_bounds(data: xr.Dataset, time: xr.DataArray) -> list[np.ndarray]:
     ]
 
 
-def grid_mapping(array: xr.DataArray) -> str:
+def grid_mapping(array: xr.DataArray | xr.Variable) -> str:
     """The attribute that names the variable which describes the array's projection."""
     return str(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "")
 
 
-def has_epoch(time: xr.DataArray) -> bool:
+def has_epoch(time: xr.DataArray | xr.Variable) -> bool:
     return " since " in str(time.attrs.get("units", "")).lower()
+
+
+def _round_seconds(values: np.ndarray, unit: int) -> np.ndarray:
+    """Single precision is coarse, so take the roundest times that would have been stored so."""
+    seconds, slack = unit * values.astype(float), unit * np.spacing(np.abs(values))
+    for size in _ROUND_SECONDS:
+        rounded = size * np.rint(seconds / size)
+        if (np.abs(rounded - seconds) <= slack).all():
+            return np.asarray(rounded.astype(np.int64))
+    return seconds
 
 
 def decoded(time: xr.DataArray) -> np.ndarray:
     """Dates from CF units, and from weeks, months or years since a date. Other times are kept."""
     units = str(time.attrs.get("units", ""))
     calendar = calendar_name(time.attrs.get("calendar", "standard"))
+    if time.dtype.kind == "S":
+        return np.char.strip(np.char.decode(time.values, errors="replace"))
     if not has_epoch(time) or time.dtype.kind not in "iuf" or np.isnan(time.values).any():
         return time.values
     unit, epoch = re.split(" since ", units, maxsplit=1, flags=re.IGNORECASE)
     unit, epoch = unit.strip().lower().removesuffix("s"), epoch.strip()
+    unit = _SHORT_UNITS.get(unit, unit)
     try:
         if not re.match(r"-?\d+(-\d|$)", epoch):
             epoch = pd.Timestamp(epoch).isoformat()
@@ -133,9 +171,9 @@ def decoded(time: xr.DataArray) -> np.ndarray:
             year, month = map(int, [*re.findall(r"\d+", epoch), 1][:2])
             elapsed = time.values.astype(float) * (12 if unit == "year" else 1)
             return _months(12 * year + month - 1 + elapsed, calendar)
-        values, unit = (
-            (7.0 * time.values, "day") if unit == "week" else (time.values, unit or "second")
-        )
+        values, unit = (7 * time.values, "day") if unit == "week" else (time.values, unit)
+        if values.dtype == np.float32 and unit in _SECONDS:
+            values, unit = _round_seconds(values, _SECONDS[unit]), "second"
         attrs = {"units": f"{unit}s since {epoch}", "calendar": calendar}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)  # Its fall-back to cftime.

@@ -9,7 +9,15 @@ import scipy  # It loads scipy.spatial on first use, which most jobs never make.
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.grids.places import LONGITUDE, coordinates_of, is_label, own_name, positions, roles
+from cgkn.io.grids.places import (
+    LONGITUDE,
+    coordinates_of,
+    is_label,
+    label_numbers,
+    own_name,
+    positions,
+    roles,
+)
 from cgkn.io.series import listed
 
 # On an irregular grid, so many of the nearest cells are weighted by their inverse squared distance.
@@ -58,11 +66,7 @@ def as_numbers(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def _by_label(labels: np.ndarray, wanted: np.ndarray) -> Stencils:
-    if labels.dtype.kind in "iuf":
-        have, need = labels.astype(float), pd.to_numeric(wanted, errors="coerce").astype(float)
-    else:
-        have, need = labels.astype(str), wanted.astype(str)
-    found = pd.Index(have).get_indexer(need)[:, None]
+    found = label_numbers(labels, wanted)[:, None]
     return Stencils(found.clip(min=0), (found >= 0).astype(float))
 
 

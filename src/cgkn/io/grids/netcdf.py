@@ -2,10 +2,16 @@
 
 import logging
 import os
+import threading
+import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import netCDF4
+import scipy
 import xarray as xr
 
 from cgkn.blocks import block_rows, loaded
@@ -18,9 +24,18 @@ SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 ZARR_MARKS = ("zarr.json", ".zgroup")
 CONVENTIONS = "CF-1.11"
 LARGEST_CHUNK_BLOCKS = 4
+_LIBRARY = threading.RLock()
 _log = logging.getLogger("cgkn")
 
 
+@contextmanager
+def one_at_a_time() -> Iterator[None]:
+    """The NetCDF and HDF5 libraries are not safe for several threads."""
+    with _LIBRARY:
+        yield
+
+
+@one_at_a_time()
 def store_netcdf(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write straight to `path`, with what CF asks of every file."""
     data = data.copy().assign_attrs(Conventions=CONVENTIONS, cgkn_format_version=FORMAT_VERSION)
@@ -64,6 +79,24 @@ def holds_grids(path: str | os.PathLike[str]) -> bool:
         return file.read(4) in SIGNATURES
 
 
+def _is_cut_short(path: str | os.PathLike[str]) -> bool:
+    """The library reads what a classic file lacks as zeros. SciPy's reader notices its end, but
+    knows no CDF-5, for which the size of the values must do."""
+    with open(path, "rb") as file:
+        signature = file.read(4)
+    if signature == SIGNATURES[2]:
+        with netCDF4.Dataset(path) as file:
+            needed = sum(own.size * own.dtype.itemsize for own in file.variables.values())
+        return bool(os.path.getsize(path) < needed)
+    if signature in SIGNATURES[:2]:
+        with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):
+            try:
+                scipy.io.netcdf_file(file, mmap=True).close()
+            except (ValueError, IndexError, TypeError):
+                return True
+    return False
+
+
 def _open_groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
     """Give every group of the file by its path, with fill values as NaN and times as numbers."""
     kind = "Zarr" if os.path.isdir(path) else "NetCDF"
@@ -77,6 +110,8 @@ def _open_groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
         raise CGKNError(f"{path} cannot be read as {kind} ({error}). Fetch it again.") from None
     for group in groups.values():
         group.close()  # xarray opens it again when it needs the values.
+    if kind == "NetCDF" and _is_cut_short(path):
+        raise CGKNError(f"{path} is truncated: it is shorter than its header says. Fetch it again.")
     if groups["/"].attrs.get("cgkn_format_version", 0) > FORMAT_VERSION:
         raise CGKNError(f"{path} was written by a newer cgkn. Upgrade cgkn to read it.")
     return groups

@@ -7,8 +7,9 @@ A *grid* is a DataArray that numbers its cells, and has their coordinates. Each 
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
-import cf_xarray  # noqa: F401  (It gives xarray objects their `cf`.)
+import cf_xarray.criteria  # It also gives xarray objects their `cf`.
 import numpy as np
 import pandas as pd
 import scipy  # It loads scipy.spatial on first use, which most jobs never make.
@@ -16,12 +17,13 @@ import xarray as xr
 
 LATITUDE, LONGITUDE = "latitude", "longitude"
 _NAMES = {
-    LATITUDE: re.compile(r"(nav_|x)?lat(itude)?"),
-    LONGITUDE: re.compile(r"(nav_|x)?lon(g|gitude)?"),
+    LATITUDE: re.compile(r"(nav_|x)?lat(itude)?([ _]?(deg|dd|[(\[].*))?"),
+    LONGITUDE: re.compile(r"(nav_|x)?(lon|long|lng|longitude)([ _]?(deg|dd|[(\[].*))?"),
 }
 _STATION = re.compile(
     r"(station|site|stn|buoy|gauge|sensor|location|wmo)s?[ _]?(id|no|number|name|code)?|id"
 )
+LEVELS = ("level", "lev", "plev", "pressure_level", "depth", "height", "altitude", "z")
 _HEIGHT = re.compile(r"z|height|elev(ation)?|alt(itude)?|depth")
 # Places are the same within this share of the distance between cells, as rounding may move them.
 SAME = 0.01
@@ -30,6 +32,19 @@ SAME = 0.01
 def role_of_name(name: object) -> str:
     word = str(name).strip().lower()
     return next((role for role, pattern in _NAMES.items() if pattern.fullmatch(word)), str(name))
+
+
+def role_of(name: object, attrs: Mapping[Any, Any]) -> str:
+    """CF's attributes come before the name. A rotated grid's latitude is none."""
+    for role in (LATITUDE, LONGITUDE):
+        criteria = cf_xarray.criteria.coordinate_criteria[role]
+        if any(str(attrs.get(key)) in criteria[key] for key in ("standard_name", "units")):
+            return role
+    return role_of_name(name)
+
+
+def is_vertical(name: object, attrs: Mapping[Any, Any]) -> bool:
+    return "positive" in attrs or attrs.get("axis") == "Z" or str(name).lower() in LEVELS
 
 
 def is_height(name: object) -> bool:
@@ -100,10 +115,21 @@ def _identifying(grid: xr.DataArray) -> dict[str, np.ndarray]:
     return {own[name]: values[name] for name in varying}
 
 
+def label_numbers(have: np.ndarray, need: np.ndarray) -> np.ndarray:
+    """Find labels among distinct ones, or give −1. Station 7 is 007, unless there is also a 7."""
+    found = pd.Index(have.astype(str)).get_indexer(need.astype(str))
+    if (found < 0).any():
+        known, wanted = (pd.to_numeric(own, errors="coerce").astype(float) for own in (have, need))
+        usable = np.flatnonzero(~np.isnan(known) & ~pd.Index(known).duplicated(keep=False))
+        by_number = np.append(usable, -1)[pd.Index(known[usable]).get_indexer(wanted)]
+        found = np.where(found < 0, by_number, found)
+    return np.asarray(found)
+
+
 def _lookup(have: np.ndarray, need: np.ndarray) -> np.ndarray:
     """Each of the `need`ed values' number among the distinct ones that we `have`, or −1."""
     if have.dtype.kind not in "iuf" or need.dtype.kind not in "iuf":
-        return pd.Index(np.unique(have.astype(str))).get_indexer(need.astype(str))
+        return label_numbers(np.unique(have.astype(str)), need)
     distinct = np.unique(have.astype(float))
     points = [np.nan_to_num(values.astype(float), nan=1e30)[:, None] for values in (distinct, need)]
     distances, found = scipy.spatial.KDTree(points[0]).query(points[1])
@@ -186,6 +212,8 @@ def place_key(label: str) -> str:
     def spelt(pair: str) -> str:
         name, _, value = pair.partition("=")
         role = role_of_name(name)
+        if value.isdigit() and role not in (LATITUDE, LONGITUDE):
+            return f"{name}={value.lstrip('0')}"
         if role not in (LATITUDE, LONGITUDE) or not re.fullmatch(r"-?[\d.]+(e-?\d+)?", value):
             return pair
         degrees = round(float(value), 3) + 0.0

@@ -1,11 +1,17 @@
 """The bytes of a text table become plain text with one kind of line end."""
 
+import bz2
 import codecs
+import gzip
 import logging
+import lzma
 import re
+import zipfile
+import zlib
 from pathlib import Path
 
 from cgkn.errors import CGKNError
+from cgkn.io.grids.netcdf import SIGNATURES
 from cgkn.io.options import ReadOptions
 
 _BYTE_ORDER_MARKS = (
@@ -14,6 +20,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSED = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _INVISIBLE = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " "}
 UNDECODED = re.compile("[\udc80-\udcff]")
 _log = logging.getLogger("cgkn")
@@ -32,6 +39,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
 
 
 def _plain_text(raw: bytes, options: ReadOptions) -> str:
+    if raw.startswith(SIGNATURES):
+        raise CGKNError("This is compressed NetCDF. Uncompress it first.")
     text = _decode(raw, options.encoding)
     if options.usual("encoding") and UNDECODED.search(text):
         text = _decode(raw, options.usual("encoding"))
@@ -52,8 +61,36 @@ def tidied(text: str) -> str:
     return text
 
 
+def only_member(path: Path) -> str | None:
+    """Name the file in a zip archive that has just one."""
+    if not zipfile.is_zipfile(path):
+        return None
+    with zipfile.ZipFile(path) as archive:
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+    return names[0] if len(names) == 1 else None
+
+
+def _uncompressed(path: Path) -> bytes:
+    raw = path.read_bytes()
+    try:
+        if raw.startswith(b"PK") and (member := only_member(path)):
+            with zipfile.ZipFile(path) as archive:
+                return archive.read(member)
+        return next((undo(raw) for mark, undo in _COMPRESSED.items() if raw.startswith(mark)), raw)
+    except (
+        EOFError,
+        OSError,
+        ValueError,
+        RuntimeError,
+        lzma.LZMAError,
+        zlib.error,
+        zipfile.BadZipFile,
+    ) as error:
+        raise CGKNError(f"It cannot be uncompressed ({error}). Fetch it again.") from None
+
+
 def read_text(path: Path, options: ReadOptions) -> str:
-    text = tidied(_plain_text(path.read_bytes(), options))
+    text = tidied(_plain_text(_uncompressed(path), options))
     return _whole_lines(text, path) if options.expected.feed else text
 
 

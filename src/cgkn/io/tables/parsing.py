@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from cgkn.errors import CGKNError
+from cgkn.io.grids.places import is_station_name
 from cgkn.io.options import ReadOptions
-from cgkn.io.tables.encoding import UNDECODED, read_text, tidied
+from cgkn.io.tables.encoding import UNDECODED, only_member, read_text, tidied
 from cgkn.io.tables.numbers import BLANK_SPELLINGS, clean
 from cgkn.io.tables.structure import (
     RUN_TOGETHER,
@@ -123,13 +124,16 @@ def _checked_rows(body: str, structure: Structure, feed: bool) -> tuple[str, lis
 
 
 def _parse(body: str, structure: Structure) -> pd.DataFrame:
-    spaced = structure.delimiter == " "
+    spaced, names = structure.delimiter == " ", structure.header.cells if structure.header else []
+    # Station 007 is not the number 7.
+    texts = {i: str for i, name in enumerate(names[: structure.cells]) if is_station_name(name)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Such columns are typed later.
         return pd.read_csv(
             io.BytesIO(body.encode(errors="replace")),
             sep=r"\s+" if spaced else structure.delimiter,
             header=None,
+            dtype=texts or None,
             names=range(structure.cells),
             usecols=None if spaced else range(structure.cells),
             decimal=structure.decimal,
@@ -218,7 +222,7 @@ def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
 
     `attrs` has the `decimal` mark, for cells that pandas left as text, and any `units`.
     """
-    if is_workbook(path):
+    if is_workbook(path) and only_member(path) is None:
         sheet = first_sheet(path, options.decimal)
         text, options = tidied(sheet.text), replace(options, decimal=sheet.decimal)
     else:
@@ -229,6 +233,8 @@ def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     table = _cells(body, structure, options.expected.feed).rename_axis("line")
     if not rows_are_counted and table[structure.valued[0]].hasnans:
         table = table.dropna(how="all", subset=structure.valued)
-    table = _named(table, structure, options, path.stem)
+    table = _named(
+        table, structure, options, Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name)).stem
+    )
     table.attrs["decimal"] = structure.decimal
     return table

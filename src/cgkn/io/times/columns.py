@@ -91,7 +91,9 @@ def _finer_columns(table: pd.DataFrame, words: list[str], taken: list[int]) -> l
     columns = [table.iloc[:, i] for i in range(len(words))]
     others = [i for i in range(len(words)) if i not in taken]
     first = _first(columns[taken[0]])
-    zones = [i for i in others if _ZONE_NAME.fullmatch(words[i])][:1]
+    # A numbered zone may be that of a building.
+    zones = [i for i in others if _ZONE_NAME.fullmatch(words[i])]
+    zones = [i for i in zones if words[i] != "zone" or not _is_number(columns[i])][:1]
     if ":" in str(first) and not isinstance(first, datetime) and "00:00" not in str(first):
         return zones
     repeated = table.iloc[:5000, taken].duplicated().any()
@@ -280,4 +282,10 @@ def assemble(columns: list[pd.Series], options: ReadOptions, step: TimeStep | No
         row = int(stamps.local.isna().argmax())
         spelt = pd.Series(" ".join(str(c.iloc[row]) for c in columns), first.index[[row]])
         raise dates.unreadable(spelt, 0, "Mend it, or name the columns with --time")
-    return (stamps if zones is None else _in_zone(stamps.local, zones)).settled(step)
+    # Stamps that name their own zone are not in the station's.
+    in_utc = any(
+        re.search(r"(?i:utc|gmt)(?![-+]\d)", str(c.name)) for c in columns if c is not zones
+    )
+    if zones is not None and stamps.offset is None and not in_utc:
+        stamps = _in_zone(stamps.local, zones)
+    return stamps.settled(step)

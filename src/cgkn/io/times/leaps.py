@@ -42,6 +42,14 @@ def _longest_run(flags: np.ndarray) -> int:
     return int((edges[1::2] - edges[::2]).max())
 
 
+def arrival_order(rows: np.ndarray) -> np.ndarray:
+    """Give the distinct rows of a table's lines as they came. A table that goes through them again
+    and again, as for one ship after another, does not say when they came, and is sorted."""
+    stretches = rows[np.diff(rows, prepend=rows[0] - 1) != 0]
+    distinct, firsts, counts = np.unique(stretches, return_index=True, return_counts=True)
+    return distinct if (counts > 1).sum() >= AGREEING else stretches[np.sort(firsts)]
+
+
 def judge(arrivals: np.ndarray, leaps: Leaps) -> Verdict:
     """`arrivals` are distinct row numbers, in the order in which they came."""
     kept = np.ones(len(arrivals), bool)

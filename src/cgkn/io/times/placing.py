@@ -5,15 +5,20 @@ the one that it lies in. Other steps are instants, and it belongs to the next of
 """
 
 import logging
+from functools import partial
 
+import cftime
 import numpy as np
 import pandas as pd
 
 from cgkn.errors import CGKNError
 from cgkn.io.times.axis import DAY, JITTER, TimeStep, dated, nearest_rows, ordinals
+from cgkn.io.times.leaps import AGREEING, FEWEST_SKIPPED
 
 # Rounding moves a time by less than this share of a step.
 ROUNDING = 0.01
+# A stray row is one in so many at most, and this many times as far off as the others span.
+MOST_FOR_A_STRAY, FAR_SPANS = 10, 3
 _log = logging.getLogger("cgkn")
 
 
@@ -33,11 +38,25 @@ def _months_elapsed(times: pd.Index, known: pd.Index, size: float) -> np.ndarray
     return np.asarray(ordinals(times, "month", known[-1]) + before + within)
 
 
+def in_calendar_of(times: pd.Index, known: pd.Index) -> pd.Index:
+    """Give the same dates in the model's calendar. A day that it lacks becomes the month's last."""
+    have, want = (getattr(own[0], "calendar", None) for own in (times, known))
+    if have == want or any(map(pd.api.types.is_numeric_dtype, (times, known))):
+        return times
+    _log.warning("The dates are taken into the model's calendar, %s.", want or "the usual one")
+    make = partial(cftime.datetime, calendar=want) if want else pd.Timestamp
+    numbers, distinct = pd.factorize(times)
+    firsts = pd.Index([make(t.year, t.month, 1, t.hour, t.minute, t.second) for t in distinct])
+    days = np.minimum(dated(distinct).day, dated(firsts).days_in_month)
+    return pd.Index([t.replace(day=int(day)) for t, day in zip(firsts, days, strict=True)])[numbers]
+
+
 def rows_and_offsets(
     times: pd.Index, known: pd.Index, step: TimeStep, stamp: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each time's row, counted from the last `known` time, and how many steps after that row
     it lies. Periods with bounds are known by their starts, and have their `stamp` in them."""
+    times = in_calendar_of(times, known)
     nearest = nearest_rows(times, known, step)
     if step.unit == "business day":
         return nearest, _time_of_day(times) / DAY
@@ -56,6 +75,17 @@ def rows_and_offsets(
         elapsed = np.where(np.abs(elapsed - nearest) < ROUNDING, nearest, elapsed)
         rows = np.ceil(elapsed - JITTER)
     return rows.astype(int), elapsed - rows
+
+
+def strays(rows: np.ndarray) -> np.ndarray:
+    """Mark any few at either end that lie far from all the others, as a wrong year does."""
+    distinct, found = np.unique(rows), np.zeros(len(rows), bool)
+    few = min(AGREEING - 1, len(distinct) // MOST_FOR_A_STRAY)
+    if few:
+        core = distinct[few:-few]
+        far = max(FEWEST_SKIPPED, np.ptp(core) * FAR_SPANS)
+        found = (rows < core[0] - far) | (rows > core[-1] + far)
+    return found
 
 
 def durations_in_steps(column: pd.Series, units: str, step: TimeStep) -> np.ndarray:

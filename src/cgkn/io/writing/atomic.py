@@ -1,15 +1,19 @@
 """A file is written so that it appears whole or not at all."""
 
 import errno
+import glob
 import os
 import stat
 import sys
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cgkn.errors import CGKNError
+
+ABANDONED_SECONDS = 86_400
 
 
 def _take_over_permissions(path: Path, before: os.stat_result) -> None:
@@ -46,6 +50,14 @@ def _sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
+def _remove_abandoned(target: Path) -> None:
+    """A job that was killed leaves its partial file. One that is still being written is recent."""
+    with suppress(OSError):
+        for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"):
+            if time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
+                partial.unlink()
+
+
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a hidden name beside `path` to write to, and move it into place on success.
@@ -57,6 +69,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         new_folders = [folder for folder in target.parents if not folder.exists()]
         target.parent.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(target)
         before = target.stat() if target.is_file() else None
         if before is not None:
             partial.touch(mode=0o600)

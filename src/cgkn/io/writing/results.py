@@ -1,5 +1,6 @@
 """A result is written as NetCDF or CSV, a part at a time if it is large."""
 
+import math
 import os
 import re
 from collections.abc import Iterable
@@ -46,7 +47,8 @@ def _flat_table(data: xr.Dataset) -> pd.DataFrame:
     for name, variable in data.data_vars.items():
         if "time" not in variable.dims or name == data["time"].attrs.get("bounds"):
             continue
-        values = variable.transpose(*rows, ...).values.reshape(len(index), -1)
+        cells = math.prod(size for dim, size in variable.sizes.items() if dim not in rows)
+        values = variable.transpose(*rows, ...).values.reshape(len(index), cells)
         parts.append(pd.DataFrame(values, columns=cell_names(str(name), values.shape[1])))
     return pd.concat(parts, axis=1)
 

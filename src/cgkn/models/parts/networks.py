@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from threading import get_ident
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,12 @@ from cgkn.models.parts.compiled import BareCall, CompiledMap, Term, as_input
 
 Map = Callable[[Tensor], Tensor]
 Shapes = Sequence[tuple[int, ...]]
-_workspace = lru_cache(maxsize=64)(network.Workspace.sized_for)
+
+
+@lru_cache(maxsize=256)
+def _workspace(thread: int, *sizes: Any) -> network.Workspace:
+    """Each thread has scratch space of its own."""
+    return network.Workspace.sized_for(*sizes)
 
 
 class LinearPath(nn.Module):
@@ -171,7 +177,7 @@ class Network(nn.Module):
         sizes = np.array(self.sizes, np.int64)
         bounds = self.bounds.cpu().numpy()
         wiring = network.Wiring(sizes, inputs, factors, outputs, bounds, self.smooth)
-        work = _workspace(self.sizes, outputs.shape[1], factors.shape[1], flat.dtype)
+        work = _workspace(get_ident(), self.sizes, outputs.shape[1], factors.shape[1], flat.dtype)
         return Term(flat, wiring, work)
 
     def for_bridging(self, slope: np.ndarray, offset: np.ndarray) -> bridge.Drift:

@@ -1,0 +1,237 @@
+"""One data set as a `Series`, with its rows as they come."""
+
+import logging
+from dataclasses import replace
+
+import cf_xarray  # noqa: F401  (It gives xarray objects their `cf`.)
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cgkn.blocks import loaded
+from cgkn.errors import CGKNError, NoRows
+from cgkn.io.conversion import long_keys, with_flags_applied
+from cgkn.io.flags import Flags, is_flag
+from cgkn.io.grids.cf import (
+    bounds_name,
+    decoded,
+    decoded_bounds,
+    grid_mapping,
+    has_epoch,
+    valid_values,
+)
+from cgkn.io.grids.coordinates import places_in, time_of_many_dimensions
+from cgkn.io.grids.netcdf import in_blocks
+from cgkn.io.grids.places import role_of_name
+from cgkn.io.networks import as_fields
+from cgkn.io.options import ReadOptions
+from cgkn.io.sampling import as_lines, fullest, is_sampled
+from cgkn.io.series import LABEL, Series, Variable, listed, numbered
+from cgkn.io.times.axis import TimeStep, rows_within
+from cgkn.io.times.columns import assemble, is_clock_name, is_time_name
+from cgkn.io.times.stamps import Periods, TimeAxis, starts_of
+
+_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", LABEL)
+_log = logging.getLogger("cgkn")
+
+
+def time_name(data: xr.Dataset, named: str | None) -> str:
+    if named not in (None, "none"):
+        if named not in data.dims and (named not in data.variables or data[named].ndim > 1):
+            raise CGKNError(f"--time {named} is not among: {listed([*map(str, data.variables)])}.")
+        return str(named)
+    # Looking a variable up in a data set takes as long as there are variables.
+    every = {str(d): xr.Variable(d, np.arange(size)) for d, size in data.sizes.items()}
+    every |= {str(name): own for name, own in data.variables.items()}
+    axes = [name for name, own in every.items() if own.ndim == 1]
+    single = [str(name) for name in data.coords if not every[str(name)].ndim]
+    marked = {*data.coords.to_dataset().cf.axes.get("T", ())}
+    marked |= {n for n, own in every.items() if own.attrs.get("standard_name") == "time"}
+    marked |= {n for n, own in every.items() if own.attrs.get("axis") == "T"}
+
+    def timed(names: list[str]) -> list[str]:
+        """The most certain kind of sign that any of them has. A variable may spell the times of
+        a dimension that has no values."""
+        timely = [n for n in names if is_time_name(n) or has_epoch(every[n])]
+        own = [n for n in timely if "reference" not in str(every[n].attrs.get("standard_name"))]
+        signs = (
+            [n for n in names if n in marked],
+            [n for n in own if n in data.dims and n in data.variables],
+            [n for n in own if every[n].dtype.kind in "SUOM" or has_epoch(every[n])],
+            own,
+            [n for n in names if n in timely or every[n].dtype.kind == "M"],
+        )
+        return next(filter(None, signs), [])
+
+    candidates = timed(axes) or timed(single) or [*map(str, data.dims)] * (len(data.dims) == 1)
+    if not candidates:
+        raise CGKNError(f"Which of {listed([*map(str, data.dims)])} is time? Name it with --time.")
+    return candidates[0]
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    """Names come as bytes, objects or several kinds of string. They become one kind."""
+    if values.dtype.kind == "S":
+        return np.char.strip(np.char.decode(values, errors="replace"))
+    return values.astype(object).astype(str) if values.dtype.kind in "OT" else values
+
+
+def grid_of(array: xr.DataArray, time: str, data: xr.Dataset | None = None) -> xr.DataArray | None:
+    """The grid has its projection and, by coordinate in `attrs["edges"]`, any bounds in `data`."""
+    if array.ndim == 1:
+        return None
+    # A stacked dimension's own labels are tuples. The coordinates that they are made of will do.
+    stacked = [d for d in array.dims if isinstance(array.indexes.get(d), pd.MultiIndex)]
+    array = array.reset_index(stacked)
+    sizes = {name: size for name, size in array.sizes.items() if name != time}
+    coordinates = {
+        name: xr.Variable(
+            c.dims, _plain(c.values), {k: v for k, v in c.attrs.items() if k != "bounds"}
+        )
+        for name, c in array.coords.items()
+        if time not in c.dims and (c.ndim or name in grid_mapping(array).replace(":", "").split())
+    }
+    edges = {
+        str(name): (str(limits), loaded(data[limits].variable.to_base_variable()).copy())
+        for name in coordinates
+        if data is not None and (limits := bounds_name(array[name])) in data.variables
+    }
+    numbers = np.arange(np.prod([*sizes.values()])).reshape([*sizes.values()])
+    return xr.DataArray(
+        numbers, coordinates, [*sizes], attrs={"time_axis": array.dims.index(time), "edges": edges}
+    )
+
+
+def _time_axis(
+    data: xr.Dataset, time: xr.DataArray, counted: bool, options: ReadOptions, step: TimeStep | None
+) -> tuple[pd.Index, TimeAxis]:
+    """The times, which are the starts of any periods, and what it takes to undo that."""
+
+    def index(values: np.ndarray) -> pd.Index:
+        as_named = replace(options, calendar=None) if values.dtype.kind != "U" else options
+        return assemble([pd.Series(values, name=time.name)], as_named, step)
+
+    if counted:
+        return index(np.arange(time.size)), TimeAxis()
+    stamps, bounds = index(decoded(time)), [*map(index, decoded_bounds(data, time))]
+    name, limits = str(time.name) if time.dims == (time.name,) else "time", str(bounds_name(time))
+    if bounds:
+        (side,) = {*map(str, data[limits].dims)} - {*time.dims}
+        periods = Periods(bounds[0], stamps, bounds[1], limits, side, limits in data.coords)
+        options.found["stamp"] = str(periods.position)
+        return periods.starts, TimeAxis(name, periods)
+    position = float(options.usual("stamp") or 0)
+    if bounds_name(time) and position and step is not None:  # Selecting variables loses the bounds.
+        starts = starts_of(stamps, position, step)
+        return starts, TimeAxis(name, Periods(starts, stamps, stamps, "", "", False))
+    return stamps, TimeAxis(name)
+
+
+def time_of(data: xr.Dataset, options: ReadOptions) -> str | None:
+    """Name the time, unless that has several dimensions."""
+    usual = options.usual("time")
+    is_usual = usual in data.dims or (usual in data.variables and data[usual].ndim <= 1)
+    many = time_of_many_dimensions(data)
+    has_axis = is_usual or any(is_time_name(str(d)) and d in data.variables for d in data.dims)
+    if many is not None and options.time in (None, many) and not has_axis:
+        return None
+    return time_name(data, options.time or (usual if is_usual else None))
+
+
+def _as_flags(array: xr.DataArray, dimension: str, rows: slice | np.ndarray) -> Flags:
+    values = in_blocks(array.variable, dimension).transpose(dimension, ...)[rows].data
+    values = values.reshape(len(values), array.size // array.sizes[dimension])
+    if values.dtype.kind in "SUO":  # Some producers write their flags as characters.
+        texts = np.array(
+            [t.decode() if isinstance(t, bytes) else t for t in loaded(values).ravel()], object
+        )
+        values = pd.to_numeric(texts, errors="coerce").astype(float).reshape(values.shape)
+    return Flags(values, array.attrs)
+
+
+def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
+    """Its values share one axis of times, which may repeat."""
+    name = time_of(data, options)
+    assert name is not None
+    mappings = {
+        word.rstrip(":") for v in data.variables.values() for word in grid_mapping(v).split()
+    }
+    data = data.set_coords([mapping for mapping in mappings if mapping in data.data_vars])
+    if not data[name].ndim:
+        data = data.expand_dims(name)
+    time, dimension = data[name], str(data[name].dims[0])
+    if not time.size:
+        raise NoRows("The data have no rows.")
+    counted = options.time == "none" or name not in data.variables
+    times, axis = _time_axis(data, time, counted, options, step)
+    rows = rows_within(times, options.start, options.end)
+    options.found["time"] = name
+
+    variables, flags, attributes = {}, {}, {str(k): own.attrs for k, own in data.variables.items()}
+    ancillary = {
+        k for own in attributes.values() for k in str(own.get("ancillary_variables")).split()
+    }
+    for place in places_in(data).keys() & data.coords.keys():
+        if dimension in data[place].dims and data[place].ndim > 1:
+            _log.warning(
+                "The grid moves, so its %r is left out. To use it, give fit a grid.", place
+            )
+    coordinates = data.coords.to_dataset()
+    for label in data.data_vars:
+        array = coordinates.assign({label: data.variables[label]})[label]
+        bounds = (
+            label == bounds_name(time)
+            or is_clock_name(str(label).removesuffix("_bnds"))
+            and array.ndim > 1
+        )
+        if label == name or bounds or dimension not in array.dims:
+            continue
+        if is_flag(str(label), array.attrs) or (
+            label in ancillary and "flag_meanings" in array.attrs
+        ):
+            flags[str(label)] = _as_flags(array, dimension, rows)
+        if array.dtype.kind not in "iufb":
+            _log.warning("Variable %r does not hold numbers, and is left out.", label)
+            continue
+        by_row = in_blocks(array.variable, dimension).transpose(dimension, ...)
+        values = valid_values(str(label), by_row[rows])
+        attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if array.attrs.get(key)}
+        grid = grid_of(array, dimension, data)
+        if grid is not None and any(not c.ndim for c in grid.coords.values()):
+            attrs["grid_mapping"] = grid_mapping(array)
+        variables[str(label)] = Variable(values, attrs, grid)
+    units = str(time.attrs.get("units", "")) if times.dtype.kind in "iuf" and not counted else ""
+    variables = with_flags_applied(variables, attributes, flags, options)
+    named = dict(zip(numbered(variables), variables.values(), strict=True))
+    return Series(times[rows], named, "" if options.time == "none" else name, units, axis=axis)
+
+
+def text_columns(lines: xr.Dataset) -> dict[str, np.ndarray]:
+    found = {str(name): own.values for name, own in lines.items() if own.dtype.kind in "OSUT"}
+    return {
+        k: np.char.strip(_plain(v))
+        for k, v in found.items()
+        if not is_time_name(k) and not is_flag(k)
+    }
+
+
+def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
+    """Samples with times of their own are read as a long table is, and so are fields to regrid."""
+    gridded = [name for name in options.gridded if name in data.variables]
+    if not gridded and not is_sampled(data, time_of(data, options)):
+        return from_dataset(data, options, step)
+    lines = as_lines(data, gridded or fullest(data))
+    lines = lines.rename(
+        {
+            k: role
+            for k, role in places_in(lines).items()
+            if role_of_name(k) != role and role not in lines
+        }
+    )
+    texts = text_columns(lines)
+    series = from_dataset(lines.drop_vars([*texts]), replace(options, start=None, end=None), step)
+    labels = pd.DataFrame({k: v.values[:, 0] for k, v in series.variables.items()} | texts)
+    rows = rows_within(series.times, options.start, options.end)
+    series, labels = series.at(rows), labels.iloc[rows]
+    keys = None if gridded else long_keys(series.times, labels, options)
+    return series if keys is None else as_fields(series, labels, keys)

@@ -1,0 +1,87 @@
+"""A producer's quality flags say which values not to use."""
+
+import logging
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cgkn.blocks import loaded, mapped
+
+_FLAG = r"(qc|qa|q?flags?|quality)([ _-]?(agg|flags?|code|level))?"
+_BAD = re.compile(
+    r"bad|fail|suspect|invalid|reject|missing|no_?data|worst|low_quality|poor|doubtful|"
+    r"questionable|erroneous|wrong|unusable|do_not_use",
+    re.IGNORECASE,
+)
+_log = logging.getLogger("cgkn")
+
+
+class Flags(NamedTuple):
+    """They have a value for each row, or for each row and cell, and any attributes of CF."""
+
+    values: np.ndarray
+    attrs: Mapping[str, Any] = {}
+
+
+def is_flag(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
+    if re.search(r"(status|quality)_flag$", str((attrs or {}).get("standard_name", ""))):
+        return True
+    return re.fullmatch(rf"(.+[ _.-])?{_FLAG}", name, re.IGNORECASE) is not None
+
+
+def flags_of(name: str, attrs: Mapping[str, Any], candidates: Mapping[str, Flags]) -> list[str]:
+    """A variable's are those that it names, those named after it, and any that are of all."""
+    own = re.compile(rf"({re.escape(name)}[ _.-])?{_FLAG}", re.IGNORECASE)
+    named = str(attrs.get("ancillary_variables", "")).split()
+    return [other for other in candidates if other in named or own.fullmatch(other)]
+
+
+def _is_among(values: np.ndarray, listed: list[str]) -> np.ndarray:
+    if values.dtype.kind in "iufb":
+        return np.isin(values, pd.to_numeric(listed, errors="coerce")) | np.isnan(values)
+    texts = pd.Series(values.ravel()).fillna("").astype(str).str.strip()
+    return np.asarray(texts.isin([*listed, ""])).reshape(values.shape)
+
+
+def _marked_bad(flags: Flags) -> np.ndarray | None:
+    """Read CF's `flag_meanings`, with `flag_values`, `flag_masks` or both."""
+    meanings = str(flags.attrs.get("flag_meanings", "")).split()
+    values, masks = (flags.attrs.get(f"flag_{key}") for key in ("values", "masks"))
+    if not meanings or (values is None and masks is None) or flags.values.dtype.kind not in "iuf":
+        return None
+
+    def numbers(listed: Any) -> list[int]:
+        return [
+            *map(int, re.findall(r"-?\d+", listed) if isinstance(listed, str) else np.ravel(listed))
+        ]
+
+    bits = [-1] * len(meanings) if masks is None else numbers(masks)
+    codes = bits if values is None else numbers(values)
+    whole = mapped(np.nan_to_num, flags.values).astype(np.int64)
+    bad = np.zeros_like(whole, bool)
+    for meaning, mask, code in zip(meanings, bits, codes, strict=False):
+        if _BAD.search(meaning):
+            bad = bad | ((whole & mask) == code)
+    return np.asarray(bad) & ~np.isnan(flags.values) if isinstance(bad, np.ndarray) else bad
+
+
+def without_flagged(
+    name: str, values: np.ndarray, flags: Mapping[str, Flags], good: str | None
+) -> np.ndarray:
+    """Make gaps of the values whose `flags` are not among the `good` or, without any, mean bad."""
+    for label, own in flags.items() if good != "none" else ():
+        if own.values.shape not in (values.shape, (len(values), 1)):
+            continue
+        bad = ~_is_among(own.values, good.replace(" ", "").split(",")) if good else _marked_bad(own)
+        if bad is None:
+            _log.warning(
+                "%r seems to flag the quality of %r, and does not say which flags are bad. To keep "
+                "only some, give --good-flags, as in --good-flags=1,2.", label, name,
+            )  # fmt: skip
+        elif count := int(loaded((bad & ~np.isnan(values)).sum())):
+            _log.warning("%d values of %r are flagged in %r, and are gaps.", count, name, label)
+            values = np.where(bad, values.dtype.type(np.nan), values)
+    return values

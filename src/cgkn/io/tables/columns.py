@@ -1,0 +1,72 @@
+"""Producers name the columns of a table in many ways, which are brought to one here."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from cgkn.errors import CGKNError
+from cgkn.io.networks import VALUE, VARIABLE
+from cgkn.io.tables.numbers import as_numbers
+from cgkn.io.units import conversion
+
+_WITH_UNITS = re.compile(r"(.+?) *[(\[](.*)[)\]]")
+_SYNONYMS = {
+    VALUE: re.compile(r"(obs(ervation)?|data)?[ _]?value", re.IGNORECASE),
+    VARIABLE: re.compile(
+        r"(variable|param(eter)?|element|quantity)([ _]?(name|id|code))?", re.IGNORECASE
+    ),
+    "units": re.compile(r"units?|uom", re.IGNORECASE),
+}
+
+
+def _with_units_apart(table: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
+    """A header may give each column as NAME (UNITS). It does so if it has ERDDAP's name for the
+    time, or if a `wanted` name is there only in that form."""
+    split = {name: (m[1], m[2]) for name in table if (m := _WITH_UNITS.fullmatch(str(name)))}
+    split = {k: pair for k, pair in split.items() if k not in wanted and pair[0] not in table}
+    bare = {name for name, _ in split.values()}
+    if len(bare) < len(split) or not ("time (UTC)" in split or bare & {*wanted}):
+        return table
+    found = table.rename(columns={whole: name for whole, (name, _) in split.items()})
+    found.attrs = table.attrs | {"units": table.attrs.get("units", {}) | dict(split.values())}
+    return found
+
+
+def _synonym(table: pd.DataFrame, ours: str, wanted: Collection[str]) -> str | None:
+    """But for the value, such a column holds text."""
+    alike = (
+        k for k in table if _SYNONYMS[ours].fullmatch(str(k)) and (k == ours or k not in wanted)
+    )
+    usable = [
+        k for k in alike if table[k].ndim == 1 and (ours == VALUE or table[k].dtype.kind == "O")
+    ]
+    return ours if ours in usable else next(iter(usable), None)
+
+
+def _in_common_units(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Each line has its units in that `column`. Each variable takes those of its first."""
+    numbers = as_numbers(table[VALUE], table.attrs.get("decimal", "."), (), numeric=True)[0]
+    kinds = table[VARIABLE] if VARIABLE in table else np.full(len(table), VALUE)
+    values, changed = numbers.to_numpy(float, copy=True), False
+    units: dict[str, str] = {}
+    for (kind, have), lines in table.groupby([kinds, table[column]], sort=False).indices.items():
+        want = units.setdefault(str(kind), have)
+        if (found := conversion(have, want)) is None:
+            raise CGKNError(
+                f"{kind!r} is in {want} on some lines, and in {have} on others. Mend that."
+            )
+        values[lines], changed = found(values[lines]), changed or found != (1, 0)
+    common = table.drop(columns=column).assign(**{VALUE: values} if changed else {})
+    common.attrs = table.attrs | {"units": table.attrs.get("units", {}) | units}
+    return common
+
+
+def with_usual_columns(table: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
+    """Any name that is `wanted` as it stands is kept. Units go into `attrs["units"]`."""
+    table = _with_units_apart(table, wanted)
+    value, variable, units = (_synonym(table, ours, wanted) for ours in _SYNONYMS)
+    if value and variable and table[variable].nunique() > (VALUE not in table or not wanted):
+        table = table.rename(columns={value: VALUE, variable: VARIABLE})
+    return _in_common_units(table, units) if units and VALUE in table else table
