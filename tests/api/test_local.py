@@ -47,6 +47,14 @@ def test_it_takes_means_over_time_at_their_own_times(local, truth):
     )
 
 
+def test_its_latent_state_steps_as_its_coefficients_say(local, truth):
+    readings = noisy(truth[:40], 0.05)
+    v = local.latent(readings, error=0.05)["mean"].values
+    system = local.coefficients(readings, error=0.05)
+    rates = system["f2"].values + np.einsum("tij,tj->ti", system["g2"].values, v)
+    assert rms((np.diff(v, axis=0) - rates[:-1])[10:]) < 0.3 * rms(np.diff(v, axis=0)[10:])
+
+
 def waves(rows):
     """Two fields turn into each other at a rate that differs between places, round an island."""
     lat, lon = np.linspace(-30, 30, 6), np.arange(0.0, 360, 30)

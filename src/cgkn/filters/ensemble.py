@@ -8,7 +8,7 @@ The smoother has a fixed lag: observations also correct the members of the last 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ import torch
 from cgkn._kernels import localised
 from cgkn._kernels.extended import Adaptation
 from cgkn._kernels.localised import Located, Taper
-from cgkn.errors import CGKNError
 from cgkn.filters.base import Filter
 from cgkn.filters.estimate import NO_BELIEF, Belief, Diagnostics, Estimate, Innovations
 from cgkn.filters.sums import Slots, Sums, without_slots
@@ -289,10 +288,31 @@ class EnsembleFilter(Filter):
         belief.recall(self.first)
         belief.recall(self.unadapted)
 
-    def latent(self, observations: Observations, smooth: bool) -> NoReturn:
-        raise CGKNError(
-            "A local model has no latent variables. Its state is what assimilate gives."
-        )
+    @property
+    def _patterns(self) -> np.ndarray:
+        """The model has no latent variables of its own. The amounts of these principal components
+        (·, cells) of its climatological samples stand in for them."""
+        return np.asarray(np.linalg.svd(self.climatological_anomalies.T, False)[2][:-1])
 
-    def coefficients(self, observations: Observations) -> NoReturn:
-        raise CGKNError("A local model has no coefficients. Use another method to get those.")
+    def latent(self, observations: Observations, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
+        cycling = Cycling(self, observations, NO_BELIEF, smooth * self.model.recipe.scoring.horizon)
+        patterns = self._patterns
+        amounts = np.array([patterns @ members for _, members in cycling.rows()], float)
+        return amounts.mean(-1), np.array([np.atleast_2d(np.cov(own)) for own in amounts])
+
+    @torch.no_grad()
+    def coefficients(self, observations: Observations) -> list[np.ndarray]:
+        """The step is linearised at the filter's mean, by differences along each pattern."""
+        cycling, patterns = Cycling(self, observations, NO_BELIEF, 0), self._patterns
+        residuals, k = self.model.residuals, len(patterns)
+        shift = self.model.spec.constants.filter.smallest_spread
+        f2, g2 = np.empty((observations.length, k)), np.empty((observations.length, k, k))
+        for row, (mean, _) in enumerate(cycling.rows()):
+            points = torch.tensor(np.vstack([mean, mean + shift * patterns])).to(residuals)
+            inputs = torch.tensor(cycling.inputs[row]).to(residuals).expand(1 + k, -1)
+            changes = (self.model.step(points, inputs) - points).cpu().numpy() @ patterns.T
+            g2[row] = (changes[1:] - changes[0]).T / shift
+            f2[row] = changes[0] - g2[row] @ patterns @ mean
+        errors = self.model.recipe.filter.model_noise * residuals.cpu().numpy() @ patterns.T
+        nothing = np.empty((len(f2), 0)), np.empty((len(f2), 0, k))
+        return [*nothing, f2, g2, errors.T @ errors / len(errors)]
