@@ -7,8 +7,12 @@ from examples import NOISE, TOY, TRANSITION, linear_series, rough_field
 
 import cgkn
 from cgkn.api import results
+from cgkn.calibration.members import calibrated_members
+from cgkn.calibration.outputs import Outputs
 from cgkn.cli import main
+from cgkn.models.base import Spec
 from cgkn.models.parts import tiles
+from cgkn.recipe import Recipe
 
 pytestmark = pytest.mark.xdist_group("members")
 
@@ -121,6 +125,15 @@ def test_an_areas_mean_gets_a_band_that_holds_across_tiles(field, monkeypatch):
     paths = model.forecast(padded[:10], 2, members=2000, error=0.01, keep_members=True)["a"]
     found, wanted = (np.corrcoef(own.values.reshape(2000, -1).T) for own in (paths, smoothed))
     assert abs(found - wanted).mean() < 0.04
+
+
+def test_inflating_the_common_part_widens_an_areas_mean_and_no_cell():
+    outputs = Outputs.of(Spec("mine", (), tuple(map(str, range(400))), Recipe()))
+    rng = np.random.default_rng(0)
+    own = rng.standard_normal((3000, 400)), np.full(400, 5.0), np.full(400, 2.0), rng
+    members = calibrated_members(outputs, *own, inflation=1.5)
+    np.testing.assert_allclose(members.std(0), 2)
+    assert members.mean(1).std() == pytest.approx(1.5 * 2 / 400**0.5, rel=0.05)
 
 
 def test_they_keep_the_bounds(series):

@@ -97,12 +97,27 @@ def test_places_for_each_time_are_kept_if_they_stay_and_noted_if_they_move(caplo
 @pytest.mark.parametrize(
     ("name", "flags", "attrs", "options"),
     [
-        ("status", [1, 4, 1, 1, 9, 2], {"flag_values": [1, 2, 4, 9], "flag_meanings": "pass not_evaluated fail missing"}, {}),
-        ("status", [0, 3, 1, 0, 4, 1], {"flag_masks": [1, 2, 4], "flag_meanings": "day sensor_failure bad_fit"}, {}),
-        ("quality_level", [5, 1, 4, 5, 0, 5], {"flag_values": [0, 1, 4, 5], "flag_meanings": "no_data bad_data acceptable best"}, {}),
+        (
+            "status",
+            [1, 4, 1, 1, 9, 2],
+            {"flag_values": [1, 2, 4, 9], "flag_meanings": "pass not_evaluated fail missing"},
+            {},
+        ),
+        (
+            "status",
+            [0, 3, 1, 0, 4, 1],
+            {"flag_masks": [1, 2, 4], "flag_meanings": "day sensor_failure bad_fit"},
+            {},
+        ),
+        (
+            "quality_level",
+            [5, 1, 4, 5, 0, 5],
+            {"flag_values": [0, 1, 4, 5], "flag_meanings": "no_data bad_data acceptable best"},
+            {},
+        ),
         ("a_QC", np.array([*"141132"], "S1"), {}, {"good_flags": [1, 2]}),
     ],
-)  # fmt: skip
+)
 def test_flagged_values_are_gaps(name, flags, attrs, options):
     linked = {"ancillary_variables": name} if name == "status" else {}
     data = xr.Dataset(

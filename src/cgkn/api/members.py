@@ -46,10 +46,12 @@ class Members(Result):
         (mean, attrs, grid), (std, *_) = summary.values()
         span = self._spans[name]
         outputs = Outputs.of(self.fitted.model.spec, schema.column_bounds()).at(span)
+        inflation = self.fitted.area_inflations.get(name, [1, 1])[self.estimate.use == "smoother"]
         found = np.empty((len(mean), self.copies, mean.shape[1]), mean.dtype)
         for i, row in enumerate(range(len(self.times))[rows]):
             # Each row has its own generator, so a result is the same whole or in parts.
             rng = np.random.default_rng([self.seed, row, span.start])
-            found[i] = calibrated_members(outputs, self.draws[:, row], mean[i], std[i], rng)
+            own = self.draws[:, row], mean[i], std[i], rng, inflation
+            found[i] = calibrated_members(outputs, *own)
         values = found.reshape(len(mean), self.copies * mean.shape[1])
         return summary | {name: Variable(values, attrs, _with_members(grid, self.copies))}

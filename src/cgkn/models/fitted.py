@@ -20,8 +20,8 @@ class Fitted:
     and the greatest value of the schema's. `linear` and `ridge` are the baselines of `score`.
     For a model without fixed sensors, the `last_times` of training fix where its rows lie. With
     `quality_control`, its `limits` apply unless a user forbids that. The `increments` say how each
-    hidden variable changes in a step (`cgkn.training.increments`). The `losses` and `devices` of
-    its training are not stored.
+    hidden variable changes in a step (`cgkn.training.increments`). The `area_inflations` are
+    those of `cgkn.calibration.members`. The `losses` and `devices` of its training are not stored.
     """
 
     model: DynamicalModel
@@ -37,5 +37,6 @@ class Fitted:
     limits: SensorLimits | None = None
     quality_control: bool = True
     increments: dict[str, list[float]] = field(default_factory=dict)
+    area_inflations: dict[str, list[float]] = field(default_factory=dict)
     losses: tuple[Loss, ...] = ()
     devices: tuple[str, ...] = ()

@@ -127,6 +127,7 @@ def save_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "climatology": fitted.climatology,
         "ranges": fitted.ranges,
         "increments": fitted.increments,
+        "area_inflations": fitted.area_inflations,
         "seed": fitted.seed,
         "quality_control": fitted.quality_control,
         "report": asdict(fitted.report),
@@ -329,6 +330,10 @@ def _check_agreement(fitted: Fitted) -> None:
     _require(len(fitted.climatology) == len(spec.names), "the climatology")
 
 
+def _pairs(stored: dict[str, Any]) -> dict[str, list[float]]:
+    return {name: [float(first), float(second)] for name, (first, second) in stored.items()}
+
+
 def _check_class(header: dict[str, Any], model_class: type[DynamicalModel] | None) -> None:
     """The file holds the name of a user's class only to tell it here. Nothing is imported by it."""
     own, name = header["models"]["model"]["kind"] == "own", header["report"]["method"]
@@ -359,7 +364,7 @@ def load_model(
             _restore_schema(header, arrays, most_cells),
             TimeStep(**header["step"]),
             [*map(float, header["climatology"])],
-            {name: [float(low), float(high)] for name, (low, high) in header["ranges"].items()},
+            _pairs(header["ranges"]),
             int(header["seed"]),
             Report.restored(header["report"]),
             models.get("linear"),
@@ -367,7 +372,8 @@ def load_model(
             None if spec.observed else time_index(arrays["last_times"], header["calendar"]),
             _restore_part(SensorLimits, "limits", arrays),
             bool(header["quality_control"]),
-            {k: [float(size), float(p)] for k, (size, p) in header.get("increments", {}).items()},
+            _pairs(header.get("increments", {})),
+            _pairs(header.get("area_inflations", {})),
         )
         _check_agreement(fitted)
     return fitted

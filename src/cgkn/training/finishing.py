@@ -12,6 +12,8 @@ from cgkn.blocks import Runs
 from cgkn.calibration.denial import Fold
 from cgkn.calibration.fitting import column_kinds, fit_calibration
 from cgkn.calibration.hindcasts import fit_damping
+from cgkn.calibration.members import area_inflations
+from cgkn.io.record import Schema
 from cgkn.models.base import DynamicalModel, Spec, StochasticModel
 from cgkn.models.ridge import LaggedRidge
 from cgkn.scoring.scorecard import score_all
@@ -58,6 +60,17 @@ def damp_forecasts(model: DynamicalModel, problem: Problem, folds: list[Fold]) -
         pooled = spec.layout.spread(spec.layout.by_site(mean).mean(-2)).numpy()
         folds = folds_or_training_rows(model, problem, folds)
         model.damping = fit_damping(spec, folds, pooled, kinds)
+
+
+def calibrate_members(
+    model: DynamicalModel, schema: Schema, folds: list[Fold]
+) -> dict[str, list[float]]:
+    """Give the inflations of each hidden field's mean, if any rows were held out."""
+    if model.calibration is None or not folds:
+        return {}
+    spans = {k: own for k, own in schema.spans(schema.hidden, model.observed) if k in schema.fields}
+    found = area_inflations(folds, model.calibration, [*spans.values()])
+    return dict(zip(spans, found.tolist(), strict=True))
 
 
 def calibrate(model: DynamicalModel, problem: Problem, folds: list[Fold]) -> list[str]:

@@ -21,6 +21,7 @@ from cgkn.training.candidates import Candidate, challenged, train_candidate
 from cgkn.training.descent.trainer import Options
 from cgkn.training.finishing import (
     calibrate,
+    calibrate_members,
     climatological_mean,
     damp_forecasts,
     fit_baselines,
@@ -71,6 +72,7 @@ def _finished(candidate: Candidate, reason: str, notes: list[str], **about: Any)
             folds = cross_validate(method, posed, trained, trainer)
             notes += calibrate(model, problem, folds)
             damp_forecasts(model, problem, folds)
+            about["area_inflations"] = calibrate_members(model, about["schema"], folds)
         notes += choose_covariance_interval(model, problem.held_out)
         limits = learn_sensor_limits(model, problem)
         trained.model.calibration = model.calibration
