@@ -11,21 +11,19 @@ from cgkn.recipe import GROUPS, Recipe
 from cgkn.replication.comparisons.band_terms import band_terms_table
 from cgkn.replication.comparisons.guards import guards_table
 from cgkn.replication.comparisons.table import (
+    METHODS,
     classes_table,
     comparison_table,
-    details_table,
     medians,
     read_comparisons,
 )
 from cgkn.replication.evaluation.scores import read_scores
-from cgkn.replication.paper.claims import beside_published
+from cgkn.replication.paper.claims import LEARNED, beside_published
 from cgkn.replication.paper.published import EXPERIMENTS
 from cgkn.replication.paper.tables import (
     Table,
-    authors_table,
     digits,
     headline_table,
-    recipe_table,
     score_table,
 )
 from cgkn.replication.reporting.page import band_table
@@ -55,11 +53,10 @@ def _settings():
         value = f"`{json.dumps(defaults[field.name])}`".replace('"', "")
         return [f"`{field.name}`", value, meaning]
 
-    return "\n\n".join(
-        f"### {group.__doc__.rstrip('.')}\n\n"
-        + _plain(["Setting", "Base value", "Meaning"], map(row, dataclasses.fields(group)))
-        for group in GROUPS.values()
-    )
+    rows = []
+    for group in GROUPS.values():
+        rows += [[f"**{group.__doc__.rstrip('.')}**", "", ""], *map(row, dataclasses.fields(group))]
+    return _plain(["Setting", "Base value", "Meaning"], rows)
 
 
 def _benchmark():
@@ -97,48 +94,31 @@ def _race():
     )
 
 
-def _readings():
-    table = pd.read_csv(SNAPSHOT / "scaling.csv").set_index(["case", "method"]).loc["ks_moving"]
-    ours, theirs = (1e6 * table["seconds"] / table["rows"])[["closed_loop", "learned_enkf"]]
-    return (
-        f"A row takes {ours:.0f} µs, and {theirs / ours:.0f} times as long in the ensemble filter."
-    )
+HEADLINE_CASES = {
+    "enso_field": "Simulated El Niño, from four series",
+    "ks_8": "Chaotic waves, from 8 exact sensors",
+    "ks_4_noisy": "The same, from 4 noisy ones",
+    "kolmogorov": "Turbulence on 64 × 64 cells, from 64 sensors",
+    "lorenz96_noisy": "Lorenz 96, learned from noisy readings alone, in its units",
+    "pacific_sst": "Real Pacific temperatures, from 5 cells",
+    "buoy": "A real buoy's dew point and gusts",
+    "era5_clouds_70": "Real temperatures under 70 % of cloud, K",
+    "us_outages": "Real stations that are out for a month, °F",
+    "us_late_station": "Real stations with only 60 days of their own, °F",
+}
 
 
 def _peers(results):
     errors = medians(results)["da"]
     rows = []
-    for case in ("enso_field", "ks_8", "ks_4_noisy", "pacific_sst", "air_quality", "buoy"):
-        own = errors[case].reindex(["cgkn", "lstm", "learned_enkf", "ridge"])
-        cells = ["–" if pd.isna(error) else digits(error) for error in own]
-        cells = [f"**{cell}**" if cell == digits(own.min()) else cell for cell in cells]
+    for case, text in HEADLINE_CASES.items():
+        rivals = errors[case].drop(["cgkn", "true"], errors="ignore")
         fit = results[(results["case"] == case) & (results["method"] == "cgkn")].iloc[0]
         method = f"`{fit['fitted_by']}`" + ", linear part only" * int(fit["networks_kept"] == 0)
-        rows.append([f"`{case}`", method, *cells])
-    header = ["Case", "Method that `fit` chose", "`cgkn.fit`", "LSTM", "Learned EnKF"]
-    return _plain([*header, "Ridge on lags"], rows)
-
-
-def _local_peers(results):
-    errors = medians(results)["da"]
-    rows = [
-        [f"`{case}`", *map(digits, errors[case][["cgkn", "interpolation", "true"]])]
-        for case in ("kolmogorov", "basin", "lorenz96_dapper", "lorenz96_noisy")
-    ]
-    return _plain(["Case", "`cgkn.fit`", "Optimal interpolation", "The true equations"], rows)
-
-
-def _gappy_peers(results):
-    errors = medians(results)["da"]
-    cases = {
-        "era5_clouds_70": "Hourly temperature under 70 % of cloud, K",
-        "era5_cloudy_training": "The same, trained on cloudy images too",
-        "us_outages": "Stations that are out for a month, °F",
-        "us_late_station": "Stations with only 60 days of their own, °F",
-    }
-    methods = ["cgkn", "interpolation", "neighbours"]
-    rows = [[text, *map(_error, errors[case].reindex(methods))] for case, text in cases.items()]
-    return _plain(["RMS error of", "`cgkn.fit`", "Optimal interpolation", "Neighbours' mean"], rows)
+        rival = f"{digits(rivals.min())}, {METHODS[rivals.idxmin()]}"
+        true = _error(errors[case].get("true"))
+        rows.append([text, method, digits(errors[case, "cgkn"]), rival, true])
+    return _plain(["Case", "Method", "`cgkn.fit`", "Best rival", "With the true equations"], rows)
 
 
 def _error(value):
@@ -224,32 +204,28 @@ def blocks():
         read_scores(SNAPSHOT / "scores.csv"),
         json.loads((SNAPSHOT / "provenance.json").read_text()),
     )
-    stages = [[f"`{rule}`", *stage.values()] for rule, stage in run["stages"].items()]
     rerun = read_scores(SNAPSHOT / "paper/scores.csv")
     comparisons = read_comparisons(SNAPSHOT / "comparisons.csv")
     return {
         "headline": headline_table(scores, rerun).markdown(),
-        "scores": _with_notes(score_table(scores, EXPERIMENTS, intervals=True)),
+        "scores": _with_notes(
+            score_table(scores[scores["model"].isin(["true", *LEARNED])], EXPERIMENTS, True)
+        ),
         "claims": _claims(),
-        "authors": authors_table(scores, read_scores(SNAPSHOT / "authors.csv")).markdown(),
+        "authors": score_table(read_scores(SNAPSHOT / "authors.csv"), EXPERIMENTS, True).markdown(),
         "race": _race(),
-        "readings": _readings(),
         "guards": guards_table(pd.read_csv(SNAPSHOT / "guards.csv")).markdown(),
         "band_terms": band_terms_table(pd.read_csv(SNAPSHOT / "band_terms.csv")).markdown(),
-        "details": details_table(comparisons).markdown(),
-        "recipes": recipe_table(scores, rerun).markdown(),
+        "recipes": score_table(rerun[rerun["model"].isin(LEARNED)], EXPERIMENTS, True).markdown(),
         "bands": band_table(scores).markdown(),
         "ablations": score_table(
             read_scores(SNAPSHOT / "tables/ablations.csv"), ["psbse_x"], True
         ).markdown(),
         "minutes": _minutes(run),
-        "stages": _plain(["Rule", "Jobs", "Total, s", "Longest, s", "Peak memory, MB"], stages),
         "benchmark": _benchmark(),
         "scaling": _scaling(),
         "large_fields": _large_fields(),
         "local_grids": _local_grids(),
-        "local_peers": _local_peers(comparisons),
-        "gappy_peers": _gappy_peers(comparisons),
         "classes": classes_table(comparisons).markdown(),
         "settings": _settings(),
         "comparisons": _with_notes(comparison_table(comparisons)),

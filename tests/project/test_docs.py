@@ -27,6 +27,11 @@ def run_examples(page):
     return variables
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @each_page
 def test_quoted_blocks_are_current(page):
     assert page.read_text() == refreshed(page), "Run: python tests/quoted.py"
@@ -35,8 +40,10 @@ def test_quoted_blocks_are_current(page):
 @each_page
 def test_links_and_named_functions_exist(page):
     text = page.read_text()
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for file, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", text):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not heading or heading in anchors(target), (file, heading)
     for name in re.findall(r"`(cgkn(?:\.\w+)+)`", text):
         assert pkgutil.resolve_name(name)
 

@@ -26,8 +26,10 @@ from cgkn.replication.paper.truth.evaluate import evaluate_true_sde
 from cgkn.systems.datasets import simulate_enso_fields, simulate_sde, true_system
 
 PAGE = (ROOT / "docs/laboratory.md").read_text()
-FILES = dict(re.findall(r"```\w+\n# (\S+\.\w+)\n(.*?)```", PAGE, re.S))
-COMMANDS = re.findall(r"```sh\n\./replicate (.*)", PAGE)
+FILES = dict(re.findall(r"```\w+\n# (\w+\.\w+)[^\n]*\n(.*?)```", PAGE, re.S))
+COMMANDS = re.findall(
+    r"\.yaml: \./replicate (?!experiment_heat)(.*)", PAGE
+)  # That needs downloads.
 # For each command's file, a result of it and some text that the result must hold.
 RESULTS = {
     "strong": ("quick/tables/table_strong.md", "square-root ensemble filter"),

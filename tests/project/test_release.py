@@ -109,7 +109,10 @@ def test_the_workflows_stored_results_still_make_their_tables():
     scores = read_scores(STORED / "scores_format1.csv")
     assert score_table(scores, ["psbse_x"]).rows[1] == ["CGKN", "0.289", "0.284", "0.757", "0.728"]
     table = comparison_table(read_comparisons(STORED / "comparisons_format1.csv"))
-    assert table.rows[1][:4] == ["ks_8 †", "0.00320 (0.00288–0.00358)", "0.324", "0.0217"]
+    case, _, ours, _, _, peers, _ = table.rows[1]
+    assert (case, ours) == ("ks_8 †", "0.00320 (0.00288–0.00358)")
+    assert "LSTM 0.0217" in peers
+    assert "Ridge 0.324" in peers
 
 
 @pytest.mark.parametrize(

@@ -112,13 +112,13 @@ def test_the_pacific_case_leaves_its_sensors_out_of_the_field(external):
     assert Case("pacific_sst", train).values(test).shape == (406, 5 + 247)
 
 
-def test_the_table_takes_medians_and_names_a_peer_that_wins():
+def test_the_table_takes_medians_over_the_seeds():
     rows = [("cgkn", 0, 0.1), ("cgkn", 1, 0.5), ("cgkn", 2, 0.6), ("lstm", 0, 0.4), ("true", 0, 0)]
     results = pd.DataFrame(rows, columns=["method", "seed", "da"])
-    table = comparison_table(
-        results.assign(case="toy", low=0, high=1, rows=9, development=True, absent="")
-    )
-    assert table.rows == [["toy †", "0.500 (0.00–1.00)", "0.400", "0.00", "LSTM"]]
+    rest = {"low": 0, "high": 1, "rows": 9, "coverage": 0.9, "seconds": 7, "fitted_by": "local"}
+    table = comparison_table(results.assign(case="toy", development=True, absent="", **rest))
+    ours = ["toy †", "local", "0.500 (0.00–1.00)", "90.0%", "7"]
+    assert table.rows == [[*ours, "LSTM 0.400 (7 s)", "0.00"]]
 
 
 def test_a_demonstration_reports_the_model_beside_its_rivals():

@@ -85,7 +85,7 @@ def check_model_class(given: object) -> type[DynamicalModel]:
             f"cgkn.ConditionalGaussianModel, not {given!r}. Give the class itself."
         )
     if lacking := sorted(given.__abstractmethods__):
-        raise CGKNError(f"{given.__name__} must define {', '.join(lacking)}. See docs/fitting.md.")
+        raise CGKNError(f"{given.__name__} must define {', '.join(lacking)}. See docs/own-data.md.")
     return given
 
 
@@ -109,7 +109,7 @@ def _check_shapes(model: DynamicalModel) -> None:
         if shape != wanted[name]:
             raise CGKNError(
                 f"For two rows, {name} of {type(model).__name__} has the shape {tuple(shape)}, "
-                f"and should have {tuple(wanted[name])}. See docs/fitting.md."
+                f"and should have {tuple(wanted[name])}. See docs/own-data.md."
             )
 
 

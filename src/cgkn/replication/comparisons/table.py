@@ -22,6 +22,7 @@ METHODS = {
     "dineof": "DINEOF",
     "true": "True EnKF",
 }
+NETWORKS = ("lstm", "learned_enkf", "paper_ring")
 CASE_NOTES = {
     "lorenz63_dapper": "lorenz63_dapper is scored as in DAPPER: the mean over time of each row's "
     "RMS error, in the system's units. DAPPER records 1.04 for 3D-Var, 0.54 to 0.60 for EnKFs, "
@@ -76,21 +77,6 @@ def _notes(results: pd.DataFrame) -> Iterator[str]:
         yield f"Left out, because their third-party files are absent: {absent}."
 
 
-def comparison_table(results: pd.DataFrame) -> Table:
-    """The DA errors, and which of the methods without equations has the lowest."""
-    present = [method for method in METHODS if method in {*results["method"]}]
-    rows = []
-    for case, group in medians(results).groupby("case", sort=False):
-        own = group.droplevel("case")
-        errors = [digits(own.loc[m, "da"]) if m in own.index else NOTHING for m in present]
-        ours = own.loc["cgkn"]
-        errors[0] += f" ({digits(ours['low'])}–{digits(ours['high'])})"
-        best = own["da"].drop("true", errors="ignore").idxmin()
-        rows.append([f"{case}{' †' if ours['development'] else ''}", *errors, METHODS[best]])
-    header = ["Case", *(METHODS[method] for method in present), "Lowest without equations"]
-    return Table(header, rows, [*_notes(results)])
-
-
 def _what_was_fitted(fits: pd.DataFrame) -> str:
     """The method and the share of the networks that it kept, for each seed where those differ."""
     words = []
@@ -102,19 +88,34 @@ def _what_was_fitted(fits: pd.DataFrame) -> str:
     return " or ".join(dict.fromkeys(words))
 
 
-def details_table(results: pd.DataFrame) -> Table:
-    """Show what "CGKN" turned out to be, its band, and the time that the networks take to train."""
-    timed = ["cgkn", "lstm", "learned_enkf"]
+def comparison_table(results: pd.DataFrame) -> Table:
+    """Give CGKN's DA error in each case and what it turned out to be, and then its peers' errors.
+
+    Those without equations come best first. A network has the seconds that its fit took.
+    """
     rows = []
     for case, group in medians(results).groupby("case", sort=False):
         own = group.droplevel("case")
-        seconds = [f"{own.loc[m, 'seconds']:.0f}" if m in own.index else NOTHING for m in timed]
-        fits = results[(results["case"] == case) & (results["method"] == "cgkn")]
-        rows.append(
-            [str(case), _what_was_fitted(fits), f"{own.loc['cgkn', 'coverage']:.1%}", *seconds]
+        ours, peers = own.loc["cgkn"], own.drop(["cgkn", "true"], errors="ignore").sort_values("da")
+        rivals = (
+            f"{METHODS[name]} {digits(peer.da)}" + f" ({peer.seconds:.0f} s)" * (name in NETWORKS)
+            for name, peer in peers.iterrows()
         )
-    times = [f"Seconds to fit {METHODS[method]}" for method in timed]
-    return Table(["Case", "What CGKN is here", "CGKN's coverage", *times], rows, [])
+        rows.append(
+            [
+                f"{case}{' †' if ours['development'] else ''}",
+                _what_was_fitted(
+                    results[(results["case"] == case) & (results["method"] == "cgkn")]
+                ),
+                f"{digits(ours['da'])} ({digits(ours['low'])}–{digits(ours['high'])})",
+                f"{ours['coverage']:.1%}",
+                f"{ours['seconds']:.0f}",
+                ", ".join(rivals) or NOTHING,
+                digits(own.loc["true", "da"]) if "true" in own.index else NOTHING,
+            ]
+        )
+    header = ["Case", "What CGKN is here", "Its error", "Its coverage", "Seconds to fit"]
+    return Table([*header, "Peers, best first", METHODS["true"]], rows, [*_notes(results)])
 
 
 def classes_table(results: pd.DataFrame) -> Table:

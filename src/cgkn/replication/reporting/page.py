@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from cgkn.replication.comparisons.table import comparison_table, details_table
+from cgkn.replication.comparisons.table import comparison_table
 from cgkn.replication.evaluation.equations import Equations, as_text
 from cgkn.replication.evaluation.scores import KEY, read_scores
 from cgkn.replication.paper.claims import beside_published
@@ -101,9 +101,7 @@ def render_report(
             (t["caption"], score_table(scores, t["experiments"], intervals=True))
             for t in tables.values()
         ],
-        comparisons=None
-        if comparisons is None
-        else [comparison_table(comparisons), details_table(comparisons)],
+        comparisons=None if comparisons is None else [comparison_table(comparisons)],
         bands=band_table(scores),
         equations={name: [*starmap(as_text, own.items())] for name, own in equations.items()},
         figures=[
