@@ -13,6 +13,8 @@ from cgkn.models.base import Spec, StochasticModel
 from cgkn.models.parts.memory import carried_forward
 from cgkn.observations.table import Observations
 
+# The future is more like the recent past, so each fold counts this share of the next.
+RECENCY = 0.5
 MOST_REPEATS = 5
 LONGEST_SPELL_HORIZONS, FEWEST_SPELLS = 20, 10
 # The error of moving observations, in their cell's deviations, swings by a factor within some rows.
@@ -35,6 +37,10 @@ class Fold(NamedTuple):
     whole: np.ndarray
     lead_in: int
     age: int
+
+    @property
+    def weight(self) -> float:
+        return RECENCY**self.age
 
 
 class Experiment(NamedTuple):

@@ -16,8 +16,6 @@ from cgkn.filters.assimilation import assimilate
 from cgkn.filters.estimate import Estimate
 from cgkn.models.base import Spec, StochasticModel
 
-# The future is more like the recent past, so each fold counts this share of the next.
-RECENCY = 0.5
 PERIODS = 5
 MOST_KINDS, MOST_COLUMNS, MOST_ERRORS = 32, 200, 20_000
 
@@ -133,9 +131,6 @@ class CrossValidation:
         places = self._firsts[one.fold] + one.rows - self.folds[one.fold].lead_in
         return places * PERIODS // self._rows
 
-    def _share(self, one: Experiment) -> float:
-        return RECENCY ** self.folds[one.fold].age
-
     def _typical_squares(self, controls: Sequence[Experiment]) -> np.ndarray:
         """Give each column's in ordinary rows: in all the periods but each one, and then in all.
 
@@ -148,7 +143,9 @@ class CrossValidation:
         )
         for one in controls:
             one = _some_rows(one, _ordinary(one.estimate, self.outputs.observed))
-            weights = self._share(one) * (self._period(one)[:, None] == np.arange(PERIODS))
+            weights = self.folds[one.fold].weight * (
+                self._period(one)[:, None] == np.arange(PERIODS)
+            )
             whole = rows_at(self.folds[one.fold].whole, one.rows)
             sums += summed(add_up, [whole], [one.estimate.mean], [one.estimate.std], [weights])
         totals = sums.sum(1, keepdims=True)
@@ -184,7 +181,7 @@ class CrossValidation:
             ordinary, failures, ceiling = self._terms(one, outputs)
             terms = np.stack(np.broadcast_arrays(*ordinary.values(), *failures.values()), -1)
             errors = _errors(outputs, truths[one.fold][one.rows], *one.estimate[:2]).ravel()
-            shares = np.full(len(errors), self._share(one) / (kept * total))
+            shares = np.full(len(errors), self.folds[one.fold].weight / (kept * total))
             by_error = terms.reshape(-1, terms.shape[-1]), ceiling.ravel(), shares
             parts.append((errors, *by_error, np.full(len(errors), one.denied)))
         whole = Sample(*map(np.concatenate, zip(*parts, strict=True)))

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cgkn.blocks import loaded
+from cgkn.blocks import columns_at
 from cgkn.calibration.band import Calibration, band
 from cgkn.calibration.denial import MEMBERS, Fold, typical_observations
 from cgkn.calibration.outputs import Outputs
-from cgkn.calibration.regression import MISSED
+from cgkn.calibration.regression import band_scale
 from cgkn.filters.assimilation import assimilate, filter_of
 
 MOST_ROWS, MOST_CELLS = 600, 5000
@@ -56,7 +56,7 @@ def _area_errors(
     """Give the error of each field's mean, over the members' spread in it: (rows, fields)."""
     model, rng = fold.model, np.random.default_rng(0)
     method, given = filter_of(model), model.given - model.observed
-    rows = loaded(fold.whole[-fold.lead_in - most_rows :])
+    rows = fold.whole[-fold.lead_in - most_rows :]
     observations = typical_observations(model.spec, rows)
     estimate = assimilate(model, observations, smooth=smooth)
     found = np.full((len(rows), len(spans)), np.nan)
@@ -68,9 +68,10 @@ def _area_errors(
         outputs = Outputs.of(model.spec).at(span)
         outputs = outputs.at(slice(None, None, 1 + len(outputs.columns) // MOST_CELLS))
         means, stds = outputs.mean(estimate), band(estimate, outputs, calibration)
+        truth = columns_at(rows, given + outputs.columns)
         for row in range(fold.lead_in, len(rows)):
             members = calibrated_members(outputs, draws[:, row], means[row], stds[row], rng)
-            errors = members - rows[row, given + outputs.columns]
+            errors = members - truth[row]
             if (known := ~np.isnan(errors[0])).any() and (areas := errors[:, known].mean(1)).std():
                 found[row, field] = areas.mean() / areas.std()
     return found
@@ -83,12 +84,12 @@ def area_inflations(
     `spans` of the columns, give the inflations (fields, 2) that make the band of their mean hold,
     in the filter and in the smoother."""
     found = np.ones((len(spans), 2))
+    model = folds[0].model
+    most_rows = max(1, min(MOST_ROWS, filter_of(model).affordable_rows) // len(folds))
     for use, smooth in enumerate((False, True) if spans else ()):
-        each = max(1, min(MOST_ROWS, filter_of(folds[0].model).affordable_rows) // len(folds))
-        sizes = np.abs(
-            np.vstack([_area_errors(f, calibration, spans, smooth, each) for f in folds])
-        )
-        for field, own in enumerate(sizes.T):
-            if np.isfinite(own).any():
-                found[field, use] = np.nanquantile(own, 1 - MISSED) / 2
+        by_fold = [_area_errors(fold, calibration, spans, smooth, most_rows) for fold in folds]
+        shares = np.repeat([fold.weight for fold in folds], [*map(len, by_fold)])
+        for field, errors in enumerate(np.vstack(by_fold).T):
+            independent = len(errors) / model.recipe.scoring.horizon
+            found[field, use] = band_scale(errors, shares, independent)
     return found.clip(1, LARGEST_INFLATION)

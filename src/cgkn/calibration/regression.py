@@ -52,6 +52,13 @@ def fit_weights(sample: Sample, guess: np.ndarray, split: int, independent: floa
     return weights
 
 
+def band_scale(errors: np.ndarray, shares: np.ndarray, independent: float) -> float:
+    """Give the factor that a band needs, from `errors` in units of its standard deviation."""
+    ones = np.ones(len(errors))
+    sample = Sample(errors, ones[:, None], ones, shares, np.zeros(len(errors), bool))
+    return float(np.sqrt(fit_weights(sample, np.ones(1), 1, independent)[0]))
+
+
 def _regression(
     sample: Sample, start: np.ndarray, free: np.ndarray, split: int, belief: float
 ) -> np.ndarray:
