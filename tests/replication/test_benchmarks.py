@@ -60,7 +60,7 @@ def test_the_race_runs_each_filter_and_the_learned_ensemble_tracks_the_truth(tmp
 def test_both_timed_filters_of_readings_track_the_truth_on_any_grid(tmp_path, monkeypatch):
     monkeypatch.setattr(meters, "ROUNDS", 1)
     waves = cgkn.simulate("ks", samples=1800)
-    model = cgkn.fit(waves.isel(time=slice(1500)), fields="u", steps=200, progress=False)
+    model = cgkn.fit(waves["u"][:1500], fields="u", method="ekf", steps=200, progress=False)
     model.save(tmp_path / "model")
     table = time_readings(load_model(tmp_path / "model"), waves["u"].values[1500:])
     ours, ensemble, more_readings, finer_grid = table["da"]
