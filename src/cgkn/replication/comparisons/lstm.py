@@ -11,12 +11,13 @@ from cgkn.models.parts.memory import Memory, carried_forward
 from cgkn.progress import progress_bar
 from cgkn.replication.comparisons.interface import Band, Case, Method
 from cgkn.scoring.metrics import nrmse
+from cgkn.training.descent.optimiser import Optimiser
 from cgkn.training.linear.ridge import MemoryRegression
 
 UNITS, LAYERS, DECODER_UNITS = 64, 2, 128
-PEAK_RATE, WEIGHT_DECAY, CLIP = 0.005, 0.01, 1.0
-WINDOWS, WINDOW_ROWS, WARM_UP = 32, 80, 20
-VALIDATION, VALIDATIONS = 0.15, 30
+PEAK_RATE, RAMP_STEPS, WEIGHT_DECAY, CLIP = 0.006, 50, 0.3, 1.0
+WINDOWS, WINDOW_ROWS, WARM_UP = 16, 160, 20
+VALIDATION, VALIDATIONS = 0.15, 50
 MEMORY = (1, 1, 3)
 
 
@@ -33,27 +34,32 @@ class _Network(nn.Module):
 
 
 def _trained(x: Tensor, y: Tensor, cut: int, steps: int, seed: int) -> _Network:
-    """Trained on the rows before the `cut`, with the weights that do best on those after it."""
+    """Train on the rows before the `cut`, and keep the weights that do best on those after it.
+
+    It gets CGKN's optimiser, and like CGKN an RMS loss, which one lost track does not swamp.
+    """
     torch.manual_seed(seed)
     network = _Network(x.shape[1], y.shape[1])
-    optimiser = torch.optim.AdamW(network.parameters(), PEAK_RATE, weight_decay=WEIGHT_DECAY)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, PEAK_RATE, total_steps=steps)
+    shapes = {weight: [weight.shape] for weight in network.parameters()}
+    optimiser, length = Optimiser(shapes, "soap", WEIGHT_DECAY), min(WINDOW_ROWS, cut // 2)
+    # A short record is overfitted within a hundred steps, so the validations begin close together.
+    validated = np.geomspace(1, steps, VALIDATIONS).round()
     lowest, best = np.inf, network
 
     with progress_bar("LSTM", steps, True, unit="step") as bar:
         for step in range(1, steps + 1):
-            rows = torch.randint(cut - WINDOW_ROWS + 1, (WINDOWS, 1)) + torch.arange(WINDOW_ROWS)
+            rows = torch.randint(cut - length + 1, (WINDOWS, 1)) + torch.arange(length)
             truth = y[rows[:, WARM_UP:]]
             errors = (network(x[rows], WARM_UP) - truth.nan_to_num()) * ~truth.isnan()
-            optimiser.zero_grad()
-            errors.square().mean().backward()
+            network.zero_grad()
+            (errors.square().mean(-1) + 1e-12).sqrt().mean().backward()
             nn.utils.clip_grad_norm_(network.parameters(), CLIP)
-            optimiser.step()
-            schedule.step()
+            decay = (1 + np.cos(np.pi * step / steps)) / 2
+            optimiser.step(PEAK_RATE * min(1, step / RAMP_STEPS) * decay)
             bar.update()
-            if step % max(1, steps // VALIDATIONS) == 0:
+            if step in validated:
                 with torch.no_grad():
-                    estimate = network(x[None, cut - WINDOW_ROWS :], WINDOW_ROWS)[0]
+                    estimate = network(x[None, cut - length :], length)[0]
                 if (error := nrmse(y[cut:].numpy(), estimate.numpy())) < lowest:
                     lowest, best = error, copy.deepcopy(network)
     return best
