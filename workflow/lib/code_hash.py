@@ -3,14 +3,17 @@
 Snakemake does not see edits to an imported package, so each rule takes this as a parameter.
 """
 
-import ast
 import hashlib
 import json
+import re
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+# Parsing every module in full would add a second to each start of Snakemake.
+IMPORT = re.compile(r"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.M)
+ONLY_FOR_TYPES = re.compile(r"^if TYPE_CHECKING:\n(?:    .*\n|\n)*", re.M)
 
 
 def _source(path: Path) -> str:
@@ -22,27 +25,31 @@ def _source(path: Path) -> str:
     )
 
 
-def _imported_names(node: ast.AST) -> Iterator[str]:
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        yield from (str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names))
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            if isinstance(child, ast.stmt | ast.ExceptHandler):
-                yield from _imported_names(child)
+def _imported_names(source: str) -> Iterator[str]:
+    for package, listed in IMPORT.findall(ONLY_FOR_TYPES.sub("", source)):
+        names = re.findall(r"[\w.]+", listed)
+        yield from [package, *(f"{package}.{name}" for name in names)] if package else names
+
+
+@cache
+def _modules() -> dict[str, Path]:
+    return {
+        ".".join(path.relative_to(folder).with_suffix("").parts): path
+        for folder in (ROOT / "src", ROOT / "workflow/lib")
+        for path in folder.rglob("*.py")
+    }
 
 
 @cache
 def imported_files(path: Path) -> frozenset[Path]:
     """The library's and the workflow's modules that one file imports, even inside functions."""
-    names = _imported_names(ast.parse(_source(path)))
-    modules = (
-        ROOT.joinpath(folder, *name.split(".")).with_suffix(".py")
-        for name in names
-        for folder in ("src", "workflow/lib")
-    )
-    return frozenset(module for module in modules if module.is_file())
+    names = _modules().keys() & _imported_names(_source(path))
+    return frozenset(_modules()[name] for name in names)
+
+
+@cache
+def _content(path: Path) -> bytes:
+    return path.read_bytes() if path.exists() else b""
 
 
 @cache
@@ -60,5 +67,5 @@ def code_hash(*paths: str, without: frozenset[str] = frozenset()) -> str:
             pending += imported_files(path) if path.suffix in (".py", ".ipynb") else []
     digest = hashlib.sha256()
     for path in sorted(seen):
-        digest.update(path.read_bytes() if path.exists() else b"")
+        digest.update(_content(path))
     return digest.hexdigest()[:16]
