@@ -9,16 +9,40 @@ from examples import paper_spec
 from test_filters import assert_all_close
 from torch.testing import assert_close
 
+from cgkn._kernels.bands import TINY_VARIANCE
 from cgkn.filters.assimilation import Assimilation, assimilate
-from cgkn.filters.banded import banded_filter, plain_banded_filter
+from cgkn.filters.banded import banded_filter
 from cgkn.filters.compiled import compiled_filter
 from cgkn.filters.estimate import NO_BELIEF, Estimate
 from cgkn.filters.held import held_filter
 from cgkn.models.build import build_model
-from cgkn.models.steps import Gaussian, Steps, to_band, to_dense
+from cgkn.models.steps import Filtered, Gaussian, Steps, to_band, to_dense
 from cgkn.observations.table import Observations
 from cgkn.replication.benchmarks.filters import random_problem
 from cgkn.training.holding import longest_interval
+
+
+def plain_banded_filter(steps, start, keep_covariances=False):
+    """This filters one series on dense matrices. The kernel is tested against it."""
+    (sites, _, width), n = start.covariance.shape, len(start.mean)
+    on_band = to_dense(torch.ones_like(start.covariance), n)
+    mean, P = start.mean, to_dense(start.covariance, n)
+    means, covariances = [], []
+    for y, H, A, b in zip(
+        steps.y, to_dense(steps.H, n), to_dense(steps.A, n), steps.b, strict=True
+    ):
+        for value, h, R in zip(y, H, steps.R, strict=True):
+            g = (P + P.T) / 2 @ h
+            least = (g**2 / (P.diagonal() + TINY_VARIANCE)).max().detach()
+            S = R + torch.maximum(h @ g, least)
+            mean = mean + g * (value - h @ mean) / S
+            P = P - on_band * g.outer(g) / S
+        mean, P = A @ mean + b, on_band * (A @ P @ A.T)
+        P = P + torch.diag(P.diagonal().abs() - P.diagonal() + steps.Q)
+        means.append(mean)
+        covariances.append(to_band(P, sites, width))
+    kept = torch.stack(covariances) if keep_covariances else None
+    return Filtered(torch.stack(means), kept, Gaussian(mean, covariances[-1]))
 
 
 def cut(steps, start, reach):
@@ -40,7 +64,12 @@ def gradients(form, steps, start):
 
 
 @pytest.mark.parametrize(
-    ("size", "reach"), [((11, 1, 6, 25), 2), ((8, 2, 2, 12), 1), ((15, 1, 2, 9), 3)]
+    ("size", "reach"),
+    [
+        ((11, 1, 6, 25), 2),
+        ((8, 2, 2, 12), 1),
+        pytest.param((15, 1, 2, 9), 3, marks=pytest.mark.slow),  # Each size compiles anew.
+    ],
 )
 def test_the_kernel_and_its_adjoint_equal_plain_autograd(size, reach):
     problem = cut(*random_problem(*size), reach)

@@ -23,10 +23,10 @@ def runs():
 def test_runs_come_as_a_list_a_column_or_a_dimension(runs, model, tmp_path):
     table = pd.concat(runs, keys=list("pqrstu"), names=["member"])
     table.reset_index().to_csv(tmp_path / "runs.csv", index=False)
-    listed = cgkn.fit(runs, "a,b", runs=True, **TOY)
+    listed = cgkn.fit(runs, "a,b", runs=True, method="anchored", **TOY)
     expected = listed.assimilate(runs[1])
     for data in (table.reset_index(), table.to_xarray(), tmp_path / "runs.csv"):
-        fitted = cgkn.fit(data, "a,b", runs="member", **TOY)
+        fitted = cgkn.fit(data, "a,b", runs="member", method="anchored", **TOY)
         result = fitted.assimilate(data, runs="member").sel(member="q", time=expected["time"])
         np.testing.assert_allclose(result["c"], expected["c"], rtol=1e-9)
         assert da(fitted, data, runs="member") == pytest.approx(da(listed, runs, runs=True))

@@ -5,11 +5,14 @@ import pkgutil
 import re
 import shlex
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
+from examples import TOY
 from quoted import PAGES, ROOT, refreshed
 
+import cgkn
 from cgkn.cli import main
 
 TESTED_APART = ("README.md", "tutorial.md", "laboratory.md", "real-fields.md")
@@ -59,11 +62,19 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert bool(ran) == bool(re.search(r"```python|```sh\n(.+\n)*?cgkn ", page.read_text()))
 
 
+def test_the_readmes_example_runs_with_a_short_training(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cgkn, "fit", partial(cgkn.fit, **TOY))
+    errors = run_examples(ROOT / "README.md")["scores"]["da"]
+    assert errors["cgkn"] < errors["climatology"] / 2
+    assert (tmp_path / "waves.png").exists()
+
+
+@pytest.mark.slow
 def test_the_networks_clearly_beat_the_linear_models_in_the_readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     errors = run_examples(ROOT / "README.md")["scores"]["da"]
     assert errors["cgkn"] < errors[["linear", "ridge"]].min() / 5
-    assert (tmp_path / "waves.png").exists()
 
 
 def test_the_tutorial_meets_its_target_and_quotes_it(external, tmp_path, monkeypatch):

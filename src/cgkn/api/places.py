@@ -35,13 +35,13 @@ class Targets(NamedTuple):
         return slice(stops[name] - self.usable[name].sum(), stops[name])
 
 
-def _lists(at: Any) -> dict[str, np.ndarray]:
+def coordinate_lists(at: Any) -> dict[str, np.ndarray]:
     if isinstance(at, xr.Dataset | xr.DataArray):
         at = {k: v for k, v in at.coords.items() if v.ndim == 1 and "time" not in v.dims} | (
             {k: v for k, v in at.items() if v.ndim == 1} if isinstance(at, xr.Dataset) else {}
         )
     if not isinstance(at, Mapping | pd.DataFrame) or not len(at):
-        raise CGKNError("Give at as lists by coordinate, as in {'lat': [50, 51], 'lon': [0, 2]}.")
+        raise CGKNError("Give the places as lists by coordinate: {'lat': [50, 51], 'lon': [0, 2]}.")
     lists = {str(name): np.atleast_1d(np.asarray(values)) for name, values in at.items()}
     if len({own.shape for own in lists.values()}) > 1 or next(iter(lists.values())).ndim > 1:
         raise CGKNError("The places need one list of the same length for each coordinate.")
@@ -50,7 +50,7 @@ def _lists(at: Any) -> dict[str, np.ndarray]:
 
 def _coordinates(at: Any, grid: xr.DataArray) -> dict[str, np.ndarray]:
     """Give the places' under the `grid`'s own names, and as numbers where its own are."""
-    lists = {own_name(name, grid): values for name, values in _lists(at).items()}
+    lists = {own_name(name, grid): values for name, values in coordinate_lists(at).items()}
     measured = [name for name in lists if name in roles(grid) and not is_label(grid, name)]
     return lists | {name: as_numbers(name, lists[name]) for name in measured}
 

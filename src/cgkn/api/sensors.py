@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cgkn.api.places import coordinate_lists
 from cgkn.blocks import columns_at
 from cgkn.errors import CGKNError
 from cgkn.io.grids.areas import cell_areas
@@ -39,16 +40,10 @@ def _places_of(earlier: xr.Dataset, grid: xr.DataArray) -> dict[str, list[Any]]:
 def _nearest_cells(grid: xr.DataArray, places: Any) -> np.ndarray:
     known = roles(grid)
     places = _places_of(places, grid) if isinstance(places, xr.Dataset) else places
-    if (
-        not isinstance(places, Mapping)
-        or not places
-        or any(own_name(n, grid) not in known for n in places)
-    ):
+    lists = coordinate_lists(places)
+    if any(own_name(name, grid) not in known for name in lists):
         raise CGKNError(f"Give the places as lists for the coordinates {listed(known)}.")
-    lists = {name: np.atleast_1d(np.asarray(values)) for name, values in places.items()}
-    if len(counts := {len(values) for values in lists.values()}) > 1:
-        raise CGKNError("The places need as many values for each coordinate. Complete them.")
-    around, weights = stencils(grid, lists, counts.pop(), Extent(margin=1))
+    around, weights = stencils(grid, lists, len(next(iter(lists.values()))), Extent(margin=1))
     for place in np.flatnonzero(~weights.any(1)):
         spelt = ", ".join(f"{name}={values[place]}" for name, values in lists.items())
         spans = (f"{n} from {min(v)} to {max(v)}" for n, v in coordinates_of(grid).items())

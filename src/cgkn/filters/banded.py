@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from cgkn._kernels import banded
-from cgkn._kernels.bands import TINY_VARIANCE, zero_band
+from cgkn._kernels.bands import zero_band
 from cgkn.filters.compiled import run_in_batches
 from cgkn.models.parts.layout import fewest_sites
-from cgkn.models.steps import Filtered, Gaussian, Steps, to_band, to_dense
+from cgkn.models.steps import Filtered, Gaussian, Steps
 
 
 class _BandedFilter(torch.autograd.Function):
@@ -83,26 +83,3 @@ def banded_filter(steps: Steps, start: Gaussian, keep_covariances: bool = False)
     """Its updates are sequential, so it runs on the CPU whatever device the arrays are on."""
     _check_shapes(steps, start)
     return run_in_batches(_BandedFilter.apply, steps, start, keep_covariances)
-
-
-def plain_banded_filter(steps: Steps, start: Gaussian, keep_covariances: bool = False) -> Filtered:
-    """This filters one series on dense matrices. The kernel is tested against it."""
-    (sites, _, width), n = start.covariance.shape, len(start.mean)
-    on_band = to_dense(torch.ones_like(start.covariance), n)
-    mean, P = start.mean, to_dense(start.covariance, n)
-    means, covariances = [], []
-    for y, H, A, b in zip(
-        steps.y, to_dense(steps.H, n), to_dense(steps.A, n), steps.b, strict=True
-    ):
-        for value, h, R in zip(y, H, steps.R, strict=True):
-            g = (P + P.T) / 2 @ h
-            least = (g**2 / (P.diagonal() + TINY_VARIANCE)).max().detach()
-            S = R + torch.maximum(h @ g, least)
-            mean = mean + g * (value - h @ mean) / S
-            P = P - on_band * g.outer(g) / S
-        mean, P = A @ mean + b, on_band * (A @ P @ A.T)
-        P = P + torch.diag(P.diagonal().abs() - P.diagonal() + steps.Q)
-        means.append(mean)
-        covariances.append(to_band(P, sites, width))
-    kept = torch.stack(covariances) if keep_covariances else None
-    return Filtered(torch.stack(means), kept, Gaussian(mean, covariances[-1]))

@@ -5,6 +5,7 @@ A variable whose truth does not vary has no scale to judge an error by, so it is
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -80,12 +81,17 @@ def pooled_squares(truth: np.ndarray, estimate: np.ndarray, weights: np.ndarray)
     return np.array(squares) @ weights / (present.sum(0) @ weights)
 
 
+@cache
+def _block_counts(blocks: int) -> np.ndarray:
+    """Each block counts once in the first row, and as often as it is drawn in the others."""
+    draws = np.random.default_rng(0).multinomial(blocks, np.full(blocks, 1 / blocks), RESAMPLES)
+    return np.vstack([np.ones(blocks), draws])
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def _resample(sums: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> Score:
     """The statistic of all the blocks' sums, and of each resampling of the blocks."""
-    count = len(sums)
-    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES)
-    return _score(statistic(np.tensordot(np.vstack([np.ones(count), draws]), sums, 1)))
+    return _score(statistic(np.tensordot(_block_counts(len(sums)), sums, 1)))
 
 
 def _score(values: np.ndarray) -> Score:
