@@ -61,7 +61,7 @@ def test_a_training_step_stays_on_the_device(system, kind, changes):
     examples = Examples(u, *np.ones((3, 50), bool), sparse="memory" in changes)
     with OneDevice():
         for part in Objective(model, model.recipe.losses, model.recipe.scoring, examples, [0])(0):
-            sum(part.values()).backward()
+            sum(part().values()).backward()
         for optimiser, rate in _optimisers(
             model, model.recipe.changed(optimiser="soap").optimisation
         ):
@@ -122,7 +122,7 @@ def test_the_gpus_generator_is_seeded_resumed_and_put_back(monkeypatch, tmp_path
     def draws(steps, saved=None):
         def loss(step):
             drawn.append(torch.rand(1, generator=gpu).item())
-            yield {"term": torch.zeros(())}
+            return [lambda: {"term": torch.zeros(())}]
 
         drawn.clear()
         with devices.seeded("cpu", 1):

@@ -132,7 +132,9 @@ class Losses:
     da_start: str = _setting("zero", "the mean that starts a DA window", of=("zero", "encoded"))
     decode_every: int = _setting(1, "spacing of the samples in L_DA and L_AE", low=1)
     input_noise: float = _setting(0.0, "largest noise on a local model's scaled fields in training")
-    accumulate: int = _setting(1, "parts to take the forecast windows in, to save memory", low=1)
+    accumulate: int = _setting(
+        1, "parts to take the forecast windows in, to save memory or use threads", low=1
+    )
 
     def forecast_span(self, horizon: int) -> int:
         """A training forecast has this many samples: the horizon, rounded up to whole strides."""

@@ -125,7 +125,7 @@ def gradient_change(model, record, substeps):
     for recipe in (model.recipe.changed(substeps=substeps), model.recipe):
         own = copy.deepcopy(model)
         for part in Objective(own, recipe.losses, recipe.scoring, examples, [0])(0):
-            sum(part.values()).backward()
+            sum(part().values()).backward()
         networks = [w for name, w in own.named_parameters() if name.endswith("weights")]
         found.append(torch.cat([w.grad for w in networks if w.grad is not None]))
     change = ((found[1] - found[0]).norm() / found[0].norm()).item()

@@ -19,6 +19,7 @@ from examples import (
 from torch.testing import assert_close
 
 import cgkn
+from cgkn.devices import cpu_threads
 from cgkn.filters.assimilation import assimilate
 from cgkn.filters.forecasts import forecast_paths
 from cgkn.io.times.cycles import cycle_columns
@@ -81,9 +82,24 @@ def test_accumulating_gradients_changes_nothing(psbse_values):
         for part in Objective(
             model, recipe.losses, recipe.scoring, Examples.of(model, [psbse_values[:200]]), [0]
         )(0):
-            sum(part.values()).backward()
+            sum(part().values()).backward()
         found.append([p.grad for p in model.parameters() if p.grad is not None])
     assert_close(*found)
+
+
+def test_threads_that_share_the_parts_of_a_step_give_the_very_same_weights(psbse_values):
+    found = []
+    for threads in (1, 3):
+        model = build_model(paper_spec("psbse", accumulate=3, steps=5, optimiser="adam", **SHORT))
+        recipe, examples = model.recipe, Examples.of(model, [psbse_values[:200]])
+        loss = Objective(model, recipe.losses, recipe.scoring, examples, [0])
+        with cpu_threads(threads):
+            loop.descend(
+                model, loop.Descent.of("training", recipe, loss), checkpoints.Checkpoints()
+            )
+        found.append(model.encoder.weights)
+    assert found[0].equal(found[1])
+    assert not found[0].equal(build_model(model.spec).encoder.weights)
 
 
 def test_longer_steps_give_the_loss_of_every_sample(psbse_values):
@@ -94,7 +110,7 @@ def test_longer_steps_give_the_loss_of_every_sample(psbse_values):
         (part,) = Objective(
             model, replace(model.recipe.losses, **changes), model.recipe.scoring, examples, [0]
         )(0)
-        return part
+        return part()
 
     assert_close(terms(substeps=0.2), terms(substeps=4), rtol=1e-4, atol=0)
     assert terms(stride=5)["forecast"].item() != pytest.approx(terms()["forecast"].item(), 1e-3)
@@ -105,8 +121,8 @@ def test_the_history_has_the_mean_of_each_term_between_its_points(monkeypatch):
     model = build_model(paper_spec("psbse", "dnn", steps=5, validate_every=5, **SHORT))
 
     def loss(step):
-        yield {"a": torch.tensor(step), "b": torch.tensor(1.0)}
-        yield {"b": torch.tensor(2.0)}
+        first = {"a": torch.tensor(step), "b": torch.tensor(1.0)}
+        return [lambda: first, lambda: {"b": torch.tensor(2.0)}]
 
     descent = loop.Descent.of("training", model.recipe, loss, lambda: 7.0)
     history = {p[1:] for p in loop.descend(model, descent, checkpoints.Checkpoints())[1]}

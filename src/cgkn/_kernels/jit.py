@@ -48,7 +48,12 @@ def jit(signature: Any = None, **options: Any) -> Callable[[Callable[..., Any]],
 
 # For loops that allocate nothing. Counting references to array views would cost more than
 # the arithmetic of a 10 x 10 filter step. Nothing calls them through a C pointer.
-_LEAN: dict[str, Any] = {"fastmath": VECTORISE, "_nrt": False, "no_cfunc_wrapper": True}
+_LEAN: dict[str, Any] = {
+    "fastmath": VECTORISE,
+    "nogil": True,
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 kernel = jit(**_LEAN)
 # For the innermost of those, where even passing the arrays to a function would cost too much.
 inlined = jit(**_LEAN, forceinline=True)

@@ -94,7 +94,8 @@ def fit(
     device
         "auto", "cpu" or "cuda[:N]".
     threads
-        The CPU threads of PyTorch and NumPy. More than one rarely helps.
+        The CPU threads of PyTorch and NumPy. More than one rarely helps, unless the setting
+        `accumulate` cuts each step into parts for them to share.
     checkpoint
         A file through which the same call resumes an interrupted fit.
     progress

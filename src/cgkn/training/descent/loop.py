@@ -3,10 +3,11 @@
 import copy
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from statistics import fmean
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cgkn.devices import generators
+from cgkn.devices import cpu_threads, generators
 from cgkn.errors import CGKNError
 from cgkn.models.base import DynamicalModel
 from cgkn.models.parts.networks import Network, Shapes
@@ -29,7 +30,13 @@ MAX_BAD_STEPS = 25
 HISTORY_POINTS = 200
 # The weighted terms of a loss, or of a part of it, by name.
 Terms = dict[str, Tensor]
+# A loss comes in parts. Each is differentiated alone, so its memory is soon free again.
+Part = Callable[[], Terms]
 _log = logging.getLogger("cgkn")
+
+
+def in_one_part(loss: Callable[[int], Terms]) -> Callable[[int], Sequence[Part]]:
+    return lambda step: [partial(loss, step)]
 
 
 @dataclass
@@ -43,7 +50,7 @@ class Descent:
     steps: int
     optimisation: Optimisation
     selection: Selection
-    loss: Callable[[int], Iterable[Terms]]
+    loss: Callable[[int], Sequence[Part]]
     validate: Callable[[], float] | None = None
     may_keep_first: bool = False
 
@@ -115,19 +122,38 @@ def _rate_factor(descent: Descent, step: int) -> float:
     return ramp * (1 + math.cos(math.pi * step / descent.steps)) / 2
 
 
+def _differentiate(part: Part, weights: list[Tensor]) -> tuple[dict[str, float], Sequence[Any]]:
+    """Give its terms, and each weight's gradient or None."""
+    terms = part()
+    total = reduce(add, terms.values())
+    gradients: Sequence[Any] = [None] * len(weights)
+    if total.requires_grad and weights:
+        gradients = torch.autograd.grad(total, weights, allow_unused=True)
+    return {name: term.item() for name, term in terms.items()}, gradients
+
+
+def _set_gradients(parts: Sequence[Part], weights: list[Tensor]) -> dict[str, float]:
+    """Give the loss by term. Any threads share out the parts, which are added up in their order."""
+    differentiate = partial(_differentiate, weights=weights)
+    if (threads := min(torch.get_num_threads(), len(parts))) > 1:
+        with cpu_threads(1), ThreadPoolExecutor(threads) as pool:
+            found = [*pool.map(differentiate, parts)]
+    else:
+        found = [*map(differentiate, parts)]
+    by_part, gradients = zip(*found, strict=True)
+    for weight, *own in zip(weights, *gradients, strict=True):
+        present = [gradient for gradient in own if gradient is not None]
+        weight.grad = reduce(add, present).clone() if present else None
+    names = dict.fromkeys(name for terms in by_part for name in terms)
+    return {name: sum(terms.get(name, 0.0) for terms in by_part) for name in names}
+
+
 def _take_step(
     descent: Descent, optimisers: list[tuple[Optimiser, float]], step: int
 ) -> dict[str, float] | None:
     """Take one step and give its loss by term. A gradient that is not finite changes nothing."""
     weights = [weight for optimiser, _ in optimisers for weight in optimiser.weights]
-    for weight in weights:
-        weight.grad = None
-    terms: dict[str, float] = {}
-    for part in descent.loss(step):
-        total = reduce(add, part.values())
-        if total.requires_grad:
-            total.backward()
-        terms |= {name: terms.get(name, 0.0) + term.item() for name, term in part.items()}
+    terms = _set_gradients(descent.loss(step), weights)
     gradients = [weight.grad for weight in weights if weight.grad is not None]
     if not gradients:
         return terms

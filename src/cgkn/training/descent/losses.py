@@ -5,7 +5,7 @@ Roots keep a term that has become small, as L_DA does on clean data, from being 
 """
 
 import math
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from cgkn.filters.run import run_filter
 from cgkn.models.base import ConditionalGaussianModel, DynamicalModel
 from cgkn.models.integrators import input_forcing, interpolated, roll_out
 from cgkn.recipe import Losses, Scoring
-from cgkn.training.descent.loop import Terms
+from cgkn.training.descent.loop import Part, Terms
 from cgkn.training.descent.windows import Windows
 from cgkn.training.runs import Examples, gapless_starts
 
@@ -34,6 +34,11 @@ def posterior_means(model: ConditionalGaussianModel, windows: Tensor, da_start: 
 
 def _share(terms: Terms, share: float) -> Terms:
     return {name: share * term for name, term in terms.items()}
+
+
+def _together(parts: list[Part]) -> Terms:
+    """The parts must have no term in common."""
+    return {name: term for part in parts for name, term in part().items()}
 
 
 class Objective:
@@ -59,18 +64,28 @@ class Objective:
         starts = starts[labels[starts + window - 1] > labels[starts + losses.da_warm_up]]
         self.assimilations = Windows(u, starts, window, 1, [*seed, 1])
 
-    def __call__(self, step: int) -> Iterator[Terms]:
-        """The loss in parts, so that each can be differentiated and freed before the next."""
+    def __call__(self, step: int) -> list[Part]:
+        """Give the parts of the loss, the costliest first. Without `accumulate` it is one."""
         model, losses = self.model, self.losses
         windows = self.forecasts.draw(step, losses.forecast_windows)
-        parts = windows.chunk(losses.accumulate)
+        batches = [(own, len(own) / len(windows)) for own in windows.chunk(losses.accumulate)]
         assimilates = model.has_filter and losses.da_weight > 0
-        start_weight = losses.autoencoder_weight if model.has_filter and not assimilates else 0.0
-        for part in parts[:-1] if assimilates else parts:
-            yield _share(self.forecast_loss(part, None, start_weight), len(part) / len(windows))
+        parts: list[Part] = []
         if assimilates:
             assert isinstance(model, ConditionalGaussianModel)
-            yield self._with_assimilation(model, step, parts[-1], len(parts[-1]) / len(windows))
+            long = self.assimilations.draw(step, losses.da_windows)
+            parts.append(partial(self._with_assimilation, model, step, long, *batches.pop()))
+            if losses.autoencoder_weight:
+                parts.append(partial(self._autoencoder_part, long[:, :: losses.decode_every]))
+        start_weight = losses.autoencoder_weight if model.has_filter and not assimilates else 0.0
+        parts += [partial(self._forecast_part, *batch, start_weight) for batch in batches]
+        return parts if losses.accumulate > 1 else [partial(_together, parts)]
+
+    def _forecast_part(self, windows: Tensor, share: float, start_weight: float) -> Terms:
+        return _share(self.forecast_loss(windows, None, start_weight), share)
+
+    def _autoencoder_part(self, u: Tensor) -> Terms:
+        return {"autoencoder": self.losses.autoencoder_weight * self.autoencoder_loss(u)}
 
     def distance(self, estimate: Tensor, truth: Tensor) -> Tensor:
         if self.sparse:
@@ -132,19 +147,20 @@ class Objective:
         return terms
 
     def _with_assimilation(
-        self, model: ConditionalGaussianModel, step: int, forecasts: Tensor, share: float
+        self,
+        model: ConditionalGaussianModel,
+        step: int,
+        windows: Tensor,
+        forecasts: Tensor,
+        share: float,
     ) -> Terms:
-        """All four terms, with L_DA = ‖u₂ − ψ(μ)‖² after the warm-up."""
+        """L_DA = ‖u₂ − ψ(μ)‖² in `windows` after the warm-up, and a `share` of L_u and L_v."""
         losses, every, p = self.losses, self.losses.decode_every, model.known
-        windows = self.assimilations.draw(step, losses.da_windows)
         means = posterior_means(model, windows, losses.da_start)
         counted = slice(losses.da_warm_up, None, every)
         x, truth = windows[:, counted].tensor_split([p], -1)
         estimate = model.read_out(torch.cat([x, means[:, counted]], -1))
         terms = {"DA": losses.da_weight * self.distance(estimate, truth)}
-        if losses.autoencoder_weight:
-            error = self.autoencoder_loss(windows[:, ::every])
-            terms["autoencoder"] = losses.autoencoder_weight * error
         if not losses.filtered_windows:
             return terms | _share(self.forecast_loss(forecasts), share)
 

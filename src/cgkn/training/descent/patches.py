@@ -1,6 +1,5 @@
 """A local model learns from single steps of patches, so a step's cost ignores the grid's size."""
 
-from collections.abc import Iterator
 from zlib import crc32
 
 import numpy as np
@@ -11,7 +10,7 @@ from cgkn.blocks import Runs
 from cgkn.models.local import LocalModel
 from cgkn.models.parts.convolutions import Patch
 from cgkn.recipe import Recipe
-from cgkn.training.descent.loop import Descent, Terms
+from cgkn.training.descent.loop import Descent, Terms, in_one_part
 from cgkn.training.descent.trainer import Trainer
 from cgkn.training.problem import Problem
 from cgkn.training.runs import gapless_starts
@@ -94,7 +93,7 @@ def descend_on_patches(
     steps, unseen = Steps(model, problem.training_runs), Steps(model, problem.validation_runs)
     batch = recipe.losses.forecast_windows
 
-    def loss(step: int) -> Iterator[Terms]:
+    def loss(step: int) -> Terms:
         rng = np.random.default_rng([trainer.seed, crc32(stage.encode()), step])
         inputs, *cells = steps.at(rng.integers(len(steps.starts), size=batch))
         before, after = map(model.as_fields, cells)
@@ -104,11 +103,11 @@ def descend_on_patches(
         patch, counted = _random_patch(model, rng)
         errors = model.network(noisy, inputs, patch) - patch.cut(after)
         squares = (errors.square() * counted).sum((1, 2, 3)) / counted.sum().clamp(min=1)
-        yield {"forecast": (squares + 1e-20).sqrt().mean()}
+        return {"forecast": (squares + 1e-20).sqrt().mean()}
 
     def validate() -> float:
         return float(unseen.errors(8 * batch).square().mean().sqrt())
 
-    descent = Descent.of(stage, recipe, loss, validate if unseen.starts else None)
+    descent = Descent.of(stage, recipe, in_one_part(loss), validate if unseen.starts else None)
     trainer.descend(model, stage, lambda: descent)
     model.residuals[:] = (unseen if unseen.starts else steps).errors(len(model.residuals))

@@ -1,6 +1,5 @@
 """The paper's band comes from a network for the size of the filter's error."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -10,7 +9,7 @@ from torch.nn.functional import mse_loss
 from cgkn.blocks import Runs
 from cgkn.filters.assimilation import assimilate
 from cgkn.models.koopman import CGKN
-from cgkn.training.descent.loop import Descent, Terms
+from cgkn.training.descent.loop import Descent, Terms, in_one_part
 from cgkn.training.descent.trainer import Trainer
 from cgkn.training.descent.windows import Windows
 
@@ -35,14 +34,14 @@ def _descent(model: CGKN, runs: Runs, seed: int, progress: bool) -> Descent | No
         return None
     cases = Windows(pairs, usable, 1, 1, [seed, 2])
 
-    def loss(step: int) -> Iterator[Terms]:
+    def loss(step: int) -> Terms:
         batch = cases.draw(step, max(1, RESIDUAL_CASES // model.layout.sites))[:, 0]
-        yield {"residual": mse_loss(model.residual_net(batch[:, :m]) / model.copies, batch[:, m:])}
+        return {"residual": mse_loss(model.residual_net(batch[:, :m]) / model.copies, batch[:, m:])}
 
     settings = recipe.changed(
         steps=recipe.stages.residual_steps, schedule="cosine", weight_decay=0.0
     )
-    return Descent.of("residual net", settings, loss)
+    return Descent.of("residual net", settings, in_one_part(loss))
 
 
 def fit_residual_net(model: CGKN, runs: Runs, trainer: Trainer) -> None:

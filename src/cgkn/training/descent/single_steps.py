@@ -1,6 +1,5 @@
 """These stages learn a modal model from the single steps of its state."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from cgkn.blocks import Runs
 from cgkn.models.modal import ModalModel
 from cgkn.recipe import Recipe
-from cgkn.training.descent.loop import Descent, Terms
+from cgkn.training.descent.loop import Descent, Terms, in_one_part
 from cgkn.training.descent.stages import STREAMS
 from cgkn.training.descent.trainer import Trainer
 from cgkn.training.descent.windows import Windows
@@ -104,14 +103,18 @@ def descend_on_steps(
         states = torch.tensor(w, device=model.centre.device)
         pairs = Windows(states, consecutive(w), 2, 1, [trainer.seed, STREAMS[stage]])
 
-        def loss(step: int) -> Iterator[Terms]:
+        def loss(step: int) -> Terms:
             before, after = pairs.draw(step, recipe.losses.forecast_windows).unbind(1)
             errors = before + model.change()(before) - after
-            yield {"forecast": (errors[:, model.inputs :].square().mean() + 1e-20).sqrt()}
+            return {"forecast": (errors[:, model.inputs :].square().mean() + 1e-20).sqrt()}
 
         unseen = problem.validation_runs
         return Descent.of(
-            stage, recipe, loss, partial(_step_error, model, unseen) if unseen else None, True
+            stage,
+            recipe,
+            in_one_part(loss),
+            partial(_step_error, model, unseen) if unseen else None,
+            True,
         )
 
     trainer.descend(model, stage, prepare)
