@@ -8,6 +8,7 @@ import xarray as xr
 from torch import Tensor, nn
 
 from cgkn.models.parts.memory import Memory, carried_forward
+from cgkn.models.parts.networks import Shapes
 from cgkn.progress import progress_bar
 from cgkn.replication.comparisons.interface import Band, Case, Method
 from cgkn.scoring.metrics import nrmse
@@ -40,7 +41,7 @@ def _trained(x: Tensor, y: Tensor, cut: int, steps: int, seed: int) -> _Network:
     """
     torch.manual_seed(seed)
     network = _Network(x.shape[1], y.shape[1])
-    shapes = {weight: [weight.shape] for weight in network.parameters()}
+    shapes: dict[Tensor, Shapes] = {weight: [weight.shape] for weight in network.parameters()}
     optimiser, length = Optimiser(shapes, "soap", WEIGHT_DECAY), min(WINDOW_ROWS, cut // 2)
     # A short record is overfitted within a hundred steps, so the validations begin close together.
     validated = np.geomspace(1, steps, VALIDATIONS).round()
