@@ -121,6 +121,45 @@ def test_a_model_of_the_surface_takes_the_top_of_a_profile(model, caplog):
     assert_same(model, sea(5), surface(5))
 
 
+@pytest.mark.parametrize("vertical", [{"axis": "Z"}, {"units": "decibar"}])
+def test_profiles_whose_pressure_and_flags_go_by_the_producers_names(model, vertical, capsys):
+    lines = casts()
+    flags = np.where(lines.index == 2, b"4", b"1")
+    columns = {"TEMP": lines["a"] + 5 * (flags == b"4"), "TEMP_QC": flags, "PRES": lines["depth"]}
+    data = xr.Dataset(
+        {k: (("prof", "z"), np.reshape(np.asarray(v), (10, 2))) for k, v in columns.items()}
+    )
+    top = lines[::2].drop(columns="depth")
+    data = data.assign({k: ("prof", top[k].values) for k in ("time", "lat", "lon")})
+    data["TEMP"].attrs, data["PRES"].attrs = ABOUT, vertical
+    data.to_netcdf("a.nc")
+    model.save("model")
+    options = ["--error", "0.1", "--good-flags", "1", "--no-quality-control", "-o", "out.nc"]
+    assert main(["assimilate", "model", "a.nc", *options]) == 0
+    left = pd.concat([top.drop(2), lines[3:4].drop(columns="depth")])
+    wanted = model.assimilate(left, error=0.1, quality_control=False)
+    np.testing.assert_allclose(xr.load_dataset("out.nc")["a"], wanted["a"], atol=1e-4)
+    assert main(["inspect", "a.nc"]) == 0
+    assert "4 cell" in capsys.readouterr().out
+
+
+def test_two_variables_that_could_be_the_models_are_named(model, caplog):
+    data = surface(3).rename(a="raw")
+    with pytest.raises(cgkn.CGKNError):
+        model.assimilate(data.assign(adjusted=data["raw"]))
+    assert "raw, adjusted could each be 'a'" in caplog.text
+
+
+def test_a_table_with_hemispheres_and_seconds_since_a_date(model):
+    lines = lines_of(surface(4).sel(lat=[5], lon=[90, 270]))
+    seconds = (lines["time"] - pd.Timestamp("1970")).dt.total_seconds()
+    spelt = lines.assign(time=seconds, lat="5.0 N", lon=lines["lon"].map({90: "90E", 270: "90°W"}))
+    header = "time,lat,lon,a\nseconds since 1970-01-01T00:00:00Z,,,degC\n"
+    with open("a.csv", "w", encoding="utf-8") as file:
+        file.write(header + spelt.to_csv(index=False, header=False))
+    assert_same(model, "a.csv", lines)
+
+
 def test_padded_trajectories_and_a_mooring(model):
     lines = lines_of(surface(6).sel(lat=[5], lon=[90, 180])).sort_values("lon")[:-2]
     padded = lines.reset_index(drop=True).reindex(range(12))

@@ -260,6 +260,20 @@ def test_conversions_are_the_textbook_ones_and_an_anomaly_takes_no_offset():
     assert conversion_for("a", VALUES[:, None], "K", "degC", (-3, 3)) == (1, 0)
 
 
+@pytest.mark.parametrize(
+    ("units", "boiling"),
+    [("Degrees Celsius", 100), ("deg. C", 100), ("ºC", 100), ("degrees K", 373.15), ("F", 212)],
+)
+def test_a_temperature_may_be_spelt_in_words(units, boiling):
+    assert conversion(units, "kelvin")(boiling) == pytest.approx(373.15)
+
+
+def test_a_flux_with_a_direction_is_no_level_and_has_its_flags():
+    about = {"units": "W m-2", "positive": "down"}
+    data = xr.Dataset({"q": ("time", [1.0, 2, 3], about), "q_qc": ("time", [1, 4, 1])})
+    np.testing.assert_array_equal(cgkn.read(data, good_flags="1")["q"], [1, np.nan, 3])
+
+
 def test_an_angle_gets_a_note(caplog):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"speed": rng.random(200), "wind_dir": 360 * rng.random(200)})

@@ -136,7 +136,7 @@ def place_gridded(
     columns = series.columns([n for n in whole if n in series.variables and schema.fields])
     found = {name: columns[name] for name in quantities if name in columns}
     if found:
-        note_unused(columns, found, error, schema)
+        note_unused(series.variables, found, error, schema)
     elif not schema.fields:
         found = match_columns(series, schema, schema.hidden)
     else:

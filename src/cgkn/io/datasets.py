@@ -31,7 +31,7 @@ from cgkn.io.times.axis import TimeStep, rows_within
 from cgkn.io.times.columns import assemble, is_clock_name, is_time_name
 from cgkn.io.times.stamps import Periods, TimeAxis, starts_of
 
-_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", LABEL)
+_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "axis", "positive", LABEL)
 _log = logging.getLogger("cgkn")
 
 
@@ -191,7 +191,8 @@ def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) 
         ):
             flags[str(label)] = _as_flags(array, dimension, rows)
         if array.dtype.kind not in "iufb":
-            _log.warning("Variable %r does not hold numbers, and is left out.", label)
+            if label not in flags:
+                _log.warning("Variable %r does not hold numbers, and is left out.", label)
             continue
         by_row = in_blocks(array.variable, dimension).transpose(dimension, ...)
         values = valid_values(str(label), by_row[rows])

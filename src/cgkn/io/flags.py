@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ def is_flag(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
     return re.fullmatch(rf"(.+[ _.-])?{_FLAG}", name, re.IGNORECASE) is not None
 
 
-def flags_of(name: str, attrs: Mapping[str, Any], candidates: Mapping[str, Flags]) -> list[str]:
+def flags_of(name: str, attrs: Mapping[str, Any], candidates: Iterable[str]) -> list[str]:
     """A variable's are those that it names, those named after it, and any that are of all."""
     own = re.compile(rf"({re.escape(name)}[ _.-])?{_FLAG}", re.IGNORECASE)
     named = str(attrs.get("ancillary_variables", "")).split()

@@ -20,6 +20,7 @@ from cgkn.io.grids.places import (
     LONGITUDE,
     coordinates_of,
     is_label,
+    is_level,
     is_vertical,
     role_of_name,
     roles,
@@ -256,7 +257,7 @@ def _at_the_surface(
     kept = np.ones(len(rows), bool)
     for name, variable in lines.series.variables.items():
         if (
-            is_vertical(name, variable.attrs)
+            is_level(name, variable.attrs)
             and not is_place(name, schema)
             and name not in schema.hidden
         ):

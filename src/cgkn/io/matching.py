@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cgkn.io.flags import flags_of
 from cgkn.io.grids.coordinates import places_in
-from cgkn.io.grids.places import is_vertical, own_name, roles
+from cgkn.io.grids.places import is_level, is_vertical, own_name, roles
 from cgkn.io.reading import Table
 from cgkn.io.record import Schema
+from cgkn.io.series import listed
 from cgkn.io.units import Conversion, conversion
 
 _log = logging.getLogger("cgkn")
@@ -51,12 +53,12 @@ def _other_names(table: Table, schema: Schema, quantities: Collection[str]) -> d
     for name, attrs in wanted.items():
         if name in theirs or any(own_name(k, g) == name for k in spare for g in grids_of(schema)):
             continue
-        standard, is_level = attrs.get("standard_name"), name in ours and is_vertical(name, attrs)
+        standard, vertical = attrs.get("standard_name"), name in ours and is_vertical(name, attrs)
         signs = (
             [k for k in spare if k.lower() == name.lower()],
             [k for k in spare if k in places and places[k] == by_role.get(name)],
             [k for k, own in spare.items() if standard and own.get("standard_name") == standard],
-            [k for k, own in spare.items() if is_level and is_vertical(k, own)],
+            [k for k, own in spare.items() if vertical and is_level(k, own)],
         )
         if len(alike := next(filter(None, signs), [])) == 1:
             found[alike[0]] = name
@@ -66,6 +68,10 @@ def _other_names(table: Table, schema: Schema, quantities: Collection[str]) -> d
                 "%r is taken as %r.",
                 *alike,
                 name,
+            )
+        elif alike:
+            _log.warning(
+                "%s could each be %r. Keep one, or give it that name.", listed(alike), name
             )
     return found
 
@@ -84,6 +90,15 @@ def _coordinate_conversion(name: str, attrs: Mapping[Any, Any], ours: xr.DataArr
         _log.warning("Each decibar of %r is taken as a metre of %r.", name, ours.name)
         return Conversion(decibars.scale * (conversion("m", want) or Conversion()).scale)
     return Conversion((found or Conversion()).scale * (-1 if np.prod(directions) < 0 else 1))
+
+
+def _renamed(data: xr.Dataset, names: Mapping[str, str]) -> xr.Dataset:
+    """A variable keeps the flags that were named after it."""
+    every = [*map(str, data.variables)]
+    for name in names.keys() & data.data_vars.keys():
+        if flags := flags_of(name, data[name].attrs, every):
+            data = data.assign({name: data[name].assign_attrs(ancillary_variables=" ".join(flags))})
+    return data.rename(names)
 
 
 def in_model_terms(table: Table, schema: Schema, quantities: Collection[str]) -> Table:
@@ -106,4 +121,4 @@ def in_model_terms(table: Table, schema: Schema, quantities: Collection[str]) ->
         units = {names.get(name, name): own["units"] for name, own in theirs.items() if own}
         table = table.rename(columns=names)
         table.attrs = table.attrs | {"units": units}
-    return table.rename(names) if isinstance(table, xr.Dataset) and names else table
+    return _renamed(table, names) if isinstance(table, xr.Dataset) and names else table

@@ -8,7 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.errors import CGKNError
-from cgkn.io.grids.places import LATITUDE, LEVELS, LONGITUDE, is_station_name, role_of_name
+from cgkn.io.grids.places import (
+    LATITUDE,
+    LEVELS,
+    LONGITUDE,
+    is_level,
+    is_station_name,
+    role_of_name,
+)
 from cgkn.io.series import Series, Variable, listed
 
 VALUE, VARIABLE = "value", "variable"
@@ -88,7 +95,8 @@ def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
     stacked = VARIABLE in labels and VALUE in numbers
     kinds = _labels(labels[VARIABLE]).astype(str) if stacked else np.zeros(len(labels), int)
     rows, times = pd.factorize(lines.times, sort=True)
-    for level in (name for name in numbers if name.lower() in _LEVELS):
+    levels = (k for k, v in lines.variables.items() if k.lower() in _LEVELS or is_level(k, v.attrs))
+    for level in levels:
         if pd.MultiIndex.from_arrays([rows, kinds, *named.values()]).has_duplicates:
             named[level] = numbers[level]
     cells, firsts = _cells(named, len(rows))

@@ -129,7 +129,8 @@ def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
             "Data must be a path, an xarray or pandas object, a NumPy array, or a list of those."
         )
     if isinstance(source, pd.DataFrame):
-        return with_usual_columns(source, {*options.expected.columns, *options.named}), options
+        wanted = {*options.expected.columns, *options.named}
+        return with_usual_columns(source, wanted, options.expected.plain_times), options
     return with_usual_coordinates(unpacked(source), options.time is not None), options
 
 

@@ -1,6 +1,7 @@
 """Values are converted between units by UDUNITS, as the CF conventions ask."""
 
 import logging
+import re
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
@@ -9,15 +10,13 @@ import numpy as np
 
 from cgkn.blocks import loaded
 
-# UDUNITS would take the first two for coulombs and farads, and does not know the others.
-_SPELLINGS = {
-    "C": "degC",
-    "F": "degF",
-    "deg C": "degC",
-    "deg F": "degF",
-    "mb": "mbar",
-    "kts": "knot",
-}
+# UDUNITS would take C for coulombs, and "degrees Celsius" for an angle times a temperature.
+_TEMPERATURE = re.compile(
+    r"(?:deg(?:ree)?s?\.?|[°ºo])?[ _]?"
+    r"(?:(c)(?:elsius|entigrade)?|(f)(?:ahrenheit)?|(k)(?:elvins?)?)",
+    re.IGNORECASE,
+)
+_SPELLINGS = {"mb": "mbar", "kts": "knot", "mph": "mile/hour", "m/s": "m/s"}
 SAMPLE = 10_000
 _log = logging.getLogger("cgkn")
 
@@ -33,6 +32,12 @@ class Conversion(NamedTuple):
         return (value - self.offset) / self.scale
 
 
+def _spelt_for_udunits(units: str) -> str:
+    if scale := _TEMPERATURE.fullmatch(units.strip()):
+        return "deg" + "".join(scale.groups("")).upper()
+    return _SPELLINGS.get(units.strip().lower(), units)
+
+
 @cache
 def conversion(have: str, want: str) -> Conversion | None:
     """There is none if either is unknown, or they measure different things."""
@@ -42,7 +47,7 @@ def conversion(have: str, want: str) -> Conversion | None:
 
     try:
         with suppress_errors():
-            old, new = (Unit(_SPELLINGS.get(text.strip(), text)) for text in (have, want))
+            old, new = (Unit(_spelt_for_udunits(text)) for text in (have, want))
             zero, one, two = old.convert(np.arange(3.0), new).tolist()
     except ValueError:
         return None

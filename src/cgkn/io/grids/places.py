@@ -15,6 +15,8 @@ import pandas as pd
 import scipy  # It loads scipy.spatial on first use, which most jobs never make.
 import xarray as xr
 
+from cgkn.io.units import conversion
+
 LATITUDE, LONGITUDE = "latitude", "longitude"
 _NAMES = {
     LATITUDE: re.compile(r"(nav_|x)?lat(itude)?([ _]?(deg|dd|[(\[].*))?"),
@@ -44,7 +46,16 @@ def role_of(name: object, attrs: Mapping[Any, Any]) -> str:
 
 
 def is_vertical(name: object, attrs: Mapping[Any, Any]) -> bool:
-    return "positive" in attrs or attrs.get("axis") == "Z" or str(name).lower() in LEVELS
+    """A flux has a `positive` direction too, but its units are no length and no pressure."""
+    if attrs.get("axis") == "Z" or str(name).lower() in LEVELS:
+        return True
+    units = str(attrs.get("units") or "1")
+    return "positive" in attrs and any(conversion(units, own) for own in ("m", "Pa", "1"))
+
+
+def is_level(name: object, attrs: Mapping[Any, Any]) -> bool:
+    """Say whether it may tell the lines of one profile apart, as a pressure in decibars does."""
+    return is_vertical(name, attrs) or attrs.get("units") in ("dbar", "decibar", "decibars")
 
 
 def is_height(name: object) -> bool:

@@ -5,13 +5,17 @@ from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from cgkn.errors import CGKNError
+from cgkn.io.grids.cf import decoded
+from cgkn.io.grids.places import LATITUDE, LONGITUDE, role_of_name
 from cgkn.io.networks import VALUE, VARIABLE
 from cgkn.io.tables.numbers import as_numbers
 from cgkn.io.units import conversion
 
 _WITH_UNITS = re.compile(r"(.+?) *[(\[](.*)[)\]]")
+_HEMISPHERES = {r"^\s*([\d.,]+)[ °]*[NE]\s*$": r"\1", r"^\s*([\d.,]+)[ °]*[SW]\s*$": r"-\1"}
 _SYNONYMS = {
     VALUE: re.compile(r"(obs(ervation)?|data)?[ _]?value", re.IGNORECASE),
     VARIABLE: re.compile(
@@ -63,9 +67,35 @@ def _in_common_units(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return common
 
 
-def with_usual_columns(table: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
+def _with_signed_places(table: pd.DataFrame) -> pd.DataFrame:
+    """A latitude or a longitude may be written with its hemisphere, as in 12.5S."""
+    for name in table.columns.unique():
+        column = table[name]
+        if (
+            role_of_name(name) in (LATITUDE, LONGITUDE)
+            and column.ndim == 1
+            and column.dtype.kind == "O"
+        ):
+            signed = column.replace(_HEMISPHERES, regex=True)
+            table = table.assign(**{name: signed})
+    return table
+
+
+def _with_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """Numbers whose units are CF's for a time become dates."""
+    for name, units in table.attrs.get("units", {}).items():
+        if name in table and table[name].ndim == 1 and " since " in units:
+            times = decoded(xr.DataArray(table[name].to_numpy(), attrs={"units": units}))
+            table = table.assign(**{name: times})
+    return table
+
+
+def with_usual_columns(
+    table: pd.DataFrame, wanted: Collection[str], plain_times: bool
+) -> pd.DataFrame:
     """Any name that is `wanted` as it stands is kept. Units go into `attrs["units"]`."""
-    table = _with_units_apart(table, wanted)
+    table = _with_signed_places(_with_units_apart(table, wanted))
+    table = table if plain_times else _with_dates(table)
     value, variable, units = (_synonym(table, ours, wanted) for ours in _SYNONYMS)
     if value and variable and table[variable].nunique() > (VALUE not in table or not wanted):
         table = table.rename(columns={value: VALUE, variable: VARIABLE})
