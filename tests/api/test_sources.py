@@ -143,6 +143,42 @@ def test_profiles_whose_pressure_and_flags_go_by_the_producers_names(model, vert
     assert "4 cell" in capsys.readouterr().out
 
 
+CODES = {"flag_values": [1, 4], "flag_meanings": "not_failed failed"}
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad", "attrs"),
+    [
+        ("time_qc", 1, 4, CODES),
+        ("fix", 1, 4, CODES),
+        ("a_qc", b"Z", b"B", {"flag_values": "Z B", "flag_meanings": "good_data bad_data"}),
+        ("a_qc", "fine", "Suspect", {}),
+    ],
+)
+def test_flags_may_be_of_the_time_or_the_place_and_be_letters_or_words(
+    model, name, good, bad, attrs
+):
+    lines = lines_of(surface(3))
+    points = xr.Dataset({k: ("obs", own.to_numpy()) for k, own in lines.items()})
+    points["lat"].attrs["ancillary_variables"] = "fix"
+    points[name] = "obs", np.where(lines.index == 7, bad, good), attrs
+    assert_same(model, points, lines.drop(7))
+
+
+def test_a_point_without_a_time_costs_only_itself(model):
+    lines = lines_of(surface(3))
+    points = xr.Dataset({k: ("obs", own.to_numpy()) for k, own in lines.items()})
+    points["time"] = points["time"].where(np.arange(len(lines)) != 7)
+    assert_same(model, points, lines.drop(7))
+
+
+def test_a_line_of_a_feed_without_a_time_takes_its_variable_with_it(model):
+    lines = lines_of(surface(3)).rename(columns={"a": "value"}).assign(variable="a", duration="1D")
+    garbled = lines.assign(time=lines["time"].astype(str).mask(lines.index == 7, "2001-13-45"))
+    found, wanted = (model.stream().update(own, error=0.1) for own in (garbled, lines.drop(7)))
+    np.testing.assert_allclose(found["a"], wanted["a"])
+
+
 def test_two_variables_that_could_be_the_models_are_named(model, caplog):
     data = surface(3).rename(a="raw")
     with pytest.raises(cgkn.CGKNError):

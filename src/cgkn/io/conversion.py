@@ -102,19 +102,26 @@ def long_keys(times: pd.Index, labels: pd.DataFrame, options: ReadOptions) -> li
     )
 
 
+def _places_it(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Say whether it gives the others' time or place. A name such as `level` cannot tell."""
+    is_time = attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
+    return is_time or role_of(name, attrs) in (LATITUDE, LONGITUDE) or is_vertical("", attrs)
+
+
 def with_flags_applied(
     variables: Mapping[str, Variable],
     attrs: Mapping[str, Mapping[Any, Any]],
     flags: Mapping[str, Flags],
     options: ReadOptions,
 ) -> dict[str, Variable]:
-    """Apply to each of the `variables`, which have those `attrs`, its own `flags`."""
+    """Apply to each of the `variables`, which have those `attrs`, the `flags` that are its."""
     found = dict(variables)
+    placing = [name for name, own in attrs.items() if flags and _places_it(name, own)]
+    shared = [flag for name in placing for flag in flags_of(name, attrs[name], flags)]
     for name, variable in variables.items() if flags else ():
         own = attrs.get(name, {})
-        is_place = role_of(name, own) in (LATITUDE, LONGITUDE) or is_vertical(name, own)
-        if name not in flags and not is_place:
-            its = {other: flags[other] for other in flags_of(name, own, flags)}
+        if name not in flags and not _places_it(name, own) and not is_vertical(name, own):
+            its = {other: flags[other] for other in flags_of(name, own, flags) + shared}
             values = without_flagged(name, variable.values, its, options.good_flags)
             found[name] = variable._replace(values=values)
     return found
@@ -182,7 +189,8 @@ def from_frame(
             continue
         if not name or column.dtype.kind not in "iufb":
             reason = "has no name" if not name else "does not hold numbers"
-            _log.warning("Column %r %s, and is left out.", name or i + 1, reason)
+            if name not in flags:
+                _log.warning("Column %r %s, and is left out.", name or i + 1, reason)
             continue
         names.append(name)
         values = column.to_numpy(float, na_value=np.nan)[rows, None]

@@ -25,7 +25,7 @@ from cgkn.io.grids.netcdf import in_blocks
 from cgkn.io.grids.places import role_of_name
 from cgkn.io.networks import as_fields
 from cgkn.io.options import ReadOptions
-from cgkn.io.sampling import as_lines, fullest, is_sampled
+from cgkn.io.sampling import as_lines, fullest, is_sampled, with_times
 from cgkn.io.series import LABEL, Series, Variable, listed, numbered
 from cgkn.io.times.axis import TimeStep, rows_within
 from cgkn.io.times.columns import assemble, is_clock_name, is_time_name
@@ -145,7 +145,8 @@ def _as_flags(array: xr.DataArray, dimension: str, rows: slice | np.ndarray) -> 
         texts = np.array(
             [t.decode() if isinstance(t, bytes) else t for t in loaded(values).ravel()], object
         )
-        values = pd.to_numeric(texts, errors="coerce").astype(float).reshape(values.shape)
+        numbers = pd.to_numeric(texts, errors="coerce").astype(float)
+        values = (texts if np.isnan(numbers).all() else numbers).reshape(values.shape)
     return Flags(values, array.attrs)
 
 
@@ -222,6 +223,7 @@ def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | No
     if not gridded and not is_sampled(data, time_of(data, options)):
         return from_dataset(data, options, step)
     lines = as_lines(data, gridded or fullest(data))
+    lines = with_times(lines, time_name(lines, options.time))
     lines = lines.rename(
         {
             k: role

@@ -11,9 +11,10 @@ import pandas as pd
 from cgkn.blocks import loaded, mapped
 
 _FLAG = r"(qc|qa|q?flags?|quality)([ _-]?(agg|flags?|code|level))?"
+_TIME_OR_PLACE = r"time|juld|position|lat(itude)?|lon(gitude)?"
 _BAD = re.compile(
-    r"bad|fail|suspect|invalid|reject|missing|no_?data|worst|low_quality|poor|doubtful|"
-    r"questionable|erroneous|wrong|unusable|do_not_use",
+    r"(?<!not_)(?<!no_)(bad|fail|suspect|invalid|reject|missing|no_?data|worst|low_quality|poor|"
+    r"doubtful|questionable|erroneous|wrong|unusable|do_not_use)",
     re.IGNORECASE,
 )
 _log = logging.getLogger("cgkn")
@@ -33,21 +34,35 @@ def is_flag(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
 
 
 def flags_of(name: str, attrs: Mapping[str, Any], candidates: Iterable[str]) -> list[str]:
-    """A variable's are those that it names, those named after it, and any that are of all."""
-    own = re.compile(rf"({re.escape(name)}[ _.-])?{_FLAG}", re.IGNORECASE)
+    """Give those that it names, and those named after it, its time, its place or none."""
+    own = re.compile(rf"(({re.escape(name)}|{_TIME_OR_PLACE})[ _.-])?{_FLAG}", re.IGNORECASE)
     named = str(attrs.get("ancillary_variables", "")).split()
     return [other for other in candidates if other in named or own.fullmatch(other)]
+
+
+def _texts(values: np.ndarray) -> pd.Series:
+    return pd.Series(values.ravel()).fillna("").astype(str).str.strip()
 
 
 def _is_among(values: np.ndarray, listed: list[str]) -> np.ndarray:
     if values.dtype.kind in "iufb":
         return np.isin(values, pd.to_numeric(listed, errors="coerce")) | np.isnan(values)
-    texts = pd.Series(values.ravel()).fillna("").astype(str).str.strip()
-    return np.asarray(texts.isin([*listed, ""])).reshape(values.shape)
+    return np.asarray(_texts(values).isin([*listed, ""])).reshape(values.shape)
+
+
+def _spelt_bad(flags: Flags) -> np.ndarray | None:
+    """Letters have their `flag_meanings`, and words such as "suspect" are their own."""
+    texts, letters = _texts(flags.values), str(flags.attrs.get("flag_values", ""))
+    meanings = str(flags.attrs.get("flag_meanings", "")).split()
+    known = dict(zip(re.findall(r"\w+", letters), meanings, strict=False))
+    bad = [text for text in texts.unique() if _BAD.search(known.get(text, text))]
+    return np.asarray(texts.isin(bad)).reshape(flags.values.shape) if known or bad else None
 
 
 def _marked_bad(flags: Flags) -> np.ndarray | None:
     """Read CF's `flag_meanings`, with `flag_values`, `flag_masks` or both."""
+    if flags.values.dtype.kind in "OU":
+        return _spelt_bad(flags)
     meanings = str(flags.attrs.get("flag_meanings", "")).split()
     values, masks = (flags.attrs.get(f"flag_{key}") for key in ("values", "masks"))
     if not meanings or (values is None and masks is None) or flags.values.dtype.kind not in "iuf":

@@ -36,7 +36,10 @@ def _sheets(path: Path, values: bool) -> list[Any]:
     try:
         return openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=values).worksheets
     except Exception as error:  # Damage can surface as nearly any error.
-        raise CGKNError(f"This zip file is no .xlsx workbook ({error}). Save it as CSV.") from None
+        raise CGKNError(
+            f"This zip file is no .xlsx workbook ({error}), and not just one table. Unpack it, or "
+            "save it as CSV."
+        ) from None
 
 
 def _refuse_bare_formulas(written: Any, stored: Any) -> None:
