@@ -151,6 +151,7 @@ CODES = {"flag_values": [1, 4], "flag_meanings": "not_failed failed"}
     [
         ("time_qc", 1, 4, CODES),
         ("fix", 1, 4, CODES),
+        ("qc_a", 1, 4, CODES),
         ("a_qc", b"Z", b"B", {"flag_values": "Z B", "flag_meanings": "good_data bad_data"}),
         ("a_qc", "fine", "Suspect", {}),
     ],

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.binning import binned_times, named_step
-from cgkn.io.flags import Flags, flags_of, is_flag, without_flagged
+from cgkn.io.flags import Flags, bad_marks, flags_of, is_flag, without_flagged
 from cgkn.io.grids.places import LATITUDE, LONGITUDE, is_vertical, role_of
 from cgkn.io.missing_codes import named_codes
 from cgkn.io.networks import VALUE, VARIABLE, as_fields, key_columns
@@ -116,13 +117,14 @@ def with_flags_applied(
 ) -> dict[str, Variable]:
     """Apply to each of the `variables`, which have those `attrs`, the `flags` that are its."""
     found = dict(variables)
+    marks = cache(lambda label: bad_marks(label, flags[label], options.good_flags))
     placing = [name for name, own in attrs.items() if flags and _places_it(name, own)]
     shared = [flag for name in placing for flag in flags_of(name, attrs[name], flags)]
     for name, variable in variables.items() if flags else ():
         own = attrs.get(name, {})
         if name not in flags and not _places_it(name, own) and not is_vertical(name, own):
-            its = {other: flags[other] for other in flags_of(name, own, flags) + shared}
-            values = without_flagged(name, variable.values, its, options.good_flags)
+            its = {label: marks(label) for label in flags_of(name, own, flags) + shared}
+            values = without_flagged(name, variable.values, its)
             found[name] = variable._replace(values=values)
     return found
 

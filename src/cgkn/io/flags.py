@@ -30,12 +30,13 @@ class Flags(NamedTuple):
 def is_flag(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
     if re.search(r"(status|quality)_flag$", str((attrs or {}).get("standard_name", ""))):
         return True
-    return re.fullmatch(rf"(.+[ _.-])?{_FLAG}", name, re.IGNORECASE) is not None
+    return re.fullmatch(rf"(.+[ _.-])?{_FLAG}|qc_.+", name, re.IGNORECASE) is not None
 
 
 def flags_of(name: str, attrs: Mapping[str, Any], candidates: Iterable[str]) -> list[str]:
     """Give those that it names, and those named after it, its time, its place or none."""
-    own = re.compile(rf"(({re.escape(name)}|{_TIME_OR_PLACE})[ _.-])?{_FLAG}", re.IGNORECASE)
+    subject = f"({re.escape(name)}|{_TIME_OR_PLACE})"
+    own = re.compile(rf"({subject}[ _.-])?{_FLAG}|qc_{subject}", re.IGNORECASE)
     named = str(attrs.get("ancillary_variables", "")).split()
     return [other for other in candidates if other in named or own.fullmatch(other)]
 
@@ -83,20 +84,27 @@ def _marked_bad(flags: Flags) -> np.ndarray | None:
     return np.asarray(bad) & ~np.isnan(flags.values) if isinstance(bad, np.ndarray) else bad
 
 
+def bad_marks(label: str, flags: Flags, good: str | None) -> np.ndarray | None:
+    """Mark the `flags` that are not among the `good` or, without any, mean bad."""
+    if good == "none":
+        return None
+    bad = ~_is_among(flags.values, good.replace(" ", "").split(",")) if good else _marked_bad(flags)
+    if bad is None:
+        _log.warning(
+            "%r seems to flag quality, and does not say which flags are bad. To keep only some, "
+            "give --good-flags, as in --good-flags=1,2.", label,
+        )  # fmt: skip
+    return bad
+
+
 def without_flagged(
-    name: str, values: np.ndarray, flags: Mapping[str, Flags], good: str | None
+    name: str, values: np.ndarray, marks: Mapping[str, np.ndarray | None]
 ) -> np.ndarray:
-    """Make gaps of the values whose `flags` are not among the `good` or, without any, mean bad."""
-    for label, own in flags.items() if good != "none" else ():
-        if own.values.shape not in (values.shape, (len(values), 1)):
+    """Make gaps of the values that any of the flags' `marks` fit."""
+    for label, bad in marks.items():
+        if bad is None or bad.shape not in (values.shape, (len(values), 1)):
             continue
-        bad = ~_is_among(own.values, good.replace(" ", "").split(",")) if good else _marked_bad(own)
-        if bad is None:
-            _log.warning(
-                "%r seems to flag the quality of %r, and does not say which flags are bad. To keep "
-                "only some, give --good-flags, as in --good-flags=1,2.", label, name,
-            )  # fmt: skip
-        elif count := int(loaded((bad & ~np.isnan(values)).sum())):
+        if count := int(loaded((bad & ~np.isnan(values)).sum())):
             _log.warning("%d values of %r are flagged in %r, and are gaps.", count, name, label)
             values = np.where(bad, values.dtype.type(np.nan), values)
     return values
