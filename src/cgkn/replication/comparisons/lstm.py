@@ -1,6 +1,8 @@
 """An LSTM from observations to hidden variables, after SHRED (Williams, Zahn and Kutz, 2024)."""
 
 import copy
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,9 +19,21 @@ from cgkn.training.linear.ridge import MemoryRegression
 
 UNITS, LAYERS, DECODER_UNITS = 64, 2, 128
 PEAK_RATE, RAMP_STEPS, WEIGHT_DECAY, CLIP = 0.006, 50, 0.3, 1.0
-WINDOWS, WINDOW_ROWS, WARM_UP = 16, 160, 20
+BATCH_ROWS, WARM_UP = 2560, 20
 VALIDATION, VALIDATIONS = 0.15, 50
 MEMORY = (1, 1, 3)
+
+
+class _Training(NamedTuple):
+    """It takes a `share` of the steps, on windows of so many `rows`."""
+
+    optimiser: str
+    share: float
+    rows: int
+
+
+# The first suits a short or noisy record, and the second a long one of a chaotic system.
+TRAININGS = _Training("adam", 0.2, 80), _Training("soap", 1, 160)
 
 
 class _Network(nn.Module):
@@ -34,22 +48,26 @@ class _Network(nn.Module):
         return self.decoder(self.memory(observations)[0][:, warm_up:])
 
 
-def _trained(x: Tensor, y: Tensor, cut: int, steps: int, seed: int) -> _Network:
-    """Train on the rows before the `cut`, and keep the weights that do best on those after it.
+def _trained(
+    x: Tensor, y: Tensor, cut: int, steps: int, seed: int, training: _Training
+) -> tuple[float, _Network]:
+    """Train on the rows before the `cut`. Give the least error on those after it, and its network.
 
-    It gets CGKN's optimiser, and like CGKN an RMS loss, which one lost track does not swamp.
+    Like CGKN it has an RMS loss, which one lost track does not swamp.
     """
+    steps, length = math.ceil(training.share * steps), min(training.rows, cut // 2)
     torch.manual_seed(seed)
     network = _Network(x.shape[1], y.shape[1])
     shapes: dict[Tensor, Shapes] = {weight: [weight.shape] for weight in network.parameters()}
-    optimiser, length = Optimiser(shapes, "soap", WEIGHT_DECAY), min(WINDOW_ROWS, cut // 2)
+    optimiser = Optimiser(shapes, training.optimiser, WEIGHT_DECAY)
     # A short record is overfitted within a hundred steps, so the validations begin close together.
     validated = np.geomspace(1, steps, VALIDATIONS).round()
     lowest, best = np.inf, network
 
     with progress_bar("LSTM", steps, True, unit="step") as bar:
         for step in range(1, steps + 1):
-            rows = torch.randint(cut - length + 1, (WINDOWS, 1)) + torch.arange(length)
+            starts = torch.randint(cut - length + 1, (BATCH_ROWS // training.rows, 1))
+            rows = starts + torch.arange(length)
             truth = y[rows[:, WARM_UP:]]
             errors = (network(x[rows], WARM_UP) - truth.nan_to_num()) * ~truth.isnan()
             network.zero_grad()
@@ -63,7 +81,7 @@ def _trained(x: Tensor, y: Tensor, cut: int, steps: int, seed: int) -> _Network:
                     estimate = network(x[None, cut - length :], length)[0]
                 if (error := nrmse(y[cut:].numpy(), estimate.numpy())) < lowest:
                     lowest, best = error, copy.deepcopy(network)
-    return best
+    return lowest, best
 
 
 class LSTM(Method):
@@ -81,7 +99,9 @@ class LSTM(Method):
         y = ((case.known - self.centre) / self.scale)[:, case.m :]
         self.memory = Memory(x.shape[1], case.m, MEMORY)
         cut = round(len(x) * (1 - VALIDATION))
-        self.network = _trained(torch.tensor(x).float(), torch.tensor(y).float(), cut, steps, seed)
+        tensors = torch.tensor(x).float(), torch.tensor(y).float()
+        trained = (_trained(*tensors, cut, steps, seed, training) for training in TRAININGS)
+        self.network = min(trained, key=lambda pair: pair[0])[1]
         errors = y - self._run(x)
         errors[:cut] *= 0
         recent = self._recent(x)
