@@ -81,10 +81,10 @@ def _with_signed_places(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _with_dates(table: pd.DataFrame) -> pd.DataFrame:
-    """Numbers whose units are CF's for a time become dates."""
+def _with_dates(table: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
+    """Numbers whose units are CF's for a time become dates, unless `wanted` as a variable."""
     for name, units in table.attrs.get("units", {}).items():
-        if name in table and table[name].ndim == 1 and " since " in units:
+        if " since " in units and name in table and name not in wanted and table[name].ndim == 1:
             times = decoded(xr.DataArray(table[name].to_numpy(), attrs={"units": units}))
             table = table.assign(**{name: times})
     return table
@@ -95,7 +95,7 @@ def with_usual_columns(
 ) -> pd.DataFrame:
     """Any name that is `wanted` as it stands is kept. Units go into `attrs["units"]`."""
     table = _with_signed_places(_with_units_apart(table, wanted))
-    table = table if plain_times else _with_dates(table)
+    table = table if plain_times else _with_dates(table, wanted)
     value, variable, units = (_synonym(table, ours, wanted) for ours in _SYNONYMS)
     if value and variable and table[variable].nunique() > (VALUE not in table or not wanted):
         table = table.rename(columns={value: VALUE, variable: VARIABLE})
