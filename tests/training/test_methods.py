@@ -12,6 +12,7 @@ import torch
 import xarray as xr
 from examples import ROOT, TOY, linear_series, rough_field
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from tqdm import tqdm
 
 import cgkn
@@ -42,6 +43,14 @@ class Perceptron(cgkn.DynamicalModel):
 
     def drift(self):
         return lambda z: self.frozen * self.last(self.layers(z))
+
+
+class Recomputing(Perceptron):
+    """It trades time for memory, in the way that only `backward` supports."""
+
+    def drift(self):
+        drift = super().drift()
+        return lambda z: checkpoint(drift, z, use_reentrant=True) if z.requires_grad else drift(z)
 
 
 class Affine(cgkn.ConditionalGaussianModel):
@@ -111,6 +120,15 @@ def test_the_papers_method_learns_a_nonlinear_system_with_its_defaults():
 def test_a_wrong_method_is_refused(series, keywords, cause):
     with pytest.raises(cgkn.CGKNError, match=cause):
         cgkn.fit(series[:300], "a", **keywords)
+
+
+def test_a_subclass_may_use_random_numbers_and_recompute_whatever_the_threads(series):
+    plain, recomputing = (
+        cgkn.fit(series[:300], "a", method=kind, steps=4, accumulate=3, threads=threads, **QUIET)
+        for kind, threads in [(Perceptron, 1), (Recomputing, 2)]
+    )
+    forecasts = (model.forecast(series, 3) for model in (plain, recomputing))
+    xr.testing.assert_allclose(*forecasts, rtol=1e-4)
 
 
 def test_the_ordinary_layers_of_a_subclass_are_trained(series, tmp_path):

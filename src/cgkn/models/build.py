@@ -113,6 +113,10 @@ def _check_shapes(model: DynamicalModel) -> None:
             )
 
 
+def is_users(model: DynamicalModel) -> bool:
+    return not type(model).__module__.startswith("cgkn.")
+
+
 def _register_constants(model: DynamicalModel) -> None:
     """Make a user's plain tensor attributes buffers, so that they go to a GPU with the rest."""
     for module in model.modules():
@@ -131,7 +135,7 @@ def build_model(
     """
     with seeded("cpu", seed):
         model = (model_class or KINDS[spec.kind])(spec).eval()
-        if not type(model).__module__.startswith("cgkn."):
+        if is_users(model):
             _register_constants(model)
             _check_shapes(model)
         return model

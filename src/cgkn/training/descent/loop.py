@@ -18,6 +18,7 @@ from torch import Tensor
 from cgkn.devices import cpu_threads, generators
 from cgkn.errors import CGKNError
 from cgkn.models.base import DynamicalModel
+from cgkn.models.build import is_users
 from cgkn.models.parts.networks import Network, Shapes
 from cgkn.models.report import Loss, StepsTaken
 from cgkn.progress import progress_bar
@@ -122,38 +123,55 @@ def _rate_factor(descent: Descent, step: int) -> float:
     return ramp * (1 + math.cos(math.pi * step / descent.steps)) / 2
 
 
-def _differentiate(part: Part, weights: list[Tensor]) -> tuple[dict[str, float], Sequence[Any]]:
-    """Give its terms, and each weight's gradient or None."""
+def _values(terms: Terms) -> dict[str, float]:
+    return {name: term.item() for name, term in terms.items()}
+
+
+def _backward(part: Part) -> dict[str, float]:
     terms = part()
-    total = reduce(add, terms.values())
-    gradients: Sequence[Any] = [None] * len(weights)
-    if total.requires_grad and weights:
-        gradients = torch.autograd.grad(total, weights, allow_unused=True)
-    return {name: term.item() for name, term in terms.items()}, gradients
+    if (total := reduce(add, terms.values())).requires_grad:
+        total.backward()
+    return _values(terms)
 
 
-def _set_gradients(parts: Sequence[Part], weights: list[Tensor]) -> dict[str, float]:
-    """Give the loss by term. Any threads share out the parts, which are added up in their order."""
-    differentiate = partial(_differentiate, weights=weights)
-    if (threads := min(torch.get_num_threads(), len(parts))) > 1:
-        with cpu_threads(1), ThreadPoolExecutor(threads) as pool:
-            found = [*pool.map(differentiate, parts)]
-    else:
-        found = [*map(differentiate, parts)]
-    by_part, gradients = zip(*found, strict=True)
+def _gradients(part: Part, weights: list[Tensor]) -> tuple[dict[str, float], Sequence[Any]]:
+    terms = part()
+    if not (weights and (total := reduce(add, terms.values())).requires_grad):
+        return _values(terms), [None] * len(weights)
+    return _values(terms), torch.autograd.grad(total, weights, allow_unused=True)
+
+
+def _backward_in_threads(
+    parts: Sequence[Part], weights: list[Tensor], threads: int
+) -> Sequence[dict[str, float]]:
+    """The gradients are added in the parts' order, so they are the very same as in one thread."""
+    with cpu_threads(1), ThreadPoolExecutor(threads) as pool:
+        found = pool.map(partial(_gradients, weights=weights), parts)
+        by_part, gradients = zip(*found, strict=True)
     for weight, *own in zip(weights, *gradients, strict=True):
-        present = [gradient for gradient in own if gradient is not None]
-        weight.grad = reduce(add, present).clone() if present else None
+        if present := [gradient for gradient in own if gradient is not None]:
+            weight.grad = reduce(add, present).clone()
+    return by_part
+
+
+def _set_gradients(parts: Sequence[Part], weights: list[Tensor], threads: int) -> dict[str, float]:
+    """Give the loss by term."""
+    for weight in weights:
+        weight.grad = None
+    if min(threads, len(parts)) > 1:
+        by_part = _backward_in_threads(parts, weights, threads)
+    else:
+        by_part = [_backward(part) for part in parts]
     names = dict.fromkeys(name for terms in by_part for name in terms)
     return {name: sum(terms.get(name, 0.0) for terms in by_part) for name in names}
 
 
 def _take_step(
-    descent: Descent, optimisers: list[tuple[Optimiser, float]], step: int
+    descent: Descent, optimisers: list[tuple[Optimiser, float]], step: int, threads: int
 ) -> dict[str, float] | None:
     """Take one step and give its loss by term. A gradient that is not finite changes nothing."""
     weights = [weight for optimiser, _ in optimisers for weight in optimiser.weights]
-    terms = _set_gradients(descent.loss(step), weights)
+    terms = _set_gradients(descent.loss(step), weights, threads)
     gradients = [weight.grad for weight in weights if weight.grad is not None]
     if not gradients:
         return terms
@@ -202,10 +220,12 @@ def descend(
         run.note(descent.validate(), model)
         run.stale = 0
 
+    # A user's model may draw random numbers or keep a state, so its parts come one at a time.
+    threads = 1 if is_users(model) else torch.get_num_threads()
     bar = progress_bar(descent.name, descent.steps, progress, initial=run.step, unit="step")
     with bar, _mode(model, training=True):
         while run.step < descent.steps and not 0 < selection.patience <= run.stale:
-            terms = _take_step(descent, optimisers, run.step)
+            terms = _take_step(descent, optimisers, run.step, threads)
             run.step += 1
             if terms is None:
                 run.skipped += 1
