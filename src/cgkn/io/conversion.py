@@ -18,7 +18,7 @@ from cgkn.io.options import ReadOptions
 from cgkn.io.series import Series, Variable, listed, numbered
 from cgkn.io.tables.numbers import as_numbers
 from cgkn.io.times.axis import TimeStep, rows_within
-from cgkn.io.times.columns import assemble, is_time_name, time_columns
+from cgkn.io.times.columns import assemble, is_marked_as_time, is_time_name, time_columns
 from cgkn.io.times.dates import UnreadableTime
 
 MOST_UNREADABLE = 100
@@ -105,8 +105,8 @@ def long_keys(times: pd.Index, labels: pd.DataFrame, options: ReadOptions) -> li
 
 def _places_it(name: str, attrs: Mapping[Any, Any]) -> bool:
     """Say whether it gives the others' time or place. A name such as `level` cannot tell."""
-    is_time = attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
-    return is_time or role_of(name, attrs) in (LATITUDE, LONGITUDE) or is_vertical("", attrs)
+    is_on_globe = role_of(name, attrs) in (LATITUDE, LONGITUDE)
+    return is_marked_as_time(attrs) or is_on_globe or is_vertical("", attrs)
 
 
 def with_flags_applied(
@@ -131,9 +131,10 @@ def with_flags_applied(
 
 def from_frame(
     frame: pd.DataFrame, options: ReadOptions, step: TimeStep | None, by_line: bool = False
-) -> Series:
-    """A frame in memory may have its time in the index. One from a file is indexed by line.
+) -> tuple[Series, np.ndarray]:
+    """Give the series, and the frame's rows that it was made of.
 
+    A frame in memory may have its time in the index. One from a file is indexed by line.
     A long table becomes fields, unless it is wanted `by_line`.
     """
     if frame.empty:
@@ -205,4 +206,4 @@ def from_frame(
             name if name in units else name.rpartition("_")[0] * (name not in names)
         ):
             variable.attrs["units"] = unit
-    return series
+    return series, rows

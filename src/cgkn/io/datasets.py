@@ -25,12 +25,13 @@ from cgkn.io.grids.netcdf import in_blocks
 from cgkn.io.grids.places import role_of_name
 from cgkn.io.networks import as_fields
 from cgkn.io.options import ReadOptions
-from cgkn.io.sampling import as_lines, fullest, is_sampled, with_times
+from cgkn.io.sampling import LINE, as_lines, fullest, is_sampled
 from cgkn.io.series import LABEL, Series, Variable, listed, numbered
 from cgkn.io.times.axis import TimeStep, rows_within
-from cgkn.io.times.columns import assemble, is_clock_name, is_time_name
+from cgkn.io.times.columns import assemble, is_clock_name, is_marked_as_time, is_time_name
 from cgkn.io.times.stamps import Periods, TimeAxis, starts_of
 
+NOT_A_TIME = np.iinfo(np.int64).min  # xarray writes that, and names no fill value.
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "axis", "positive", LABEL)
 _log = logging.getLogger("cgkn")
 
@@ -46,8 +47,7 @@ def time_name(data: xr.Dataset, named: str | None) -> str:
     axes = [name for name, own in every.items() if own.ndim == 1]
     single = [str(name) for name in data.coords if not every[str(name)].ndim]
     marked = {*data.coords.to_dataset().cf.axes.get("T", ())}
-    marked |= {n for n, own in every.items() if own.attrs.get("standard_name") == "time"}
-    marked |= {n for n, own in every.items() if own.attrs.get("axis") == "T"}
+    marked |= {n for n, own in every.items() if is_marked_as_time(own.attrs)}
 
     def timed(names: list[str]) -> list[str]:
         """The most certain kind of sign that any of them has. A variable may spell the times of
@@ -217,13 +217,23 @@ def text_columns(lines: xr.Dataset) -> dict[str, np.ndarray]:
     }
 
 
+def timed_lines(data: xr.Dataset, names: list[str], time: str | None) -> xr.Dataset:
+    """Give the lines of the named variables, but for any whose time is a fill value."""
+    lines = as_lines(data, names)
+    values = lines[time_name(lines, time)].values
+    unknown = values == NOT_A_TIME if values.dtype == np.int64 else pd.isna(values)
+    if not unknown.any():
+        return lines
+    _log.warning("%d observation(s) have no time, and are left out.", unknown.sum())
+    return lines.isel({LINE: ~unknown})
+
+
 def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
     """Samples with times of their own are read as a long table is, and so are fields to regrid."""
     gridded = [name for name in options.gridded if name in data.variables]
     if not gridded and not is_sampled(data, time_of(data, options)):
         return from_dataset(data, options, step)
-    lines = as_lines(data, gridded or fullest(data))
-    lines = with_times(lines, time_name(lines, options.time))
+    lines = timed_lines(data, gridded or fullest(data), options.time)
     lines = lines.rename(
         {
             k: role

@@ -12,7 +12,7 @@ import xarray as xr
 from cgkn.blocks import loaded, summed
 from cgkn.errors import CGKNError
 from cgkn.io.conversion import from_frame
-from cgkn.io.datasets import from_dataset, text_columns, time_name, time_of
+from cgkn.io.datasets import from_dataset, text_columns, time_of, timed_lines
 from cgkn.io.grids.footprints import footprints
 from cgkn.io.grids.interpolation import Extent, Stencils, stencils
 from cgkn.io.grids.places import (
@@ -31,7 +31,7 @@ from cgkn.io.networks import VALUE, VARIABLE
 from cgkn.io.options import ReadOptions
 from cgkn.io.reading import Opened, Table
 from cgkn.io.record import Schema
-from cgkn.io.sampling import as_lines, is_sampled, with_times
+from cgkn.io.sampling import is_sampled
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import TimeStep
 from cgkn.io.times.placing import durations_in_steps
@@ -39,7 +39,6 @@ from cgkn.observations.operators import AREA, POINT, Operators
 from cgkn.observations.table import taken
 
 RADIUS, DURATION = "radius", "duration"
-NUMBER = "cgkn line number"
 BLOCK_PLACES = 2**17
 _LIMITS = {LATITUDE: (-90, 90), LONGITUDE: (-360, 720)}
 _log = logging.getLogger("cgkn")
@@ -162,15 +161,10 @@ def read_long(
         names = {n: flat[n].to_numpy(str) for n in worded if n == VARIABLE or _is_label(n, schema)}
         numbers = flat.drop(columns=[*names, *[DURATION] * has_durations])
         expected = replace(options.expected, columns=(*options.expected.columns, *wanted))
-        if expected.feed:  # It loses any line whose time cannot be read.
-            numbers = numbers.assign(**{NUMBER: np.arange(len(numbers))})
-        series = from_frame(numbers, replace(options, expected=expected), step, by_line=True)
-        kept = (
-            series.variables.pop(NUMBER).values[:, 0].astype(int) if expected.feed else slice(None)
-        )
+        series, rows = from_frame(numbers, replace(options, expected=expected), step, by_line=True)
+        kept = rows if len(rows) < len(numbers) else slice(None)
         return Lines(series, names, durations, table.attrs.get("units", {})).beside(kept)
-    flat = as_lines(table, [*quantities, VALUE])
-    flat = with_times(flat, time_name(flat, options.time))
+    flat = timed_lines(table, [*quantities, VALUE], options.time)
     if has_durations and DURATION in flat:
         units = str(flat[DURATION].attrs.get("units", ""))
         durations = durations_in_steps(pd.Series(flat[DURATION].values), units, step)

@@ -152,7 +152,7 @@ def rows_as_they_come(
         series = from_any_dataset(table, options, step)
         settled = table.attrs.get(CODES)
     else:
-        series = from_frame(table, options, step, by_line=options.grid is not None)
+        series, _ = from_frame(table, options, step, by_line=options.grid is not None)
         settled = None
     missing = options.missing
     if missing is None and (settled == "kept" or (settled == "masked" and not for_model)):

@@ -4,7 +4,6 @@ Points, time series, trajectories, profiles and swaths differ only in which dime
 and places lie along. A ragged array is first given one value of everything for each sample.
 """
 
-import logging
 from collections.abc import Collection
 
 import numpy as np
@@ -17,8 +16,6 @@ from cgkn.io.grids.coordinates import time_of_many_dimensions
 from cgkn.io.grids.places import is_station_name
 
 LINE = "reading"
-NOT_A_TIME = np.iinfo(np.int64).min  # xarray writes that, and names no fill value.
-_log = logging.getLogger("cgkn")
 
 
 def _instances(data: xr.Dataset, name: str) -> tuple[str, xr.Variable] | None:
@@ -91,13 +88,3 @@ def as_lines(data: xr.Dataset, names: Collection[str]) -> xr.Dataset:
     if identifiers and not is_station_name(identifiers[0]):
         lines["station"] = lines.pop(identifiers[0])
     return xr.Dataset(lines, attrs=data.attrs)
-
-
-def with_times(lines: xr.Dataset, time: str) -> xr.Dataset:
-    """Leave out any lines whose `time` is a fill value."""
-    values = lines[time].values
-    unknown = values == NOT_A_TIME if values.dtype == np.int64 else pd.isna(values)
-    if not unknown.any():
-        return lines
-    _log.warning("%d observation(s) have no time, and are left out.", unknown.sum())
-    return lines.isel({LINE: ~unknown})

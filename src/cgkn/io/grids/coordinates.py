@@ -9,7 +9,7 @@ import xarray as xr
 from cgkn.blocks import loaded
 from cgkn.io.grids.cf import decoded, has_epoch
 from cgkn.io.grids.places import LATITUDE, LONGITUDE, role_of
-from cgkn.io.times.columns import is_time_name
+from cgkn.io.times.columns import is_marked_as_time, is_time_name
 
 _log = logging.getLogger("cgkn")
 
@@ -56,10 +56,9 @@ def time_of_many_dimensions(data: xr.Dataset) -> str | None:
         own.attrs.get("bounds") or own.encoding.get("bounds") for own in data.variables.values()
     }
     for name, own in data.variables.items():
-        is_marked = own.attrs.get("standard_name") == "time" or own.attrs.get("axis") == "T"
         is_dated = own.dtype.kind == "M" or has_epoch(own)
         is_named = str(name).lower() in ("time", "valid_time") and is_dated
-        if own.ndim > 1 and (is_marked or is_named) and name not in bounds:
+        if own.ndim > 1 and (is_marked_as_time(own.attrs) or is_named) and name not in bounds:
             return str(name)
     return None
 

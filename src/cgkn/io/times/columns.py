@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime
@@ -48,6 +49,10 @@ def is_clock_name(name: str) -> bool:
 
 def is_time_name(name: str) -> bool:
     return name == "t" or is_clock_name(name) or _word(name) in _YEAR
+
+
+def is_marked_as_time(attrs: Mapping[Any, Any]) -> bool:
+    return attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
 
 
 def _first(column: pd.Series) -> Any:

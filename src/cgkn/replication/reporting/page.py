@@ -101,7 +101,7 @@ def render_report(
             (t["caption"], score_table(scores, t["experiments"], intervals=True))
             for t in tables.values()
         ],
-        comparisons=None if comparisons is None else [comparison_table(comparisons)],
+        comparisons=None if comparisons is None else comparison_table(comparisons),
         bands=band_table(scores),
         equations={name: [*starmap(as_text, own.items())] for name, own in equations.items()},
         figures=[
