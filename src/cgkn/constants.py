@@ -9,6 +9,8 @@ from typing import NamedTuple
 class NetworkConstants(NamedTuple):
     # The linear paths see the whole memory. Networks that saw more levels mostly fitted noise.
     levels_seen: int = 2
+    # In a local model, features of size one stand for a displacement of about so many cells.
+    displacement_cells: float = 4.0
 
 
 class FilterConstants(NamedTuple):
@@ -52,6 +54,26 @@ class ExtendedConstants(NamedTuple):
     error_step: float = 2.0
 
 
+class LocalisationConstants(NamedTuple):
+    # An ensemble's taper ends at this many radii.
+    taper_radii: float = 3.0
+    # Small scales go together over about so many cells, and so do not all cancel in an area.
+    correlated_cells: float = 64.0
+    # In a tile, rounding needs this much variance in every scaled observation.
+    least_variance: float = 1e-6
+
+
+class LinearisationConstants(NamedTuple):
+    """These steer the regression that makes a nonlinear observation operator linear."""
+
+    iterations: int = 2
+    # The quadrature has up to so many points in all, and so many nodes along each field.
+    most_points: int = 250
+    most_nodes: int = 7
+    # A flat function still gets this slope, in errors for each climatological deviation.
+    least_slope: float = 0.01
+
+
 class BandConstants(NamedTuple):
     """These steer the running statistics of the observations, and the band that they predict."""
 
@@ -88,5 +110,7 @@ class Constants(NamedTuple):
     network: NetworkConstants = NetworkConstants()
     filter: FilterConstants = FilterConstants()
     extended: ExtendedConstants = ExtendedConstants()
+    localisation: LocalisationConstants = LocalisationConstants()
+    linearisation: LinearisationConstants = LinearisationConstants()
     band: BandConstants = BandConstants()
     observations: ObservationConstants = ObservationConstants()

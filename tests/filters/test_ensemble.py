@@ -31,7 +31,7 @@ def test_without_a_taper_it_conditions_the_members_gaussian_and_the_earlier_rows
     window = rng.standard_normal((2, 2, grid.sites, MEMBERS), np.float32)
     cells, weights = rng.integers(12, size=(4, 2)), rng.random((4, 2))
     values, variances = rng.standard_normal(4), rng.uniform(0.1, 1, 4)
-    flat = gaussian_taper(grid, 0)
+    flat = gaussian_taper(grid, 0, 3)
     after, likelihood = analysed(window, flat, cells, weights, values, variances)
 
     measured = (weights[..., None] * window[-1].reshape(12, -1)[cells]).sum(1)
@@ -46,7 +46,7 @@ def test_without_a_taper_it_conditions_the_members_gaussian_and_the_earlier_rows
 
 @pytest.mark.parametrize("periodic", [False, True])
 def test_an_observation_fades_with_distance_and_crosses_only_a_periodic_edge(periodic):
-    taper = gaussian_taper(Grid((1, 20), (False, periodic)), 2)
+    taper = gaussian_taper(Grid((1, 20), (False, periodic)), 2, 3)
     alike = np.random.default_rng(0).standard_normal(MEMBERS, np.float32)
     window = np.tile(alike, (1, 1, 20, 1))
     one = np.array([[1]]), np.ones((1, 1)), np.full(1, 5.0), np.ones(1)

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import cgkn
 from cgkn.filters import kalman
-from cgkn.filters.tiled import LEAST_VARIANCE, TiledFilter
+from cgkn.filters.tiled import TiledFilter
 from cgkn.models.parts import tiles
 from cgkn.observations.table import Observations
 
@@ -61,7 +61,7 @@ def prior(model):
 
 def posterior(model, given):
     (mean, C), at = prior(model), given.steps * CELLS + given.sensors
-    least = LEAST_VARIANCE * model.variable_units()[1][0] ** 2
+    least = model.spec.constants.localisation.least_variance * model.variable_units()[1][0] ** 2
     S = C[np.ix_(at, at)] + np.diag(given.errors**2 + least)
     gain = np.linalg.solve(S, C[at]).T
     likelihood = multivariate_normal(mean[at], S).logpdf(given.values)

@@ -14,7 +14,7 @@ TORUS, NO_INPUTS = Grid((40, 48), (True, True)), torch.zeros(1, 0)
 
 def network_and_fields(grid):
     torch.manual_seed(0)
-    network = LocalNetwork(grid, torch.ones(1, *grid.shape, 2), 0, Architecture(channels=4))
+    network = LocalNetwork(grid, torch.ones(1, *grid.shape, 2), 0, Architecture(channels=4), 4)
     for layer in (network.last, network.first_guess, network.displacement):
         torch.nn.init.normal_(layer.weight, std=0.2)
     return network.requires_grad_(False), torch.randn(1, *grid.shape, 2)

@@ -25,23 +25,24 @@ from cgkn.models.parts.memory import carried_forward
 from cgkn.observations.table import Observations
 from cgkn.progress import Advance, unwatched
 
-# The taper ends at this many radii.
-_RADII = 3
 # Filtering so many sites far outweighs a call's own set-up.
 _SITES_A_LOOK = 1000
 
 
-def gaussian_taper(grid: Grid, radius: int) -> Taper:
-    """Give ρ = exp(−d² / 2 radius²), for distances d in cells. A radius of 0 stands for none."""
+def gaussian_taper(grid: Grid, radius: int, radii: float) -> Taper:
+    """Give ρ = exp(−d² / 2 radius²), for distances d in cells, out to so many `radii`.
+
+    A radius of 0 stands for none.
+    """
     parts, width = [], radius or np.inf
     for size, wraps in zip(*grid, strict=True):
-        reach = int(min(_RADII * width, size // 2 if wraps else size - 1))
+        reach = int(min(radii * width, size // 2 if wraps else size - 1))
         offsets = np.arange(-reach, reach + 1)[: size if wraps else None]
         places = np.arange(size)[:, None] + offsets
         inside = wraps | ((places >= 0) & (places < size))
         parts += [places % size, np.exp(-((offsets / width) ** 2) / 2) * inside]
     rows, row_weights, columns, column_weights = parts
-    return Taper(rows, row_weights, columns, column_weights, np.exp(-(_RADII**2) / 2))
+    return Taper(rows, row_weights, columns, column_weights, np.exp(-(radii**2) / 2))
 
 
 class Members(NamedTuple):
@@ -154,7 +155,8 @@ class EnsembleFilter(Filter):
 
     def __init__(self, model: LocalModel, band: bool = True) -> None:
         super().__init__(model, band)
-        self.taper = gaussian_taper(model.grid, model.recipe.filter.localisation_radius)
+        radii = model.spec.constants.localisation.taper_radii
+        self.taper = gaussian_taper(model.grid, model.recipe.filter.localisation_radius, radii)
         self.longest_look = max(1, _SITES_A_LOOK // model.grid.sites)
         self.centre, self.scale = model.variable_units()
         samples = np.ascontiguousarray(model.samples.cpu().numpy().T)

@@ -13,16 +13,13 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from cgkn.constants import LinearisationConstants
 from cgkn.filters.base import Filter
 from cgkn.filters.estimate import Belief, Estimate
-from cgkn.models.parts.basis import Basis
+from cgkn.models.base import Spec
 from cgkn.observations.functions import Function
 from cgkn.observations.operators import FUNCTION, Operators
 from cgkn.observations.table import Observations
-
-ITERATIONS, MOST_POINTS, MOST_NODES = 2, 250, 7
-# A flat function still gets this slope, in errors for each climatological deviation.
-LEAST_SLOPE = 0.01
 
 
 def _nonlinear(observations: Observations) -> np.ndarray:
@@ -37,9 +34,11 @@ def with_single_rows(observations: Observations) -> list[slice]:
     return [slice(*pair) for pair in pairwise(cuts)] or [slice(0, 0)]
 
 
-def _regression(function: Function, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, ...]:
+def _regression(
+    function: Function, mean: np.ndarray, std: np.ndarray, constants: LinearisationConstants
+) -> tuple[np.ndarray, ...]:
     """Give b, A (fields, N) and Ω, by Gauss–Hermite quadrature over those moments (fields, N)."""
-    count = int(np.clip(MOST_POINTS ** (1 / len(mean)), 2, MOST_NODES))
+    count = int(np.clip(constants.most_points ** (1 / len(mean)), 2, constants.most_nodes))
     nodes, shares = np.polynomial.hermite_e.hermegauss(count)
     at = np.array([*product(range(count), repeat=len(mean))])
     points, weights = nodes[at].T, shares[at].prod(1) / shares.sum() ** len(mean)
@@ -50,9 +49,11 @@ def _regression(function: Function, mean: np.ndarray, std: np.ndarray) -> tuple[
 
 
 def _about(
-    estimate: Estimate, observations: Observations, basis: Basis, functions: Sequence[Function]
+    estimate: Estimate, observations: Observations, spec: Spec, functions: Sequence[Function]
 ) -> tuple[Observations, np.ndarray]:
     """Linearise one row's. Each is divided by a slope, into the units of its weightiest field."""
+    basis, constants = spec.basis, spec.constants.linearisation
+    assert basis is not None
     columns, weights, kinds = observations.own_operators
     values, errors = np.array(observations.values, float), np.array(observations.errors, float)
     slopes = np.ones(len(values))
@@ -67,11 +68,11 @@ def _about(
         of_cells = part.mean(estimate.mean)[0], deviations, part.scale
         mean, std, usual = ((by_field * one[at]).sum(-1) for one in of_cells)
         usual = usual + 1e-9 * np.abs(mean) + 1e-30
-        level, A, rest = _regression(function, mean, np.maximum(std, 1e-4 * usual))
+        level, A, rest = _regression(function, mean, np.maximum(std, 1e-4 * usual), constants)
 
         total = np.sqrt(errors[own] ** 2 + rest)
         main, each = (np.abs(A) * usual).argmax(0), np.arange(len(own))
-        least = LEAST_SLOPE * total / usual[main, each] + 1e-300
+        least = constants.least_slope * total / usual[main, each] + 1e-300
         A[main, each] = slopes[own] = np.copysign(
             np.maximum(abs(A[main, each]), least), A[main, each]
         )
@@ -95,10 +96,9 @@ def linearised(
     """Give a piece's observations as linear ones, and any slopes that they were divided by."""
     if not (nonlinear := _nonlinear(observations)).any():
         return observations, None
-    basis, linear, slopes = method.model.spec.basis, observations.without(nonlinear), None
-    assert basis is not None
-    for _ in range(ITERATIONS):
-        linear, slopes = _about(method.filter(linear, belief)[0], observations, basis, functions)
+    spec, linear, slopes = method.model.spec, observations.without(nonlinear), None
+    for _ in range(spec.constants.linearisation.iterations):
+        linear, slopes = _about(method.filter(linear, belief)[0], observations, spec, functions)
     return linear, slopes
 
 

@@ -13,7 +13,6 @@ from scipy.linalg import block_diag
 from cgkn.filters.kalman import Dynamics, Linear
 from cgkn.filters.sums import Sums
 from cgkn.models.multiscale import MultiscaleModel
-from cgkn.models.parts.tiles import CORE
 from cgkn.observations.operators import AREA, POINT, Operators
 from cgkn.observations.places import Places
 from cgkn.observations.table import Observations
@@ -117,9 +116,11 @@ class Tile:
         outside = (self.scales.representation[used] * ~inside)[rows]
         lacking = (weights**2 * outside).sum(1)
         if (areas := kinds == AREA).any():
-            # Small scales go together over about a core, and so do not all cancel in an area.
+            parts = operators.independent_parts(
+                self.model.spec.constants.localisation.correlated_cells
+            )
             together = (weights * np.sqrt(outside)).sum(1) ** 2
-            lacking = np.where(areas, together / operators.independent_parts(CORE), lacking)
+            lacking = np.where(areas, together / parts, lacking)
         if count := len(self.new):
             of_new = np.hstack([np.zeros((count, self.size - 2 * count)), *[np.eye(count)] * 2])
             table, known = np.vstack([table, of_new]), np.isin(places, self.new)

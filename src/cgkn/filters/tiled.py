@@ -23,8 +23,6 @@ from cgkn.observations.places import Places
 from cgkn.observations.table import Observations
 from cgkn.progress import Advance, unwatched
 
-# Rounding needs this much variance in every scaled observation.
-LEAST_VARIANCE = 1e-6
 # A row's number, its analysis, and the mean (·, cases) and covariance of some sums of the state.
 Rows = Iterator[tuple[int, Analysis, np.ndarray, np.ndarray]]
 
@@ -118,7 +116,8 @@ class TiledFilter(Filter):
             weights = weights * np.where(own, 1, around.slope(usual) / units.slope(scaled)[:, None])
             operators, each = Operators(columns, weights, kinds), np.arange(len(values))
             observations = observations._replace(operators=operators, which=each, values=values)
-        stated = units.variance(values, np.nan_to_num(observations.errors)) + LEAST_VARIANCE
+        least = self.model.spec.constants.localisation.least_variance
+        stated = units.variance(values, np.nan_to_num(observations.errors)) + least
         unknown = np.where(np.isnan(observations.errors), self.points.variables[sensors], -1)
         places = self.places.of(observations)
         noted = belief._replace(running={**belief.running, "clock_sums": clock_sums})

@@ -41,7 +41,8 @@ class LocalModel(StochasticModel):
         torch.empty(LARGE_BLOCK_BYTES, dtype=torch.uint8)
         self.grid = spec.basis.grid
         sea = self.as_fields(torch.tensor(spec.basis.sea)[None])
-        self.network = LocalNetwork(self.grid, sea, self.given, self.recipe.architecture)
+        cells = spec.constants.network.displacement_cells
+        self.network = LocalNetwork(self.grid, sea, self.given, self.recipe.architecture, cells)
         self.register_buffer("limits", torch.zeros(2, sea.shape[-1]))
         for name in ("samples", "residuals"):
             self.register_buffer(name, torch.zeros(self.recipe.filter.members, self.hidden))

@@ -15,8 +15,6 @@ from cgkn.models.parts.grid import Grid
 from cgkn.recipe import Architecture
 
 _FIRST_WIDTH, _BLOCK_WIDTH, _CUBIC_REACH = 5, 3, 2
-# Features of size one stand for a displacement of about so many cells.
-_STRIDE = 4
 
 
 class Patch(NamedTuple):
@@ -144,7 +142,14 @@ class LocalNetwork(nn.Module):
 
     sea: Tensor
 
-    def __init__(self, grid: Grid, sea: Tensor, inputs: int, architecture: Architecture) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        sea: Tensor,
+        inputs: int,
+        architecture: Architecture,
+        displacement_cells: float,
+    ) -> None:
         super().__init__()
         fields, channels = sea.shape[-1], architecture.channels
         self.register_buffer("sea", sea.float(), persistent=False)
@@ -158,7 +163,7 @@ class LocalNetwork(nn.Module):
         self.forcing = nn.Parameter(torch.zeros(inputs, channels))
         self.blocks = nn.ModuleList(ProductBlock(grid, channels, d) for d in architecture.dilations)
         self.last = nn.Linear(channels, fields, bias=False)
-        self.grid = grid
+        self.grid, self.displacement_cells = grid, displacement_cells
         self.displacement = nn.Linear(channels, len(grid.axes), bias=False)
         self.arrived = Convolution(grid, fields, channels, _FIRST_WIDTH)
         for layer in (self.first_guess, self.displacement, self.last):
@@ -172,7 +177,7 @@ class LocalNetwork(nn.Module):
 
     def _far_field_midway(self, fields: Tensor) -> Tensor:
         """A velocity changes within a row, for causes far away. So take a half step first."""
-        displacement = _STRIDE * self.far_field(fields, self.first_guess.weight)
+        displacement = self.displacement_cells * self.far_field(fields, self.first_guess.weight)
         return cast(Tensor, self.far_field(upstream(self.grid, fields, displacement, WHOLE_GRID)))
 
     def forward(self, fields: Tensor, inputs: Tensor, patch: Patch = WHOLE_GRID) -> Tensor:
@@ -190,6 +195,7 @@ class LocalNetwork(nn.Module):
 
         for block in self.blocks[:-1]:
             features = through(block, features)
-        carried = upstream(self.grid, fields, _STRIDE * self.displacement(features), patch)
+        displacement = self.displacement_cells * self.displacement(features)
+        carried = upstream(self.grid, fields, displacement, patch)
         features = through(self.blocks[-1], self.arrived(carried, patch).add_(features))
         return (carried + self.last(features) + constants) * sea

@@ -12,9 +12,10 @@ Arrays = dict[str, np.ndarray]
 # Format 1 did not keep the range of the training data. This many deviations stand in for it.
 RANGE_DEVIATIONS = 4
 FORMAT_2_DAMPING = 1e-3
-# The constants of the releases that wrote formats 1 to 3.
+# The constants of the releases that wrote formats 1 to 3, and the first values of those that
+# they lacked.
 FORMAT_3_CONSTANTS = {
-    "network": {"levels_seen": 2},
+    "network": {"levels_seen": 2, "displacement_cells": 4.0},
     "filter": {
         "variance_ceiling": 2.0, "smallest_spread": 0.01, "member_limit": 8.0,
         "divergence_limit": 1e6,
@@ -24,6 +25,8 @@ FORMAT_3_CONSTANTS = {
         "largest_square": 9.0, "usual_square": 2.0, "alarm": 16.0, "most_counted": 4.0,
         "first_error": 0.3, "first_evidence": 4.0, "remembered": 2000.0, "error_step": 2.0,
     },
+    "localisation": {"taper_radii": 3.0, "correlated_cells": 64.0, "least_variance": 1e-6},
+    "linearisation": {"iterations": 2, "most_points": 250, "most_nodes": 7, "least_slope": 0.01},
     "band": {
         "innovation_spans": [3, 30], "largest_square": 25.0, "outage_horizons": [1, 6],
         "most_watched": 16, "silence_horizons": 8.0, "largest_ratio": 16.0, "excess_from": 2.0,
