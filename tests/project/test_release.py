@@ -1,4 +1,4 @@
-"""What the releases promised. Versions 1.0, 1.1 and 1.2 wrote the models of format 1, 2 and 3."""
+"""What the releases promised. Versions 1.0 to 1.3 wrote the models of formats 1 to 4."""
 
 import json
 
@@ -75,14 +75,15 @@ def test_a_stored_field_model_and_its_stream_go_on_as_they_did():
     assert_same(stream.update(data.isel(later)), parts["filtered"].isel(later))
 
 
-@pytest.mark.parametrize("sensors", ["fixed", "moving"])
-def test_models_of_format_3_go_on_as_they_did_and_their_streams_take_a_late_row(sensors):
-    model, parts = cgkn.load(STORED / f"{sensors}_format3.cgkn"), stored_results(sensors)
+@pytest.mark.parametrize("name", ["fixed", "moving", "sensors", "loop", "multiscale", "local"])
+def test_models_from_format_3_go_on_as_they_did_and_their_streams_take_a_late_row(name):
+    (path,), (state,) = (STORED.glob(f"{name}_format?.{kind}") for kind in ("cgkn", "state"))
+    model, parts = cgkn.load(path), stored_results(name)
     data, later = parts["data"], {"time": slice(12, None)}
     assert_same(model.assimilate(data), parts["filtered"])
     assert_same(model.assimilate(data, smooth=True), parts["smoothed"])
     assert_same(model.forecast(data, 5, members=20), parts["forecast"])
-    stream = model.stream(STORED / f"{sensors}_format2.state")
+    stream = model.stream(state)
     found = stream.update(data.isel(time=[12, *range(15, 30)]))
     assert_same(found[["temp", "temp_std"]], parts["filtered"][["temp", "temp_std"]].isel(later))
 

@@ -18,8 +18,16 @@ from cgkn.constants import Constants
 PARTS_IN_USE = tuple(
     f"cgkn.{part}" for part in ("observations", "models", "filters", "calibration")
 )
-# These are the flags of quality control, and the paper's stencil on a ring.
-NOT_TUNABLE = ("IMPLAUSIBLE", "STUCK", "STENCIL")
+# These number flags and kinds of operator, or are stencils, which the stored weights' shapes fix.
+NOT_TUNABLE = (
+    "IMPLAUSIBLE",
+    "STUCK",
+    "AREA",
+    "FUNCTION",
+    "STENCIL",
+    "_FIRST_WIDTH",
+    "_BLOCK_WIDTH",
+)
 
 
 def test_a_saved_model_is_whole_and_holds_no_code(model, series, tmp_path):
@@ -139,7 +147,13 @@ def scaled(value):
     return tuple(2 * item for item in value) if isinstance(value, tuple) else 2 * value
 
 
-@pytest.mark.parametrize("name", ["fixed_format3", "moving_format3", "field_format2"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("field_format2", "fixed_format3", "moving_format3"),
+        *(f"{name}_format4" for name in ("sensors", "loop", "multiscale", "local")),
+    ],
+)
 def test_no_constant_of_the_source_changes_what_a_stored_model_gives(name, monkeypatch, tmp_path):
     """The default of every stored constant is doubled, and every number in the modules of use."""
     stored = ROOT / "tests/stored"
@@ -153,7 +167,14 @@ def test_no_constant_of_the_source_changes_what_a_stored_model_gives(name, monke
         model = cgkn.load(path)
         inputs = data.assign_coords(time=data["time"] + (data["time"][3] - data["time"][0]))
         ahead = model.forecast(gappy, 3, inputs=inputs if model.inputs else None)
-        return [model.assimilate(gappy, smooth=smooth) for smooth in (False, True)] + [ahead]
+        found = [model.assimilate(gappy, smooth=smooth) for smooth in (False, True)] + [ahead]
+        if model.observed:
+            return found
+        table = gappy.isel(time=slice(4)).to_dataframe().dropna().reset_index()
+        curve = {"curve": lambda temp: np.exp(temp / 10)}
+        curved = table.assign(curve=np.exp(table.pop("temp") / 10))
+        areas = table.assign(temp=20.0, radius=3000)
+        return [*found, model.assimilate([curved, areas], error=0.3, operators=curve)]
 
     before = results(tmp_path / "model")
     doubled = Constants._make(group._make(map(scaled, group)) for group in Constants())
@@ -169,4 +190,4 @@ def test_no_constant_of_the_source_changes_what_a_stored_model_gives(name, monke
 
     keys = "models", "model", "constants", "band", "largest_square"
     changed = results(doctored(tmp_path / "model", tmp_path / "doctored", keys, 0.1))
-    assert changed[0].equals(before[0]) == (name == "field_format2")
+    assert changed[0].equals(before[0]) == (name in ("field_format2", "multiscale_format4"))
