@@ -5,6 +5,7 @@ import sys
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -356,3 +357,28 @@ def test_threads_may_share_a_model(series, method):
     finally:
         sys.setswitchinterval(interval)
     np.testing.assert_equal(found, wanted)
+
+
+def without_rows(form):
+    lines = lines_of(surface(0))
+    if form == "frame":
+        return lines
+    if form == "netcdf":
+        lines.to_xarray().drop_vars("index").to_netcdf("none")
+    else:
+        Path("none").write_text(lines.to_csv(index=False) if form == "header" else "")
+    return "none"
+
+
+@pytest.mark.parametrize("form", ["frame", "netcdf", "header", "blank"])
+def test_a_source_without_rows_is_left_out_among_others(form, model, caplog):
+    lines, nothing = lines_of(surface(6)), without_rows(form)
+    sources = [lines[:36], nothing, lines[36:]]
+    assert_same(model, sources, lines)
+    assert "no rows" in caplog.text
+    found, wanted = (model.stream().update(own, error=0.1) for own in (sources, lines))
+    assert len(wanted)
+    assert found.equals(wanted)
+    for given, runs in [(nothing, None), (sources, True)]:
+        with pytest.raises(cgkn.CGKNError, match="no rows"):
+            model.assimilate(given, runs=runs)

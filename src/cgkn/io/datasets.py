@@ -138,6 +138,17 @@ def time_of(data: xr.Dataset, options: ReadOptions) -> str | None:
     return time_name(data, options.time or (usual if is_usual else None))
 
 
+def has_no_times(data: xr.Dataset, options: ReadOptions) -> bool:
+    """Say whether all that could be its time is empty, as in the file of a day without reports."""
+    named = options.time, options.usual("time")
+    sizes = {
+        own.size
+        for name, own in data.variables.items()
+        if name in named or is_time_name(str(name)) or has_epoch(own)
+    }
+    return sizes == {0}
+
+
 def _as_flags(array: xr.DataArray, dimension: str, rows: slice | np.ndarray) -> Flags:
     values = in_blocks(array.variable, dimension).transpose(dimension, ...)[rows].data
     values = values.reshape(len(values), array.size // array.sizes[dimension])

@@ -8,22 +8,11 @@ import pandas as pd
 
 from cgkn.errors import NoRows
 from cgkn.io.joining import put_together
-from cgkn.io.reading import Data, Opened, naming, open_runs, rows_as_they_come, sources_of
+from cgkn.io.reading import Opened, naming, rows_as_they_come
 from cgkn.io.series import Series
 from cgkn.io.times.axis import OffTheSteps, TimeStep, grid_rows
 
 _log = logging.getLogger("cgkn")
-
-
-def open_feed(data: Data) -> list[Opened]:
-    """The tables of those sources that have any rows yet."""
-    tables = []
-    for source in sources_of(data):
-        try:
-            tables += open_runs(source, None)[0]
-        except NoRows as error:
-            _log.info("%s", error)
-    return tables
 
 
 def _on_the_grid(part: Series, known: pd.Index, step: TimeStep) -> tuple[Series, np.ndarray]:

@@ -16,7 +16,7 @@ from cgkn.blocks import is_large, loaded, value_range
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.binning import binned, named_grid, named_step
 from cgkn.io.conversion import from_frame
-from cgkn.io.datasets import from_any_dataset
+from cgkn.io.datasets import from_any_dataset, has_no_times
 from cgkn.io.grids.coordinates import with_usual_coordinates
 from cgkn.io.grids.netcdf import holds_grids, on_disk, one_at_a_time, open_grids
 from cgkn.io.joining import join_on_time
@@ -224,11 +224,6 @@ def _unwrapped(data: Data) -> tuple[list[Source], ReadOptions]:
     return [one for source in listing for one in matching_paths(source)], options
 
 
-def sources_of(data: Data) -> list[WithOptions]:
-    sources, options = _unwrapped(data)
-    return [WithOptions(source, options) for source in sources]
-
-
 def expecting(data: Data, expected: Expected) -> WithOptions:
     sources, options = _unwrapped(data)
     return WithOptions(sources, replace(options, expected=expected))
@@ -269,14 +264,28 @@ def _values_on_disk(table: Table) -> int:
     return sum(variable.size for variable in table.variables.values() if on_disk(variable))
 
 
+def _with_rows(source: Source, options: ReadOptions) -> Opened:
+    with naming(source):
+        table, options = _open(source, options)
+        if has_no_times(table, options) if isinstance(table, xr.Dataset) else not len(table):
+            raise NoRows("The data have no rows.")
+    return Opened(source, table, options)
+
+
 @one_at_a_time()
-def _opened(data: Data) -> list[Opened]:
+def _opened(data: Data, each_is_needed: bool) -> list[Opened]:
     """Values that are on disk stay there if, all together, they are many."""
     sources, options = _unwrapped(data)
-    tables = []
+    tables, empty = [], []
     for source in sources:
-        with naming(source):
-            tables.append(Opened(source, *_open(source, options)))
+        try:
+            tables.append(_with_rows(source, options))
+        except NoRows as error:
+            empty.append(error)
+    if empty and (each_is_needed or not tables):
+        raise empty[0]
+    if empty:
+        _log.warning("%s %d such source(s) are left out.", empty[0], len(empty))
     unread = [_values_on_disk(one.table) for one in tables]
     if is_large(sum(unread)):
         return tables
@@ -292,7 +301,7 @@ def open_runs(data: Data, runs: RunsOption) -> dict[Any, list[Opened]]:
     `runs` is True if each item of a list is a run, or names the dimension or column that tells
     them apart. Without it, all the sources join into the one run 0.
     """
-    tables = _opened(data)
+    tables = _opened(data, each_is_needed=runs is True)
     if runs is True:
         return {number: [table] for number, table in enumerate(tables)}
     if not runs:

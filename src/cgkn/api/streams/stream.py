@@ -20,8 +20,8 @@ from cgkn.api.results import Result, check_result_size
 from cgkn.api.streams.position import Position, advance, newest_belief, nothing_new
 from cgkn.api.streams.state import StatePath, content_of, locked, read_state, write_state
 from cgkn.errors import CGKNError, NoRows
-from cgkn.io.feeds import feed_series, open_feed
-from cgkn.io.reading import Data
+from cgkn.io.feeds import feed_series
+from cgkn.io.reading import Data, open_runs
 from cgkn.io.series import Series
 from cgkn.io.times.axis import JITTER, LONGEST_GAP, TimeStep, times_at
 from cgkn.models.fitted import Fitted
@@ -195,9 +195,9 @@ class Stream:
         known = None if position.past is None else position.past.times
         feed = partial(feed_series, step=fitted.step, known=known, timed=self._timed)
         with suppress(NoRows):
-            if tables := open_feed(as_in_training(fitted, rows, feed=True)):
-                new = observations_in(fitted, tables, error, position.functions, feed)
-                return advance(fitted, position, new, progress)
+            tables = open_runs(as_in_training(fitted, rows, feed=True), None)[0]
+            new = observations_in(fitted, tables, error, position.functions, feed)
+            return advance(fitted, position, new, progress)
         return position, nothing_new(fitted, position)
 
     def _advance(self, rows: Data, error: Any) -> Result:

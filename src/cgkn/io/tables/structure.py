@@ -217,7 +217,7 @@ def _names_by_number(row: Row) -> bool:
 
 
 def _no_numbers(text: str, options: ReadOptions) -> CGKNError:
-    if any(name in _WORDS_BETWEEN.split(text[:10_000]) for name in options.expected.columns):
+    if {*options.expected.columns, *options.named} & {*_WORDS_BETWEEN.split(text[:10_000])}:
         return NoRows("The file has a header, and no rows of data.")
     return CGKNError("No line holds numbers. Check the file, or give --delimiter or --encoding.")
 
