@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from examples import TOY, hourly_sensors
 from scipy.stats import norm
@@ -114,6 +115,20 @@ def test_a_long_dead_sensor_returns_to_the_mean_of_the_whole_record():
     estimate = fitted(data).assimilate(data.assign(a=data["a"].where(rows < 200)))
     assert abs(estimate["a"][-1]) < 2
     assert covered(estimate, data, first=700) >= 0.9
+
+
+def test_a_sensor_that_only_speeds_up_the_spin_up_hardly_widens_the_band():
+    """The sum of two waves tells them apart only after a beat, and with one of them at once."""
+    rng, rows = np.random.default_rng(0), np.arange(12_000)
+    first, second = np.sin(0.5 * rows), np.sin(0.51 * rows)
+    noise = 0.1 * rng.standard_normal((2, len(rows)))
+    data = pd.DataFrame({"a": first + noise[0], "b": first + second + noise[1], "h": first})
+    data = data.assign(h2=second, h3=np.cos(0.5 * rows), h4=np.cos(0.51 * rows))
+    hidden = ["h", "h2", "h3", "h4"]
+    model = cgkn.fit(data, ["a", "b"], hidden, method="closed_loop", warm_up=20, **TOY)
+    estimate = model.assimilate(data[["a", "b"]].assign(a=data["a"].where(rows < 200)))
+    assert covered(estimate, data, first=2000) > 0.9
+    assert estimate["h_std"][-1] < 0.05
 
 
 def test_the_band_widens_when_the_sensors_are_livelier_than_in_training():

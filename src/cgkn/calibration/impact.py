@@ -1,9 +1,9 @@
 """The impact of a fixed sensor says how much each estimate relies on it.
 
 A sensor may stay dead for longer than any experiment, while a season or a drift goes by that only
-it would have shown. So each sensor in turn is left out all along the record. Its impact is
-what that adds to the square of the error e: with c the change in the estimate, c² + 2 c e. Where
-there is no truth, c² is all that can be told.
+it would have shown. So each sensor in turn is left out all along the record, after any spin-up.
+Its impact is what that adds to the square of the error e: with c the change in the estimate,
+c² + 2 c e. Where there is no truth, c² is all that can be told.
 """
 
 import numpy as np
@@ -47,15 +47,19 @@ def measure_impact(model: StochasticModel, runs: Runs, outputs: Outputs) -> np.n
     m, warm_up = model.observed, model.recipe.scoring.warm_up
     if not model.spec.watched:
         return np.empty((0, len(outputs.columns)))
-    pieces = _pieces(runs, int(filter_of(model).affordable_rows / m**0.5), 3 * warm_up)
+    method = filter_of(model)
+    pieces = _pieces(runs, int(method.affordable_rows / m**0.5), 3 * warm_up)
 
     def counted(series: Runs) -> np.ndarray:
         return np.vstack([one[min(warm_up, len(one) // 2) :] for one in series])
 
     def means_without(sensor: int | None) -> np.ndarray:
-        dead = np.arange(model.given) == sensor
-        given = (np.where(dead, np.nan, piece[:, : model.given]) for piece in pieces)
-        return counted([assimilate(model, own, band=False).mean for own in given])
+        dead, means = np.arange(model.given) == sensor, []
+        for piece in pieces:
+            late = np.arange(len(piece))[:, None] >= min(method.spin_up, len(piece) // 2)
+            given = np.where(dead & late, np.nan, piece[:, : model.given])
+            means.append(assimilate(model, given, band=False).mean)
+        return counted(means)
 
     alive = means_without(None)
     errors = np.nan_to_num(alive - np.delete(counted(pieces), slice(m, model.given), 1))

@@ -36,6 +36,11 @@ class Filter(ABC):
         """It filters about this many rows with gaps in a moment."""
         return 3000
 
+    @property
+    def spin_up(self) -> int:
+        """It may need all its sensors in this many first rows, to find the state at all."""
+        return 0
+
     def for_cells(self) -> "Filter":
         """Give a filter whose estimates serve only for each cell's band, and may be smaller."""
         return self

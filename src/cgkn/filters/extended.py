@@ -195,6 +195,11 @@ class ExtendedKalmanFilter(GaussianFilter):
         self._offset = np.pad(offset, (0, model.hidden))
         self._sensor_variance = np.pad(model.noise_covariances()[0], (0, model.hidden))
 
+    @property
+    def spin_up(self) -> int:
+        """It linearises about its own estimate, which begins far from the truth."""
+        return self.model.recipe.scoring.warm_up
+
     def for_cells(self) -> "ExtendedKalmanFilter":
         other = copy.copy(self)
         other._by_cell = 2 * len(self.model.cell_operators.basis.centre) < self.model.hidden**2
