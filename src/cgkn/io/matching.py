@@ -10,12 +10,13 @@ import xarray as xr
 
 from cgkn.io.flags import flags_of
 from cgkn.io.grids.coordinates import places_in
-from cgkn.io.grids.places import is_level, is_vertical, own_name, roles
+from cgkn.io.grids.places import USUAL_UNITS, is_level, is_vertical, own_name, roles
 from cgkn.io.reading import Table
 from cgkn.io.record import Schema
 from cgkn.io.series import listed
 from cgkn.io.units import Conversion, conversion
 
+_DIRECTIONS = {"up": 1, "height": 1, "altitude": 1, "down": -1, "depth": -1}
 _log = logging.getLogger("cgkn")
 
 
@@ -54,10 +55,13 @@ def _other_names(table: Table, schema: Schema, quantities: Collection[str]) -> d
         if name in theirs or any(own_name(k, g) == name for k in spare for g in grids_of(schema)):
             continue
         standard, vertical = attrs.get("standard_name"), name in ours and is_vertical(name, attrs)
+        placing = [k for k in spare if k in places and places[k] == by_role.get(name)]
         signs = (
             [k for k in spare if k.lower() == name.lower()],
-            [k for k in spare if k in places and places[k] == by_role.get(name)],
+            [k for k in placing if k in table.coords],
+            placing,
             [k for k, own in spare.items() if standard and own.get("standard_name") == standard],
+            [k for k, own in spare.items() if vertical and is_vertical(k, own)],
             [k for k, own in spare.items() if vertical and is_level(k, own)],
         )
         if len(alike := next(filter(None, signs), [])) == 1:
@@ -78,8 +82,8 @@ def _other_names(table: Table, schema: Schema, quantities: Collection[str]) -> d
 
 def _direction(name: str, attrs: Mapping[Any, Any]) -> int:
     """It is 1 for a coordinate that grows upwards, −1 for one that does not, and 0 if unknown."""
-    by_name = {"depth": "down", "height": "up", "altitude": "up"}.get(name.lower())
-    return {"up": 1, "down": -1}.get(str(attrs.get("positive", by_name)).lower(), 0)
+    signs = (attrs.get("positive"), attrs.get("standard_name"), name)
+    return next(filter(None, (_DIRECTIONS.get(str(sign).lower()) for sign in signs)), 0)
 
 
 def _coordinate_conversion(name: str, attrs: Mapping[Any, Any], ours: xr.DataArray) -> Conversion:
@@ -101,8 +105,21 @@ def _renamed(data: xr.Dataset, names: Mapping[str, str]) -> xr.Dataset:
     return data.rename(names)
 
 
+def _at_precise_places(data: xr.Dataset) -> xr.Dataset:
+    """A mooring may have both its nominal place, which has an `axis`, and that of each sample."""
+    for role in USUAL_UNITS if "featureType" in data.attrs else ():
+        named = [k for k, own in data.variables.items() if own.attrs.get("standard_name") == role]
+        nominal = [name for name in named if "axis" in data[name].attrs]
+        if len(named) == 2 and len(nominal) == 1:
+            (precise,) = {*named} - {*nominal}
+            places = data[precise].variable.fillna(data[nominal[0]].variable)
+            data = data.drop_vars(named).assign_coords({nominal[0]: places})
+    return data
+
+
 def in_model_terms(table: Table, schema: Schema, quantities: Collection[str]) -> Table:
     """Give it with the model's names, and with its coordinates in their units and direction."""
+    table = _at_precise_places(table) if isinstance(table, xr.Dataset) else table
     theirs, names, ours = (
         attributes(table),
         _other_names(table, schema, quantities),

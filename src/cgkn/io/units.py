@@ -16,7 +16,9 @@ _TEMPERATURE = re.compile(
     r"(?:(c)(?:elsius|entigrade)?|(f)(?:ahrenheit)?|(k)(?:elvins?)?)",
     re.IGNORECASE,
 )
-_SPELLINGS = {"mb": "mbar", "kts": "knot", "mph": "mile/hour", "m/s": "m/s"}
+_SPELLINGS = {"mb": "mbar", "hpa": "hPa", "fraction": "1", "(0 - 1)": "1"}
+_SPELLINGS |= {"m/s": "m/s", "ms-1": "m/s", "kn": "knot", "kts": "knot"}
+_SPELLINGS |= {"kph": "km/hour", "kmh": "km/hour", "mph": "mile/hour"}
 SAMPLE = 10_000
 _log = logging.getLogger("cgkn")
 

@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.blocks import loaded
+from cgkn.io.flags import is_flag
 from cgkn.io.grids.cf import decoded, has_epoch
-from cgkn.io.grids.places import LATITUDE, LONGITUDE, role_of
+from cgkn.io.grids.places import LATITUDE, LONGITUDE, USUAL_UNITS, degrees_in, role_of
 from cgkn.io.times.columns import is_marked_as_time, is_time_name
 
 _log = logging.getLogger("cgkn")
@@ -22,12 +23,15 @@ def places_in(data: xr.Dataset) -> dict[str, str]:
 
 def _in_degrees(data: xr.Dataset) -> xr.Dataset:
     for name, role in places_in(data).items():
-        if str(data[name].attrs.get("units")).lower() in ("rad", "radian", "radians"):
-            units = "degrees_north" if role == LATITUDE else "degrees_east"
+        if (scale := degrees_in(data[name].attrs.get("units"))) != 1:
             attrs = {
                 k: v for k, v in data[name].attrs.items() if k != "bounds" and "valid" not in k
             }
-            degrees = data[name].dims, np.degrees(data[name].values), attrs | {"units": units}
+            degrees = (
+                data[name].dims,
+                scale * data[name].values,
+                attrs | {"units": USUAL_UNITS[role]},
+            )
             data = (
                 data.assign_coords({name: degrees})
                 if name in data.coords
@@ -48,6 +52,29 @@ def _with_steady_places(data: xr.Dataset) -> xr.Dataset:
             ):
                 data = data.drop_vars(name).assign_coords({name: first})
     return data
+
+
+def _with_places_along_time(data: xr.Dataset) -> xr.Dataset:
+    """A track's places and their flags may each have a dimension of their own, as long as time."""
+    timed = [dim for dim in data.dims if is_time_name(str(dim))]
+    if len(timed) != 1:
+        return data
+    places = places_in(data)
+    used = {
+        dim
+        for name, own in data.variables.items()
+        if own.ndim > 1 or not (name in places or is_flag(str(name), own.attrs))
+        for dim in own.dims
+    }
+    if used & {dim for name in places for dim in data[name].dims}:
+        return data
+    spare = {dim for dim, size in data.sizes.items() if size == data.sizes[timed[0]]} - used
+    moved = {
+        name: xr.Variable(timed, own.values, own.attrs)
+        for name, own in data.variables.items()
+        if spare & {*own.dims} - {*timed}
+    }
+    return data.drop_vars([*moved]).assign(moved).set_coords(moved.keys() & places.keys())
 
 
 def time_of_many_dimensions(data: xr.Dataset) -> str | None:
@@ -94,4 +121,5 @@ def _without_climatology_bounds(data: xr.Dataset) -> xr.Dataset:
 
 def with_usual_coordinates(data: xr.Dataset, time_is_named: bool) -> xr.Dataset:
     data = _with_steady_places(_in_degrees(_without_climatology_bounds(data)))
+    data = _with_places_along_time(data)
     return data if time_is_named else _along_valid_time(data)

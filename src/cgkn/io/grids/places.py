@@ -23,9 +23,12 @@ _NAMES = {
     LONGITUDE: re.compile(r"(nav_|x)?(lon|long|lng|longitude)([ _]?(deg|dd|[(\[].*))?"),
 }
 _STATION = re.compile(
-    r"(station|site|stn|buoy|gauge|sensor|location|wmo)s?[ _]?(id|no|number|name|code)?|id"
+    r"(station|site|stn|buoy|gauge|sensor|location|platform|wmo)s?"
+    r"[ _]?(id|no|number|name|code)?|id"
 )
 LEVELS = ("level", "lev", "plev", "pressure_level", "depth", "height", "altitude", "z")
+_BACKWARDS = re.compile(r"deg(rees?)?[ _]?(w(est)?|s(outh)?)")
+USUAL_UNITS = {LATITUDE: "degrees_north", LONGITUDE: "degrees_east"}
 _HEIGHT = re.compile(r"z|height|elev(ation)?|alt(itude)?|depth")
 # Places are the same within this share of the distance between cells, as rounding may move them.
 SAME = 0.01
@@ -45,9 +48,18 @@ def role_of(name: object, attrs: Mapping[Any, Any]) -> str:
     return role_of_name(name)
 
 
+def degrees_in(units: object) -> float:
+    """Give the degrees north or east in one of a latitude's or a longitude's `units`."""
+    word = str(units).strip().lower()
+    if word in ("rad", "radian", "radians"):
+        return 180 / np.pi
+    return -1.0 if _BACKWARDS.fullmatch(word) else 1.0
+
+
 def is_vertical(name: object, attrs: Mapping[Any, Any]) -> bool:
     """A flux has a `positive` direction too, but its units are no length and no pressure."""
-    if attrs.get("axis") == "Z" or str(name).lower() in LEVELS:
+    names = {str(name).lower(), str(attrs.get("standard_name"))}
+    if attrs.get("axis") == "Z" or names & {*LEVELS}:
         return True
     units = str(attrs.get("units") or "1")
     return "positive" in attrs and any(conversion(units, own) for own in ("m", "Pa", "1"))

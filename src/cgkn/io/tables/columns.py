@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,14 @@ import xarray as xr
 
 from cgkn.errors import CGKNError
 from cgkn.io.grids.cf import decoded
-from cgkn.io.grids.places import LATITUDE, LONGITUDE, role_of_name
+from cgkn.io.grids.places import LATITUDE, LONGITUDE, USUAL_UNITS, degrees_in, role_of_name
 from cgkn.io.networks import VALUE, VARIABLE
 from cgkn.io.tables.numbers import as_numbers
 from cgkn.io.units import conversion
 
 _WITH_UNITS = re.compile(r"(.+?) *[(\[](.*)[)\]]")
 _HEMISPHERES = {r"^\s*([\d.,]+)[ °]*[NE]\s*$": r"\1", r"^\s*([\d.,]+)[ °]*[SW]\s*$": r"-\1"}
+_LETTERS = {LATITUDE: "NS", LONGITUDE: "EW"}
 _SYNONYMS = {
     VALUE: re.compile(r"(obs(ervation)?|data)?[ _]?value", re.IGNORECASE),
     VARIABLE: re.compile(
@@ -27,11 +29,12 @@ _SYNONYMS = {
 
 def _with_units_apart(table: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
     """A header may give each column as NAME (UNITS). It does so if it has ERDDAP's name for the
-    time, or if a `wanted` name is there only in that form."""
+    time, a place in unusual units, or a `wanted` name only in that form."""
     split = {name: (m[1], m[2]) for name in table if (m := _WITH_UNITS.fullmatch(str(name)))}
     split = {k: pair for k, pair in split.items() if k not in wanted and pair[0] not in table}
     bare = {name for name, _ in split.values()}
-    if len(bare) < len(split) or not ("time (UTC)" in split or bare & {*wanted}):
+    unusual = any(role_of_name(k) in USUAL_UNITS and degrees_in(u) != 1 for k, u in split.values())
+    if len(bare) < len(split) or not ("time (UTC)" in split or unusual or bare & {*wanted}):
         return table
     found = table.rename(columns={whole: name for whole, (name, _) in split.items()})
     found.attrs = table.attrs | {"units": table.attrs.get("units", {}) | dict(split.values())}
@@ -49,11 +52,14 @@ def _synonym(table: pd.DataFrame, ours: str, wanted: Collection[str]) -> str | N
     return ours if ours in usable else next(iter(usable), None)
 
 
+def _numbers(table: pd.DataFrame, name: str) -> pd.Series:
+    return as_numbers(table[name], table.attrs.get("decimal", "."), (), numeric=True)[0]
+
+
 def _in_common_units(table: pd.DataFrame, column: str) -> pd.DataFrame:
     """Each line has its units in that `column`. Each variable takes those of its first."""
-    numbers = as_numbers(table[VALUE], table.attrs.get("decimal", "."), (), numeric=True)[0]
     kinds = table[VARIABLE] if VARIABLE in table else np.full(len(table), VALUE)
-    values, changed = numbers.to_numpy(float, copy=True), False
+    values, changed = _numbers(table, VALUE).to_numpy(float, copy=True), False
     units: dict[str, str] = {}
     for (kind, have), lines in table.groupby([kinds, table[column]], sort=False).indices.items():
         want = units.setdefault(str(kind), have)
@@ -67,17 +73,26 @@ def _in_common_units(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return common
 
 
-def _with_signed_places(table: pd.DataFrame) -> pd.DataFrame:
-    """A latitude or a longitude may be written with its hemisphere, as in 12.5S."""
-    for name in table.columns.unique():
-        column = table[name]
-        if (
-            role_of_name(name) in (LATITUDE, LONGITUDE)
-            and column.ndim == 1
-            and column.dtype.kind == "O"
-        ):
-            signed = column.replace(_HEMISPHERES, regex=True)
-            table = table.assign(**{name: signed})
+def _holds_only(column: pd.Series, letters: str) -> bool:
+    is_text = column.ndim == 1 and column.dtype.kind == "O" and column.notna().any()
+    return bool(is_text and column.dropna().isin([*letters]).all())
+
+
+def _with_places_in_degrees(table: pd.DataFrame) -> pd.DataFrame:
+    """A place may have other units, or its hemisphere: as in 12.5S, or in the next column."""
+    for name, following in zip_longest(table.columns, table.columns[1:]):
+        role, units = role_of_name(name), table.attrs.get("units", {})
+        if role not in USUAL_UNITS or name not in table or table[name].ndim > 1:
+            continue
+        if table[name].dtype.kind == "O":
+            table = table.assign(**{name: table[name].replace(_HEMISPHERES, regex=True)})
+        if following is not None and _holds_only(table[following], _LETTERS[role]):
+            signs = np.where(table[following] == _LETTERS[role][1], -1, 1)
+            signed = signs * _numbers(table, name).abs()
+            table = table.assign(**{name: signed}).drop(columns=following)
+        if (scale := degrees_in(units.get(name))) != 1:
+            table = table.assign(**{name: scale * _numbers(table, name)})
+            table.attrs = table.attrs | {"units": units | {name: USUAL_UNITS[role]}}
     return table
 
 
@@ -94,7 +109,7 @@ def with_usual_columns(
     table: pd.DataFrame, wanted: Collection[str], plain_times: bool
 ) -> pd.DataFrame:
     """Any name that is `wanted` as it stands is kept. Units go into `attrs["units"]`."""
-    table = _with_signed_places(_with_units_apart(table, wanted))
+    table = _with_places_in_degrees(_with_units_apart(table, wanted))
     table = table if plain_times else _with_dates(table, wanted)
     value, variable, units = (_synonym(table, ours, wanted) for ours in _SYNONYMS)
     if value and variable and table[variable].nunique() > (VALUE not in table or not wanted):

@@ -22,6 +22,7 @@ _BYTE_ORDER_MARKS = (
 )
 _COMPRESSED = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _INVISIBLE = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " "}
+_JSON = re.compile(r'[\s\[]*\{\s*"[^"]*"\s*:')
 UNDECODED = re.compile("[\udc80-\udcff]")
 _log = logging.getLogger("cgkn")
 
@@ -42,6 +43,8 @@ def _plain_text(raw: bytes, options: ReadOptions) -> str:
     if raw.startswith(SIGNATURES):
         raise CGKNError("This is compressed NetCDF. Uncompress it first.")
     text = _decode(raw, options.encoding)
+    if _JSON.match(text):
+        raise CGKNError("This is JSON. Fetch or save the table as CSV or NetCDF.")
     if options.usual("encoding") and UNDECODED.search(text):
         text = _decode(raw, options.usual("encoding"))
     if options.expected.feed:  # A power cut leaves zeros where a line was being written.

@@ -30,6 +30,7 @@ from cgkn.io.times.dates import MONTH_NAMES
 
 _COMMENT_MARKS = "#%!/"
 _FIELD_FORMAT = re.compile(r"\d+[sdn]")  # Some tables give these where others give units.
+_END_METADATA = re.compile(r"(?m)^\*END_METADATA\*.*")
 # Before pandas 3.1, its default parser could be wrong in the last digit.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _log = logging.getLogger("cgkn")
@@ -217,6 +218,19 @@ def _named(
     return table
 
 
+def _without_nccsv_metadata(text: str) -> tuple[str, dict[str, str]]:
+    """ERDDAP's NCCSV lists each column's attributes above the table. Give the units apart.
+
+    The lines stay, as empty comments, so that messages number the others as the file does.
+    """
+    if not text.startswith(("*GLOBAL*", '"*GLOBAL*')) or not (end := _END_METADATA.search(text)):
+        return text, {}
+    lines = text[: end.start()].split("\n")
+    attributes = (row.cells for row in split_rows(lines, ","))
+    units = {cells[0]: cells[2] for cells in attributes if cells[1:2] == ["units"] and cells[2:]}
+    return "#\n" * (len(lines) - 1) + text[end.end() :].partition("*END_DATA*")[0], units
+
+
 def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     """Columns as pandas typed them, indexed by line number. Names may repeat.
 
@@ -227,6 +241,7 @@ def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
         text, options = tidied(sheet.text), replace(options, decimal=sheet.decimal)
     else:
         text = read_text(path, options)
+    text, units = _without_nccsv_metadata(text)
     structure = find_structure(text, options)
     rows_are_counted = options.time == "none"
     body = _body(text, structure, rows_are_counted)
@@ -236,5 +251,5 @@ def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     table = _named(
         table, structure, options, Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name)).stem
     )
-    table.attrs["decimal"] = structure.decimal
+    table.attrs = {"decimal": structure.decimal, "units": table.attrs.get("units", {}) | units}
     return table
