@@ -49,6 +49,16 @@ def test_depths_become_cells_of_their_own(long):
     np.testing.assert_allclose(found[:, 1::2].values - found[:, ::2].values, 1)
 
 
+def test_so_do_the_depths_of_a_single_mooring_but_not_a_variable_of_stacked_runs():
+    lines = pd.DataFrame({"time": [0, 0, 1, 1, 2, 2], "z": [1, 5] * 3, "a": np.arange(6.0)})
+    for table in (lines, lines.assign(station="A")):
+        found = cgkn.read(table, fields="a")["a"]
+        assert found["z"].values.tolist() == [1, 5]
+        assert found.values.tolist() == [[0, 1], [2, 3], [4, 5]]
+    with pytest.raises(cgkn.CGKNError, match="--runs"):
+        cgkn.read(lines.assign(z=lines["a"] ** 2))
+
+
 def test_a_line_that_repeats_is_refused(long):
     with pytest.raises(cgkn.CGKNError, match="more than once for station A12"):
         cgkn.read(pd.concat([long, long.loc[[4]]]))

@@ -10,10 +10,10 @@ import pandas as pd
 
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.binning import binned_times, named_step
-from cgkn.io.flags import Flags, bad_marks, flags_of, is_flag, without_flagged
+from cgkn.io.flags import Flags, bad_marks, flags_of, is_flag, spread_over, without_flagged
 from cgkn.io.grids.places import LATITUDE, LONGITUDE, is_vertical, role_of
 from cgkn.io.missing_codes import named_codes
-from cgkn.io.networks import VALUE, VARIABLE, as_fields, key_columns
+from cgkn.io.networks import VALUE, VARIABLE, as_fields, fixed_levels, key_columns
 from cgkn.io.options import ReadOptions
 from cgkn.io.series import Series, Variable, listed, numbered
 from cgkn.io.tables.numbers import as_numbers
@@ -89,13 +89,14 @@ def _times_of(
 
 
 def long_keys(times: pd.Index, labels: pd.DataFrame, options: ReadOptions) -> list[str] | None:
-    """Give any columns that name a line's station, if those or a column of variables tell many
-    lines of one time apart. A few repeats are a fault."""
+    """Give any columns that name a line's station, if those, its level or a column of variables
+    tell many lines of one time apart. A few repeats are a fault."""
     keys, stacked = key_columns(labels), {VARIABLE, VALUE} <= {*labels}
-    if not (keys or stacked) or not len(times):
+    levels = fixed_levels(labels, len(times) / max(1, times.nunique()))
+    if not (keys or levels or stacked) or not len(times):
         return None
     steps = pd.Index(binned_times(times, named_step(options.step))[0]) if options.step else times
-    distinct = labels[keys + [VARIABLE] * stacked].assign(at=steps).drop_duplicates()
+    distinct = labels[keys + levels + [VARIABLE] * stacked].assign(at=steps).drop_duplicates()
     return (
         keys
         if options.decide("long_table", len(distinct) >= LINES_A_TIME * steps.nunique())
@@ -123,7 +124,10 @@ def with_flags_applied(
     for name, variable in variables.items() if flags else ():
         own = attrs.get(name, {})
         if name not in flags and not _places_it(name, own) and not is_vertical(name, own):
-            its = {label: marks(label) for label in flags_of(name, own, flags) + shared}
+            labels = flags_of(name, own, flags) + shared
+            its = {
+                label: spread_over(marks(label), flags[label], variable.grid) for label in labels
+            }
             values = without_flagged(name, variable.values, its)
             found[name] = variable._replace(values=values)
     return found

@@ -1,6 +1,7 @@
 """One data set as a `Series`, with its rows as they come."""
 
 import logging
+import math
 from dataclasses import replace
 
 import cf_xarray  # noqa: F401  (It gives xarray objects their `cf`.)
@@ -11,13 +12,14 @@ import xarray as xr
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.conversion import long_keys, with_flags_applied
-from cgkn.io.flags import Flags, is_flag
+from cgkn.io.flags import Flags, is_flag, listed_in
 from cgkn.io.grids.cf import (
     bounds_name,
     decoded,
     decoded_bounds,
     grid_mapping,
     has_epoch,
+    is_unknown,
     valid_values,
 )
 from cgkn.io.grids.coordinates import places_in, time_of_many_dimensions
@@ -31,7 +33,6 @@ from cgkn.io.times.axis import TimeStep, rows_within
 from cgkn.io.times.columns import assemble, is_clock_name, is_marked_as_time, is_time_name
 from cgkn.io.times.stamps import Periods, TimeAxis, starts_of
 
-NOT_A_TIME = np.iinfo(np.int64).min  # xarray writes that, and names no fill value.
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "axis", "positive", LABEL)
 _log = logging.getLogger("cgkn")
 
@@ -150,15 +151,20 @@ def has_no_times(data: xr.Dataset, options: ReadOptions) -> bool:
 
 
 def _as_flags(array: xr.DataArray, dimension: str, rows: slice | np.ndarray) -> Flags:
-    values = in_blocks(array.variable, dimension).transpose(dimension, ...)[rows].data
-    values = values.reshape(len(values), array.size // array.sizes[dimension])
+    sizes = {dim: size for dim, size in array.sizes.items() if dim != dimension}
+    cells = xr.Variable([*sizes], np.arange(math.prod(sizes.values())).reshape([*sizes.values()]))
+    if dimension in array.dims:
+        values = in_blocks(array.variable, dimension).transpose(dimension, ...)[rows].data
+    else:
+        values = loaded(array.variable).values[None]
+    values = values.reshape(len(values), cells.size)
     if values.dtype.kind in "SUO":  # Some producers write their flags as characters.
         texts = np.array(
             [t.decode() if isinstance(t, bytes) else t for t in loaded(values).ravel()], object
         )
         numbers = pd.to_numeric(texts, errors="coerce").astype(float)
         values = (texts if np.isnan(numbers).all() else numbers).reshape(values.shape)
-    return Flags(values, array.attrs)
+    return Flags(values, array.attrs, cells)
 
 
 def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
@@ -180,9 +186,7 @@ def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) 
     options.found["time"] = name
 
     variables, flags, attributes = {}, {}, {str(k): own.attrs for k, own in data.variables.items()}
-    ancillary = {
-        k for own in attributes.values() for k in str(own.get("ancillary_variables")).split()
-    }
+    ancillary = {k for own in attributes.values() for k in listed_in(own, "ancillary_variables")}
     for place in places_in(data).keys() & data.coords.keys():
         if dimension in data[place].dims and data[place].ndim > 1:
             _log.warning(
@@ -196,12 +200,12 @@ def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) 
             or is_clock_name(str(label).removesuffix("_bnds"))
             and array.ndim > 1
         )
-        if label == name or bounds or dimension not in array.dims:
-            continue
         if is_flag(str(label), array.attrs) or (
             label in ancillary and "flag_meanings" in array.attrs
         ):
             flags[str(label)] = _as_flags(array, dimension, rows)
+        if label == name or bounds or dimension not in array.dims:
+            continue
         if array.dtype.kind not in "iufb":
             if label not in flags:
                 _log.warning("Variable %r does not hold numbers, and is left out.", label)
@@ -231,8 +235,7 @@ def text_columns(lines: xr.Dataset) -> dict[str, np.ndarray]:
 def timed_lines(data: xr.Dataset, names: list[str], time: str | None) -> xr.Dataset:
     """Give the lines of the named variables, but for any whose time is a fill value."""
     lines = as_lines(data, names)
-    values = lines[time_name(lines, time)].values
-    unknown = values == NOT_A_TIME if values.dtype == np.int64 else pd.isna(values)
+    unknown = is_unknown(lines[time_name(lines, time)].variable)
     if not unknown.any():
         return lines
     _log.warning("%d observation(s) have no time, and are left out.", unknown.sum())

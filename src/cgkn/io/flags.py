@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from cgkn.blocks import loaded, mapped
 
@@ -21,10 +22,17 @@ _log = logging.getLogger("cgkn")
 
 
 class Flags(NamedTuple):
-    """They have a value for each row, or for each row and cell, and any attributes of CF."""
+    """Their `values` are (T, cells), or (1, cells) for all times, and `cells` numbers those."""
 
     values: np.ndarray
     attrs: Mapping[str, Any] = {}
+    cells: xr.Variable = xr.Variable((), 0)
+
+
+def listed_in(attrs: Mapping[Any, Any], key: str) -> list[str]:
+    """CF separates the words of an attribute by blanks. Some producers use commas."""
+    text = str(attrs.get(key, ""))
+    return [word.strip() for word in text.split("," if "," in text else None) if word.strip()]
 
 
 def is_flag(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
@@ -37,7 +45,7 @@ def flags_of(name: str, attrs: Mapping[str, Any], candidates: Iterable[str]) -> 
     """Give those that it names, and those named after it, its time, its place or none."""
     subject = f"({re.escape(name)}|{_TIME_OR_PLACE})"
     own = re.compile(rf"({subject}[ _.-])?{_FLAG}|qc_{subject}", re.IGNORECASE)
-    named = str(attrs.get("ancillary_variables", "")).split()
+    named = listed_in(attrs, "ancillary_variables")
     return [other for other in candidates if other in named or own.fullmatch(other)]
 
 
@@ -54,7 +62,7 @@ def _is_among(values: np.ndarray, listed: list[str]) -> np.ndarray:
 def _spelt_bad(flags: Flags) -> np.ndarray | None:
     """Letters have their `flag_meanings`, and words such as "suspect" are their own."""
     texts, letters = _texts(flags.values), str(flags.attrs.get("flag_values", ""))
-    meanings = str(flags.attrs.get("flag_meanings", "")).split()
+    meanings = listed_in(flags.attrs, "flag_meanings")
     known = dict(zip(re.findall(r"\w+", letters), meanings, strict=False))
     bad = [text for text in texts.unique() if _BAD.search(known.get(text, text))]
     return np.asarray(texts.isin(bad)).reshape(flags.values.shape) if known or bad else None
@@ -64,7 +72,7 @@ def _marked_bad(flags: Flags) -> np.ndarray | None:
     """Read CF's `flag_meanings`, with `flag_values`, `flag_masks` or both."""
     if flags.values.dtype.kind in "OU":
         return _spelt_bad(flags)
-    meanings = str(flags.attrs.get("flag_meanings", "")).split()
+    meanings = listed_in(flags.attrs, "flag_meanings")
     values, masks = (flags.attrs.get(f"flag_{key}") for key in ("values", "masks"))
     if not meanings or (values is None and masks is None) or flags.values.dtype.kind not in "iuf":
         return None
@@ -76,6 +84,8 @@ def _marked_bad(flags: Flags) -> np.ndarray | None:
 
     bits = [-1] * len(meanings) if masks is None else numbers(masks)
     codes = bits if values is None else numbers(values)
+    if len(codes) != len(meanings):
+        return None
     whole = mapped(np.nan_to_num, flags.values).astype(np.int64)
     bad = np.zeros_like(whole, bool)
     for meaning, mask, code in zip(meanings, bits, codes, strict=False):
@@ -97,14 +107,24 @@ def bad_marks(label: str, flags: Flags, good: str | None) -> np.ndarray | None:
     return bad
 
 
+def spread_over(
+    bad: np.ndarray | None, flags: Flags, grid: xr.DataArray | None
+) -> np.ndarray | None:
+    """Spread the marks of `flags` over a grid, which may have more dimensions, in any order."""
+    sizes = {} if grid is None else dict(grid.sizes)
+    if bad is None or not flags.cells.ndim or flags.cells.dims == (*sizes,):
+        return bad
+    if not {*flags.cells.dims} <= {*sizes}:
+        return None
+    return bad[:, flags.cells.set_dims(sizes).values.ravel()]
+
+
 def without_flagged(
     name: str, values: np.ndarray, marks: Mapping[str, np.ndarray | None]
 ) -> np.ndarray:
     """Make gaps of the values that any of the flags' `marks` fit."""
     for label, bad in marks.items():
-        if bad is None or bad.shape not in (values.shape, (len(values), 1)):
-            continue
-        if count := int(loaded((bad & ~np.isnan(values)).sum())):
+        if bad is not None and (count := int(loaded((bad & ~np.isnan(values)).sum()))):
             _log.warning("%d values of %r are flagged in %r, and are gaps.", count, name, label)
             values = np.where(bad, values.dtype.type(np.nan), values)
     return values

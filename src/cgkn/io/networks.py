@@ -38,6 +38,13 @@ def key_columns(table: pd.DataFrame) -> list[str]:
     return stations[:1] or (globe if len(globe) == 2 else [])
 
 
+def fixed_levels(table: pd.DataFrame, lines_a_time: float) -> list[str]:
+    """These columns hold a few levels, each of them at most times, as a mooring's depths are."""
+    names = [str(name) for name in table.columns if str(name).lower() in _LEVELS]
+    numeric = (name for name in names if table[name].dtype.kind in "iuf")
+    return [name for name in numeric if 1 < table[name].nunique() <= 1.5 * lines_a_time]
+
+
 def _labels(column: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(column, errors="coerce")
     padded = column.dtype.kind == "O" and column.astype(str).str.match(r"\s*0\d").any()

@@ -26,6 +26,7 @@ _SHORT_UNITS = {
 _SHORT_UNITS |= {"m": "millisecond", "msec": "millisecond", "yr": "year"}
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400}
 _ROUND_SECONDS = (86_400, 3600, 1800, 900, 600, 300, 60, 10, 1)
+_NOT_A_TIME = np.iinfo(np.int64).min  # xarray writes that, and names no fill value.
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # Nanoseconds would end in 2262, and a later file would then have dates of another kind.
 _DATES = xr.coders.CFDatetimeCoder(time_unit="us")
@@ -72,16 +73,27 @@ def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
     return fill - slack, fill + slack
 
 
-def _unsigned_codes(variable: xr.Variable) -> list[float]:
-    """xarray reads such values as unsigned, but leaves their `missing_value` signed."""
+def is_unknown(time: xr.Variable) -> np.ndarray:
+    """Mark the times that are missing, or were never written."""
+    values = time.values
+    if values.dtype.kind not in "iuf":
+        return np.asarray(pd.isna(values))
+    low, high = _default_fill(time) or (np.inf, np.inf)
+    return np.asarray(
+        np.isnan(values) | (values == _NOT_A_TIME) | (values >= low) & (values <= high)
+    )
+
+
+def _overlooked_codes(variable: xr.Variable) -> list[float]:
+    """xarray overlooks a `missing_value` that is text, or is signed where the values are not."""
     encoding = variable.encoding
-    if str(encoding.get("_Unsigned")).lower() != "true":
+    stated = np.ravel(encoding.get("missing_value", ()))
+    codes = pd.to_numeric(stated, errors="coerce").astype(float)
+    if str(encoding.get("_Unsigned")).lower() == "true":
+        codes = codes % 256 ** np.dtype(encoding.get("dtype", "i1")).itemsize
+    elif stated.dtype.kind in "iuf":
         return []
-    size = np.dtype(encoding.get("dtype", "i1")).itemsize
-    codes = [int(code) % 256**size for code in np.ravel(encoding.get("missing_value", ()))]
-    return [
-        code * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0) for code in codes
-    ]
+    return [*(codes * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))]
 
 
 def valid_values(name: str, variable: xr.Variable) -> np.ndarray:
@@ -94,7 +106,7 @@ def valid_values(name: str, variable: xr.Variable) -> np.ndarray:
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["raw"].variable
     values = variable.data if variable.dtype.kind == "f" else variable.data.astype(float)
     values = values.reshape(len(values), math.prod(values.shape[1:]))
-    values = without(values, _unsigned_codes(variable))
+    values = without(values, _overlooked_codes(variable))
     low, high = _valid_limits(variable)
     fill = _default_fill(variable)
     if not fill and (low, high) == (-np.inf, np.inf):
