@@ -136,6 +136,31 @@ def test_flags_of_an_unknown_scheme_get_a_note_that_names_the_option(caplog):
     assert (int(found["a"].isnull().sum()), int(found["b"].isnull().sum())) == (1, 0)
 
 
+@pytest.mark.parametrize("dims", [("x", "time", "y"), ("time", "y"), ("x",), ("y", "x")])
+def test_flags_are_matched_by_their_dimensions(dims):
+    a = xr.DataArray(np.ones((6, 3, 3)), {"time": HOURS}, ("time", "y", "x"))
+    bad = np.random.default_rng(0).random([a.sizes[dim] for dim in dims]) < 0.4
+    meanings = {"flag_values": [0, 1], "flag_meanings": "good data, bad data"}
+    flags = xr.DataArray(bad.astype("i1"), dims=dims, attrs=meanings)
+    data = xr.Dataset({"a": a.assign_attrs(ancillary_variables="status, other"), "status": flags})
+    assert bad.any()
+    np.testing.assert_array_equal(through_file(data, fields="a")["a"], a.where(flags == 0))
+
+
+def test_meanings_that_do_not_pair_with_the_flags_are_not_guessed(caplog):
+    meanings = {"flag_values": [0, 1, 2], "flag_meanings": "not bad at_all failed"}
+    variables = {"a": ("time", VALUES), "a_qc": ("time", [0, 1, 2] * 2, meanings)}
+    assert through_file(xr.Dataset(variables, {"time": HOURS}))["a"].notnull().all()
+    assert "--good-flags" in caplog.text
+
+
+def test_a_missing_value_may_be_written_as_text():
+    xr.Dataset({"a": ("time", VALUES)}, {"time": HOURS}).to_netcdf("a.nc")
+    with netCDF4.Dataset("a.nc", "a") as file:
+        file["a"].setncattr_string("missing_value", "2.5")
+    np.testing.assert_array_equal(cgkn.read("a.nc")["a"], np.where(VALUES == 2.5, np.nan, VALUES))
+
+
 def test_an_unsigned_variable_has_its_missing_value():
     with netCDF4.Dataset("a.nc", "w", format="NETCDF3_CLASSIC") as file:
         file.createDimension("time", 3)
@@ -243,6 +268,29 @@ def test_time_series_in_any_layout_become_a_field_of_stations(layout):
     np.testing.assert_array_equal(found["a"], VALUES.reshape(3, 2))
     assert found["station"].values.tolist() == ["007", "012"]
     assert found["latitude"].values.tolist() == [5, 7]
+
+
+@pytest.mark.parametrize("kind", ["nc", "csv"])
+def test_files_of_one_station_each_become_a_field_of_stations(kind):
+    expected = VALUES[:, None] + [0, 1]
+    expected[0, 1] = np.nan
+    for i, name in enumerate(["007", "012"]):
+        about = {"platform_code": name, "latitude": 5.0 + i, "longitude": 20.0}
+        own = xr.Dataset({"a": ("time", expected[i:, i])}, {"time": HOURS[i:]} | about)
+        own.to_netcdf(f"{name}.nc")
+        own.to_dataframe().to_csv(f"{name}.csv")
+    forcing = pd.DataFrame({"time": HOURS, "wind": VALUES})
+    found = cgkn.read([f"0*.{kind}", forcing], fields="a")
+    np.testing.assert_array_equal(found["a"], expected)
+    np.testing.assert_array_equal(found["wind"], VALUES)
+    assert found[found["a"].dims[1]].values.tolist() == ["007", "012"]
+    assert found["latitude"].values.tolist() == [5, 6]
+
+
+def test_files_of_the_same_station_must_still_agree():
+    own = xr.Dataset({"a": ("time", VALUES)}, {"time": HOURS, "station": "007"})
+    with pytest.raises(cgkn.CGKNError, match="different values"):
+        cgkn.read([own, own + 1])
 
 
 def test_files_in_different_units_are_joined_in_one():

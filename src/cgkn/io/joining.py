@@ -17,6 +17,10 @@ from cgkn.io.units import conversion, conversion_for
 _log = logging.getLogger("cgkn")
 
 
+class Conflict(CGKNError):
+    """Two sources give different values of one variable at one time."""
+
+
 def _common_step(parts: list[Series]) -> TimeStep | None:
     """The finest of their own steps. A part that has none of its own may still fit that one."""
     if len(parts) == 1:
@@ -137,7 +141,7 @@ def _merged(
         later = rows_at(lines, again)
         differ = (values != later) & ~np.isnan(values) & ~np.isnan(later)
         if not revise and (clash := loaded(differ.any(1))).any():
-            raise CGKNError(
+            raise Conflict(
                 f"Two files give different values of {name!r} at {times[clash.argmax()]}. "
                 "Rename the column in one of them or, if they are separate runs, give --runs."
             )

@@ -19,12 +19,13 @@ from cgkn.io.conversion import from_frame
 from cgkn.io.datasets import from_any_dataset, has_no_times
 from cgkn.io.grids.coordinates import with_usual_coordinates
 from cgkn.io.grids.netcdf import holds_grids, on_disk, one_at_a_time, open_grids
-from cgkn.io.joining import join_on_time
+from cgkn.io.joining import Conflict, join_on_time
 from cgkn.io.missing_codes import mask_codes, named_codes
 from cgkn.io.options import Expected, ReadOptions
 from cgkn.io.patterns import matching_paths
 from cgkn.io.sampling import unpacked
 from cgkn.io.series import Series, listed
+from cgkn.io.single_stations import as_network, station_of
 from cgkn.io.tables.columns import with_usual_columns
 from cgkn.io.tables.parsing import read_table
 from cgkn.io.times.axis import TimeStep, check_order
@@ -248,14 +249,24 @@ def on_named_axes(
 
 
 def as_series(tables: Sequence[Opened], step: TimeStep | None, for_model: bool) -> Series:
-    parts = []
+    """Sources join on time. If those of single stations conflict, they are a network."""
+    parts, their_tables = [], []
     for source, table, options in tables:
         with naming(source):
-            parts.append(_oldest_first(rows_as_they_come(table, options, step, for_model)))
-    if not (parts := [part for part in parts if len(part.times)]):
+            part = _oldest_first(rows_as_they_come(table, options, step, for_model))
+        if len(part.times):
+            parts.append(part)
+            their_tables.append(table)
+    if not parts:
         raise NoRows("--start and --end select no rows. `cgkn inspect` shows the period.")
-    with naming(tables[0][0] if len(tables) == 1 else np.empty(0)):
-        return join_on_time(parts, step if all(part.clock for part in parts) else None)
+    step = step if all(part.clock for part in parts) else None
+    try:
+        with naming(tables[0][0] if len(tables) == 1 else np.empty(0)):
+            return join_on_time(parts, step)
+    except Conflict:
+        if not (regrouped := as_network(parts, [*map(station_of, their_tables)])):
+            raise
+    return join_on_time(regrouped, step)
 
 
 def _values_on_disk(table: Table) -> int:
