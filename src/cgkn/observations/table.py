@@ -11,6 +11,7 @@ from cgkn.observations.operators import Operators
 
 # A filter may copy the operators of a piece, if they have no more weights than this in all.
 MOST_WEIGHTS = 2**20
+_WEIGHT_LEVELS = 64
 _OF_EACH = ("steps", "which", "values", "errors", "origins", "offsets", "durations")
 
 
@@ -210,8 +211,14 @@ class Observations(NamedTuple):
         return _hashed([place[self.which], self.steps.astype(int), *timing])
 
     def fingerprints(self) -> np.ndarray:
-        """Give a hash of each one's value too. Equal ones are told apart by counting them."""
-        alike = pd.Series(_hashed([self.identities(), self.values]))
+        """Give a hash of each one's value too. Equal ones are told apart by counting them.
+
+        Places and values are rounded, since another file may store them in single precision.
+        """
+        heaviest = self.operators.weights.max(1, keepdims=True, initial=1e-300)
+        weights = np.rint(self.operators.weights / heaviest * _WEIGHT_LEVELS)
+        rounded = self._replace(operators=self.operators._replace(weights=weights))
+        alike = pd.Series(_hashed([rounded.identities(), self.values.astype(np.float32)]))
         return _hashed([alike.to_numpy(), alike.groupby(alike).cumcount().to_numpy()])
 
     def with_noise(self, errors: np.ndarray, seed: int = 0) -> "Observations":
