@@ -7,6 +7,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -209,6 +210,77 @@ def test_padded_trajectories_and_a_mooring(model):
     assert_same(model, mooring, lines_of(mooring))
 
 
+def points(lines):
+    return xr.Dataset({k: ("obs", own.values) for k, own in lines.items()})
+
+
+def test_longitudes_towards_the_west_and_hemispheres_in_columns_of_their_own(model):
+    lines = lines_of(surface(4).sel(lon=[90, 270]))
+    west = 360 - lines["lon"].values
+    assert_same(model, points(lines).assign(lon=("obs", west, {"units": "degrees_west"})), lines)
+    assert_same(model, lines.assign(lon=west).rename(columns={"lon": "lon (degrees_W)"}), lines)
+    apart = lines.assign(lon=90.0)
+    apart.insert(3, "EW", lines["lon"].map({90: "E", 270: "W"}))
+    assert_same(model, apart, lines)
+
+
+def test_a_depth_is_known_by_its_standard_name_and_comes_before_a_pressure(deep):
+    lines = casts()
+    below = ("obs", lines["depth"] / 1000, {"standard_name": "depth", "units": "km"})
+    pressure = ("obs", 0.5 * lines["depth"], {"units": "dbar"})
+    assert_same(deep, points(lines).drop_vars("depth").assign(below=below, p=pressure), lines)
+
+
+def test_scattered_observations_can_be_inspected(capsys):
+    lines = lines_of(surface(4))
+    lines["time"] -= pd.to_timedelta(lines.index**2, "s")
+    lines.to_csv("a.csv", index=False)
+    points(lines).to_netcdf("a.nc")
+    for path in ("a.csv", "a.nc"):
+        assert main(["inspect", path]) == 0
+        text = capsys.readouterr().out
+        assert f"{lines['time'].min()} to {lines['time'].max()}, 48 rows" in text
+        assert "--step and --grid" in text
+    lines[["time", "a"]].to_csv("a.csv", index=False)
+    assert main(["inspect", "a.csv"]) != 0
+
+
+def test_a_drifting_mooring_is_at_its_precise_place(model):
+    lines = lines_of(surface(4).sel(lat=[5], lon=[90, 180]))
+    longitude = {"standard_name": "longitude"}
+    nominal = {"lon": ((), 90.0, longitude | {"axis": "X"})}
+    precise = {"precise_lon": ("obs", lines["lon"].replace(90, np.nan).values, longitude)}
+    mooring = points(lines).assign(nominal | precise).assign_attrs(featureType="timeSeries")
+    assert_same(model, mooring, lines)
+
+
+def test_of_several_latitudes_the_one_that_is_a_coordinate_counts(model):
+    lines = lines_of(surface(4))
+    latitudes = {"y": ("obs", lines["lat"], NORTH), "y_satellite": ("obs", 0 * lines["lat"], NORTH)}
+    assert_same(model, points(lines).drop_vars("lat").assign(latitudes).set_coords("y"), lines)
+
+
+def test_a_track_whose_places_have_dimensions_of_their_own(model):
+    lines = lines_of(surface(6)).iloc[::13].reset_index(drop=True)
+    meanings = {"flag_values": [1, 4], "flag_meanings": "good_data bad_data"}
+    track = xr.Dataset(
+        {
+            "a": (("TIME", "DEPTH"), lines[["a"]].values),
+            "POSITION_QC": ("POSITION", [1, 1, 4, 1, 1, 1], meanings),
+        },
+        {name.upper(): lines[name].values for name in ("time", "lat", "lon")},
+    )
+    assert_same(model, track, lines.drop(2))
+
+
+def test_a_time_that_was_never_written_costs_only_its_line(model):
+    lines = lines_of(surface(4))
+    days = np.where(lines.index == 5, netCDF4.default_fillvals["f8"], lines["time"].dt.day - 1)
+    unwritten = points(lines).assign(time=("obs", days, {"units": "days since 2001-01-01"}))
+    unwritten["time"].encoding["_FillValue"] = None
+    assert_same(model, unwritten, lines.drop(5))
+
+
 def test_swaths_with_places_of_their_own(model):
     passes = [surface(3).isel(time=[day], lon=slice(day, day + 2)) for day in range(3)]
     for day, own in enumerate(passes):
@@ -228,6 +300,9 @@ def test_erddap_tables_in_other_units(model):
     with open("a.csv", "w") as file:
         file.write(header + theirs.to_csv(index=False, header=False))
     assert_same(model, "a.csv", lines)
+    metadata = '*GLOBAL*,Conventions,"CF-1.6, NCCSV-1.1"\na,units,degF\n*END_METADATA*\n'
+    Path("a.nccsv").write_text(metadata + theirs.to_csv(index=False) + "*END_DATA*\n")
+    assert_same(model, "a.nccsv", lines)
 
 
 def test_ordinary_dates_for_a_model_without_leap_days():
@@ -253,6 +328,9 @@ def test_a_code_among_the_errors_leaves_that_one_unstated(model):
 def test_a_reading_that_two_tables_share_counts_once(model):
     lines = lines_of(surface(5))
     assert_same(model, [lines[:40], lines[20:]], lines)
+    lines["lon"] += 0.1
+    single = lines.astype({"a": "f4", "lon": "f4"})
+    assert_same(model, [lines[:40], single[20:]], lines)
 
 
 def test_a_wrong_year_is_left_out(model, caplog):

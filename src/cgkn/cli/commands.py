@@ -9,7 +9,7 @@ import cgkn
 from cgkn.cli import arguments
 from cgkn.io.description import describe
 from cgkn.io.patterns import matching_paths
-from cgkn.io.reading import WithOptions, read_runs
+from cgkn.io.reading import WithOptions, open_runs
 from cgkn.io.series import LABEL, listed
 from cgkn.io.writing.results import write_result
 from cgkn.storage.header import describe_model, is_archive
@@ -51,9 +51,9 @@ def inspect(args: Namespace) -> None:
         if is_archive(path):
             print(f"{path}\n{describe_model(path)}\n", flush=True)
             continue
-        for label, series in read_runs(WithOptions(path, options), args.runs).items():
+        for label, (opened,) in open_runs(WithOptions(path, options), args.runs).items():
             run = f", {args.runs} {label!r}" if isinstance(args.runs, str) else ""
-            print(f"{path}{run}\n{describe(series)}\n", flush=True)
+            print(f"{path}{run}\n{describe(opened)}\n", flush=True)
 
 
 def sensors(args: Namespace) -> None:

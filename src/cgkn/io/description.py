@@ -1,9 +1,18 @@
 """A description says in words how some data were understood."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from cgkn.blocks import summed, value_range
+from cgkn.errors import CGKNError
+from cgkn.io.datasets import time_of
+from cgkn.io.grids.coordinates import places_in
+from cgkn.io.grids.places import USUAL_UNITS, role_of_name
+from cgkn.io.reading import Opened, as_series, naming, rows_as_they_come
+from cgkn.io.sampling import fullest
 from cgkn.io.series import Series, Variable
 
 
@@ -26,14 +35,42 @@ def _row(name: str, variable: Variable) -> dict[str, str]:
     return {key: printable(text) for key, text in texts.items()}
 
 
-def describe(series: Series) -> str:
+def _has_places_by_line(opened: Opened) -> bool:
+    _, table, options = opened
+    if isinstance(table, pd.DataFrame):
+        return {*USUAL_UNITS} <= {*map(role_of_name, table.columns)}
+    time = time_of(table, options)
+    return any(time is None or {*table[k].dims} & {*table[time].dims} for k in places_in(table))
+
+
+def _lines(opened: Opened) -> Series:
+    """Read it as for a grid, which keeps a row for each line."""
+    source, table, options = opened
+    measured = tuple(fullest(table)) if isinstance(table, xr.Dataset) else ()
+    with naming(source):
+        return rows_as_they_come(table, replace(options, grid={}, gridded=measured), None, False)
+
+
+def describe(opened: Opened) -> str:
+    """Data that are no regular series are refused, unless they are scattered observations."""
+    try:
+        series = as_series([opened], None, for_model=False)
+    except CGKNError as error:
+        if not _has_places_by_line(opened) or not len((series := _lines(opened)).times):
+            raise
+        advice = "A model takes these as scattered observations, and fit needs --step and --grid."
+        return _described(series, f"none. {advice}\n        As a series: {printable(str(error))}")
+    return _described(series, str(series.step or "unknown, from one row"))
+
+
+def _described(series: Series, step: str) -> str:
     """The time's source, step and period, and each variable's units, range and gaps."""
     times = series.times
     units = f" ({series.time_units})" if series.time_units else ""
     lines = [
         f"time    {printable(series.clock + units) or 'none: the rows are counted'}",
-        f"step    {series.step or 'unknown, from one row'}",
-        f"period  {times[0]} to {times[-1]}, {len(times)} rows",
+        f"step    {step}",
+        f"period  {times.min()} to {times.max()}, {len(times)} rows",
         "",
     ]
     table = pd.DataFrame(_row(*pair) for pair in series.variables.items())
