@@ -287,6 +287,12 @@ def test_files_of_one_station_each_become_a_field_of_stations(kind):
     assert found["latitude"].values.tolist() == [5, 6]
 
 
+def test_files_that_overlap_need_agree_only_to_single_precision():
+    own = xr.Dataset({"a": ("time", VALUES / 3)}, {"time": HOURS})
+    found = cgkn.read([own.isel(time=slice(4)), own.astype("f4").isel(time=slice(2, None))])
+    np.testing.assert_allclose(found["a"], VALUES / 3, rtol=1e-7)
+
+
 def test_files_of_the_same_station_must_still_agree():
     own = xr.Dataset({"a": ("time", VALUES)}, {"time": HOURS, "station": "007"})
     with pytest.raises(cgkn.CGKNError, match="different values"):

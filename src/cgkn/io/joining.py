@@ -139,7 +139,8 @@ def _merged(
     values = rows_at(lines, first)
     for again in repeats:
         later = rows_at(lines, again)
-        differ = (values != later) & ~np.isnan(values) & ~np.isnan(later)
+        # One file may have single precision, or have had other units.
+        differ = np.abs(values - later) > 1e-6 * np.abs(values) + 1e-12
         if not revise and (clash := loaded(differ.any(1))).any():
             raise Conflict(
                 f"Two files give different values of {name!r} at {times[clash.argmax()]}. "
