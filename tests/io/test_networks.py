@@ -59,6 +59,27 @@ def test_so_do_the_depths_of_a_single_mooring_but_not_a_variable_of_stacked_runs
         cgkn.read(lines.assign(z=lines["a"] ** 2))
 
 
+@pytest.mark.parametrize("by", ["station", "place", "depth"])
+def test_stations_come_and_go_from_file_to_file(by):
+    lines = pd.DataFrame({"time": np.arange(6).repeat(3), "station": ["007", "12", "31"] * 6})
+    lines = lines.assign(lat=[1, 2, 3] * 6, lon=0, a=np.arange(18.0))
+    lines = lines[lines["station"] != np.where(lines["time"] < 3, "31", "007")]
+    if by == "place":
+        lines = lines.drop(columns="station")
+    if by == "depth":
+        lines = pd.concat([lines.assign(depth=1), lines.assign(depth=5, a=-lines["a"])])
+    early = lines["time"] < 3
+    found, whole = (cgkn.read(own, fields="a") for own in ([lines[early], lines[~early]], lines))
+    assert whole["a"].isnull().any()
+    xr.testing.assert_equal(found, whole)
+
+
+def test_places_in_single_precision_are_no_other_stations():
+    lines = pd.DataFrame({"time": np.arange(4).repeat(2), "lat": [0.1, 1.1] * 4, "lon": 0, "a": 1})
+    found = cgkn.read([lines[:4], lines[4:].astype({"lat": "f4"})], fields="a")["a"]
+    assert found.values.tolist() == [[1, 1]] * 4
+
+
 def test_a_line_that_repeats_is_refused(long):
     with pytest.raises(cgkn.CGKNError, match="more than once for station A12"):
         cgkn.read(pd.concat([long, long.loc[[4]]]))

@@ -293,6 +293,24 @@ def test_files_that_overlap_need_agree_only_to_single_precision():
     np.testing.assert_allclose(found["a"], VALUES / 3, rtol=1e-7)
 
 
+def test_scattered_values_of_several_files_are_averaged_together_at_the_surface():
+    ship = pd.DataFrame({"time": HOURS[:3], "x": [0, 0, 1], "a": [1.0, 2, 7]})
+    cast = pd.DataFrame({"time": HOURS[4], "x": 0, "depth": [0, 1, 50], "a": [np.nan, 6, -9]})
+    found = cgkn.read([ship, cast], fields="a", grid={"x": [0, 1]}, step="1D")
+    assert found["a"].values.tolist() == [[3, 7]]
+
+
+def test_a_step_averages_a_field_on_its_own_grid_and_across_the_ends_of_files():
+    data = xr.Dataset({"a": (("time", "x"), VALUES[:, None] * [1, 2]), "b": ("time", VALUES)})
+    data = data.assign_coords(time=pd.date_range("2001", periods=6, freq="8h"))
+    files = [data.isel(time=slice(2)), data.isel(time=slice(2, None))]
+    found = cgkn.read(files, fields="a", step="1D")
+    for name, expected in data.resample(time="1D").mean().items():
+        np.testing.assert_allclose(found[name], expected)
+    with pytest.raises(cgkn.CGKNError, match="different values of 'b'"):
+        cgkn.read([data[["b"]], data[["b"]] + 1], step="1D")
+
+
 def test_files_of_the_same_station_must_still_agree():
     own = xr.Dataset({"a": ("time", VALUES)}, {"time": HOURS, "station": "007"})
     with pytest.raises(cgkn.CGKNError, match="different values"):

@@ -16,9 +16,11 @@ from cgkn.errors import CGKNError
 from cgkn.io.grids.interpolation import stencils
 from cgkn.io.grids.places import own_name
 from cgkn.io.networks import VALUE
+from cgkn.io.sampling import at_the_surface
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import DAY, LONGEST_GAP, MOST_ROWS_PER_ROW_GIVEN, TimeStep, times_at
 from cgkn.io.times.placing import rows_and_offsets
+from cgkn.io.times.stamps import TimeAxis
 
 _MONTHS = {"MS": 1, "ME": 1, "QS": 3, "QE": 3, "YS": 12, "YE": 12}
 _WORDS = {"month": "MS", "year": "YS", "day": "D", "hour": "h", "week": "7D"}
@@ -76,9 +78,22 @@ def named_grid(grid: Any) -> xr.DataArray:
     return xr.DataArray(numbers, coordinates.coords, [*coordinates.sizes], attrs={"time_axis": 0})
 
 
-def _means(bins: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
-    means = pd.DataFrame(loaded(values)).groupby(bins).mean()
-    return np.asarray(means.reindex(range(count)), float)
+def _averaged(
+    lines: Series, bins: np.ndarray, times: pd.Index, grid: xr.DataArray | None = None
+) -> Series:
+    """The `bins` number the `times` or, with a `grid`, its cells at each of them."""
+    every = range(len(times) * (1 if grid is None else grid.size))
+    variables, counts = {}, {}
+    for name, own in lines.variables.items():
+        groups = pd.DataFrame(loaded(own.values)).groupby(bins)
+        means = groups.mean().reindex(every).to_numpy(float).reshape(len(times), -1)
+        variables[name] = Variable(means, own.attrs, own.grid if grid is None else grid)
+        counted = groups.count().reindex(every, fill_value=0)
+        counts[name] = counted.to_numpy(np.int32).reshape(means.shape)
+    # Any time bounds were those of the old steps.
+    dialect = {key: text for key, text in lines.dialect.items() if key != "stamp"}
+    timing = replace(lines, times=times, axis=TimeAxis(lines.axis.name), dialect=dialect)
+    return replace(timing, variables=variables, counts=counts)
 
 
 def binned(
@@ -90,10 +105,7 @@ def binned(
     if len(fields) == 1 and VALUE in variables:
         variables.setdefault(fields[0], variables.pop(VALUE))
     if grid is None or not {*fields} & {*variables}:
-        found = {
-            k: v._replace(values=_means(rows, len(times), v.values)) for k, v in variables.items()
-        }
-        return replace(lines, times=times, variables=found)
+        return _averaged(replace(lines, variables=variables), rows, times)
 
     places = {k: v.values[:, 0] for k, v in variables.items() if own_name(k, grid) in grid.coords}
     cells, weights = stencils(grid, places, len(rows))
@@ -102,13 +114,12 @@ def binned(
         _log.warning(
             "%d of %d lines lie off the grid, and are left out.", (~inside).sum(), len(rows)
         )
-    if others := [name for name in variables if name not in (*fields, *places)]:
+    if others := {k: v for k, v in variables.items() if k not in (*fields, *places)}:
         _log.warning("Only the fields are put on the grid, and not: %s.", listed(others))
+    measured = {name: own for name, own in variables.items() if name in fields}
+    present = np.flatnonzero(inside & ~np.isnan([v.values[:, 0] for v in measured.values()]).all(0))
+    profiles = [own[present] for own in (lines.times, *places.values())]
+    kept = present[at_the_surface(others, present, profiles)]
     nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
-    bins, count = (rows * grid.size + nearest)[inside], len(times) * grid.size
-    found = {
-        name: Variable(_means(bins, count, v.values[inside]).reshape(len(times), -1), v.attrs, grid)
-        for name, v in variables.items()
-        if name in fields
-    }
-    return replace(lines, times=times, variables=found)
+    bins = (rows * grid.size + nearest)[kept]
+    return _averaged(replace(lines, variables=measured).at(kept), bins, times, grid)

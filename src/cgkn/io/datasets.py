@@ -244,7 +244,7 @@ def timed_lines(data: xr.Dataset, names: list[str], time: str | None) -> xr.Data
 
 def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
     """Samples with times of their own are read as a long table is, and so are fields to regrid."""
-    gridded = [name for name in options.gridded if name in data.variables]
+    gridded = [k for k in options.gridded if k in data.variables and options.grid is not None]
     if not gridded and not is_sampled(data, time_of(data, options)):
         return from_dataset(data, options, step)
     lines = timed_lines(data, gridded or fullest(data), options.time)

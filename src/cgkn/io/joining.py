@@ -3,6 +3,8 @@
 import logging
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pandas as pd
 from cgkn.blocks import loaded, rows_at, value_range
 from cgkn.errors import CGKNError
 from cgkn.io.series import Series, Variable, on_grid
+from cgkn.io.station_lists import all_stations
 from cgkn.io.times.axis import JITTER, TimeStep, find_grid, ordinals, times_at
 from cgkn.io.times.stamps import TimeAxis
 from cgkn.io.units import conversion, conversion_for
@@ -19,6 +22,14 @@ _log = logging.getLogger("cgkn")
 
 class Conflict(CGKNError):
     """Two sources give different values of one variable at one time."""
+
+
+class _Piece(NamedTuple):
+    """One source's part of a variable has its `rows` on the axis and, if averaged, its `counts`."""
+
+    variable: Variable
+    rows: np.ndarray
+    counts: np.ndarray | None
 
 
 def _common_step(parts: list[Series]) -> TimeStep | None:
@@ -79,7 +90,7 @@ def join_on_time(parts: list[Series], step: TimeStep | None = None) -> Series:
     step = step or _common_step(parts)
     placed = _rows_on_axis(parts, step) if step else [np.zeros(1, int)] * len(parts)
     if len(parts) == 1 and placed[0][-1] == len(placed[0]) - 1:
-        return replace(parts[0], step=step)
+        return replace(parts[0], step=step, counts={})
     times = _whole_axis(parts, placed, step) if step else parts[0].times
     return replace(put_together(parts, placed, times), step=step)
 
@@ -91,10 +102,10 @@ def put_together(
 
     Two values for one time are refused, unless the later may `revise` the earlier.
     """
-    pieces: dict[str, list[tuple[Variable, np.ndarray]]] = {}
+    pieces: dict[str, list[_Piece]] = {}
     for part, rows in zip(parts, placed, strict=True):
         for name, variable in part.variables.items():
-            pieces.setdefault(name, []).append((variable, rows))
+            pieces.setdefault(name, []).append(_Piece(variable, rows, part.counts.get(name)))
     variables = {name: _merged(name, own, times, revise) for name, own in pieces.items()}
     units = next((part.time_units for part in parts if part.time_units), "")
     dialect = {
@@ -110,6 +121,7 @@ def put_together(
         time_units=units,
         dialect=dialect,
         axis=TimeAxis.joined([part.axis for part in parts]),
+        counts={},
     )
 
 
@@ -125,17 +137,60 @@ def _in_units_of(name: str, piece: Variable, whole: Variable) -> Variable:
     return piece._replace(values=convert(piece.values))
 
 
-def _merged(
-    name: str, pieces: list[tuple[Variable, np.ndarray]], times: pd.Index, revise: bool
-) -> Variable:
-    """One variable from its pieces, each with its rows on the axis."""
-    whole = max((variable for variable, _ in pieces), key=lambda v: v.values.shape[1])
-    if len(pieces) == 1 and np.array_equal(pieces[0][1], np.arange(len(times))):
+def _with_all_stations(name: str, pieces: list[_Piece]) -> list[_Piece]:
+    """Each piece gets gaps for the stations that only others have."""
+    if not (found := all_stations([own.variable.grid for own in pieces])):
+        return pieces
+    grid, cells = found
+    _log.warning("The files have %r at different stations, %d in all.", name, grid.size)
+    ends = np.cumsum([own.variable.values.shape[1] for own in pieces])
+
+    def widened(values: np.ndarray, own: np.ndarray, fill: float) -> np.ndarray:
+        wide = np.full((len(values), grid.size), fill, values.dtype)
+        wide[:, own] = loaded(values)
+        return wide
+
+    return [
+        _Piece(
+            Variable(widened(variable.values, own, np.nan), variable.attrs, grid),
+            rows,
+            None if counts is None else widened(counts, own, 0),
+        )
+        for (variable, rows, counts), own in zip(pieces, np.split(cells, ends[:-1]), strict=True)
+    ]
+
+
+def _are_means_of_one_record(pieces: list[_Piece]) -> bool:
+    """Means of a field may overlap, as two ships' do. Those of a series may share only an end."""
+    if any(piece.counts is None for piece in pieces):
+        return False
+    spans = sorted((piece.rows[0], piece.rows[-1]) for piece in pieces)
+    is_field = pieces[0].variable.grid is not None and pieces[0].variable.values.shape[1] > 1
+    return is_field or all(before[1] <= after[0] for before, after in pairwise(spans))
+
+
+def _pooled(name: str, pieces: list[_Piece], whole: Variable, length: int) -> np.ndarray:
+    """Give the means (length, cells) of all the values that the pieces' means were made of."""
+    sums, totals = np.zeros((2, length, whole.values.shape[1]))
+    for variable, rows, counts in pieces:
+        assert counts is not None
+        weights = on_grid(name, variable._replace(values=counts), whole.grid)
+        sums[rows] += weights * np.nan_to_num(on_grid(name, variable, whole.grid))
+        totals[rows] += weights
+    return sums / np.where(totals, totals, np.nan)
+
+
+def _merged(name: str, pieces: list[_Piece], times: pd.Index, revise: bool) -> Variable:
+    pieces = _with_all_stations(name, pieces)
+    whole = max((piece.variable for piece in pieces), key=lambda v: v.values.shape[1])
+    if len(pieces) == 1 and np.array_equal(pieces[0].rows, np.arange(len(times))):
         return whole
-    pieces = [(_in_units_of(name, piece, whole), rows) for piece, rows in pieces]
+    pieces = [own._replace(variable=_in_units_of(name, own.variable, whole)) for own in pieces]
+    if _are_means_of_one_record(pieces):
+        return whole._replace(values=_pooled(name, pieces, whole, len(times)))
     gap = np.full((1, whole.values.shape[1]), np.nan, whole.values.dtype)
-    lines = np.concatenate([*(on_grid(name, piece, whole.grid) for piece, _ in pieces), gap])
-    first, *repeats = _lines_by_row(np.concatenate([rows for _, rows in pieces]), len(times))
+    lines = np.concatenate([*(on_grid(name, own.variable, whole.grid) for own in pieces), gap])
+    first, *repeats = _lines_by_row(np.concatenate([own.rows for own in pieces]), len(times))
     values = rows_at(lines, first)
     for again in repeats:
         later = rows_at(lines, again)

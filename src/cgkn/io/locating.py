@@ -20,7 +20,6 @@ from cgkn.io.grids.places import (
     LONGITUDE,
     coordinates_of,
     is_label,
-    is_level,
     is_vertical,
     role_of_name,
     roles,
@@ -31,7 +30,7 @@ from cgkn.io.networks import VALUE, VARIABLE
 from cgkn.io.options import ReadOptions
 from cgkn.io.reading import Opened, Table
 from cgkn.io.record import Schema
-from cgkn.io.sampling import is_sampled
+from cgkn.io.sampling import at_the_surface, is_sampled
 from cgkn.io.series import Series, Variable, listed
 from cgkn.io.times.axis import TimeStep
 from cgkn.io.times.placing import durations_in_steps
@@ -255,28 +254,6 @@ def _coordinate(name: str, values: np.ndarray, missing: str | None) -> np.ndarra
     return without_usual(values, missing, *limits)
 
 
-def _at_the_surface(
-    lines: Lines, schema: Schema, rows: np.ndarray, which: np.ndarray
-) -> np.ndarray:
-    """A model without levels takes the top of each profile. Mark those among some `rows`."""
-    kept = np.ones(len(rows), bool)
-    for name, variable in lines.series.variables.items():
-        if (
-            is_level(name, variable.attrs)
-            and not is_place(name, schema)
-            and name not in schema.hidden
-        ):
-            away = pd.Series(np.abs(variable.values[rows, 0]))
-            kept &= ~(away > away.groupby([lines.series.times[rows], which]).transform("min"))
-            if away.max() > away.min():
-                _log.warning(
-                    "The model has no %s, so it takes the %d of %d observations nearest to 0 at "
-                    "their time and place, up to %.4g. If that is too far, select the lines first.",
-                    name, kept.sum(), len(rows), away[kept].max(),
-                )  # fmt: skip
-    return kept
-
-
 def of_lines(lines: Lines, values: np.ndarray, errors: np.ndarray, schema: Schema) -> Located:
     """Give those of one quantity's `values` (lines,) that are not NaN, with their `errors`."""
     columns = {name: v.values[:, 0] for name, v in lines.series.variables.items()}
@@ -291,7 +268,12 @@ def of_lines(lines: Lines, values: np.ndarray, errors: np.ndarray, schema: Schem
     which, firsts = _distinct(placing | {"": radii}, len(rows))
     distinct = slice(None) if len(firsts) == len(rows) else firsts
     coordinates = {k: _coordinate(k, column[distinct], missing) for k, column in placing.items()}
-    if not (kept := _at_the_surface(lines, schema, rows, which)).all():
+    others = {
+        name: own
+        for name, own in lines.series.variables.items()
+        if not is_place(name, schema) and name not in schema.hidden
+    }
+    if not (kept := at_the_surface(others, rows, [lines.series.times[chosen], which])).all():
         rows, which = rows[kept], which[kept]
     numbers, errors = values[rows].astype(float), taken(errors, rows, len(rows))
     return Located(rows, which, numbers, errors, radii[distinct], None, coordinates)

@@ -32,7 +32,7 @@ def key_columns(table: pd.DataFrame) -> list[str]:
     # An id that never repeats numbers the lines themselves.
     stations = [name for name in stations if name.lower() != "id" or table[name].duplicated().any()]
     stations = [
-        name for name in stations if (_labels(table[name].dropna()).astype(str) != "").any()
+        name for name in stations if (as_labels(table[name].dropna()).astype(str) != "").any()
     ]
     globe = [name for name in names if role_of_name(name) in (LATITUDE, LONGITUDE)]
     return stations[:1] or (globe if len(globe) == 2 else [])
@@ -45,7 +45,7 @@ def fixed_levels(table: pd.DataFrame, lines_a_time: float) -> list[str]:
     return [name for name in numeric if 1 < table[name].nunique() <= 1.5 * lines_a_time]
 
 
-def _labels(column: pd.Series) -> np.ndarray:
+def as_labels(column: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(column, errors="coerce")
     padded = column.dtype.kind == "O" and column.astype(str).str.match(r"\s*0\d").any()
     if padded or numbers.isna().sum() > column.isna().sum():
@@ -62,7 +62,7 @@ def _note_lookalikes(key: str, labels: np.ndarray) -> None:
         _log.warning("%s are taken to be different in %r. If not, spell them alike.", spelt, key)
 
 
-def _cells(keys: Mapping[str, np.ndarray], lines: int) -> tuple[np.ndarray, np.ndarray]:
+def numbered_cells(keys: Mapping[str, np.ndarray], lines: int) -> tuple[np.ndarray, np.ndarray]:
     """Each line's cell, and each cell's first line. Cells are in the order of their keys."""
     if not keys:
         return np.zeros(lines, int), np.zeros(1, int)
@@ -96,17 +96,17 @@ def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
     if labels[keys].isna().any(axis=None):
         line = labels.index[labels[keys].isna().any(axis=1)][0]
         raise CGKNError(f"Line {line} has no {listed(keys)}. Fill it in or remove it.")
-    named = {name: numbers[name] if len(keys) > 1 else _labels(labels[name]) for name in keys}
+    named = {name: numbers[name] if len(keys) > 1 else as_labels(labels[name]) for name in keys}
     for name in (name for name in keys if named[name].dtype.kind == "U"):
         _note_lookalikes(name, named[name])
     stacked = VARIABLE in labels and VALUE in numbers
-    kinds = _labels(labels[VARIABLE]).astype(str) if stacked else np.zeros(len(labels), int)
+    kinds = as_labels(labels[VARIABLE]).astype(str) if stacked else np.zeros(len(labels), int)
     rows, times = pd.factorize(lines.times, sort=True)
     levels = (k for k, v in lines.variables.items() if k.lower() in _LEVELS or is_level(k, v.attrs))
     for level in levels:
         if pd.MultiIndex.from_arrays([rows, kinds, *named.values()]).has_duplicates:
             named[level] = numbers[level]
-    cells, firsts = _cells(named, len(rows))
+    cells, firsts = numbered_cells(named, len(rows))
     repeated = pd.MultiIndex.from_arrays([rows, kinds, cells]).duplicated()
     if repeated.any():
         which = ", ".join(f"{name} {values[repeated][0]}" for name, values in named.items())

@@ -4,7 +4,9 @@ Points, time series, trajectories, profiles and swaths differ only in which dime
 and places lie along. A ragged array is first given one value of everything for each sample.
 """
 
-from collections.abc import Collection
+import logging
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,11 @@ import xarray as xr
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
 from cgkn.io.grids.coordinates import time_of_many_dimensions
-from cgkn.io.grids.places import is_station_name
+from cgkn.io.grids.places import is_level, is_station_name
+from cgkn.io.series import Variable
 
 LINE = "reading"
+_log = logging.getLogger("cgkn")
 
 
 def _instances(data: xr.Dataset, name: str) -> tuple[str, xr.Variable] | None:
@@ -88,3 +92,23 @@ def as_lines(data: xr.Dataset, names: Collection[str]) -> xr.Dataset:
     if identifiers and not is_station_name(identifiers[0]):
         lines["station"] = lines.pop(identifiers[0])
     return xr.Dataset(lines, attrs=data.attrs)
+
+
+def at_the_surface(
+    columns: Mapping[str, Variable], rows: np.ndarray, profiles: list[Any]
+) -> np.ndarray:
+    """A grid without levels takes the top of each profile. Mark those among some `rows`.
+
+    Any of the `columns` may be a level. The arrays in `profiles` give the rows' times and places.
+    """
+    kept = np.ones(len(rows), bool)
+    for name in (name for name, own in columns.items() if is_level(name, own.attrs)):
+        away = pd.Series(np.abs(columns[name].values[rows, 0]))
+        kept &= ~(away > away.groupby(profiles).transform("min"))
+        if away.max() > away.min():
+            _log.warning(
+                "The grid has no %s, so it takes the %d of %d observations nearest to 0 at "
+                "their time and place, up to %.4g. If that is too far, select the lines first.",
+                name, kept.sum(), len(rows), away[kept].max(),
+            )  # fmt: skip
+    return kept

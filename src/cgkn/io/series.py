@@ -131,6 +131,7 @@ class Series:
 
     `missing` is the option of that name that is still to be applied, for a model to judge by.
     The `dialect` says how the sources were read: see `cgkn.io.options.Expected`.
+    Until it is joined with others, a variable of means has the `counts` of values in each.
     """
 
     times: pd.Index
@@ -141,10 +142,11 @@ class Series:
     missing: str | None = None
     dialect: dict[str, str] = field(default_factory=dict)
     axis: TimeAxis = TimeAxis()
+    counts: dict[str, np.ndarray] = field(default_factory=dict)
 
     def at(self, rows: slice | np.ndarray) -> "Series":
         variables = {k: v._replace(values=v.values[rows]) for k, v in self.variables.items()}
-        return replace(self, times=self.times[rows], variables=variables)
+        return replace(self, times=self.times[rows], variables=variables, counts={})
 
     def columns(self, fields: Collection[str] = ()) -> dict[str, Variable]:
         """The variables as single columns NAME_1, NAME_2, …, except that `fields` stay whole."""
