@@ -311,6 +311,17 @@ def test_a_step_averages_a_field_on_its_own_grid_and_across_the_ends_of_files():
         cgkn.read([data[["b"]], data[["b"]] + 1], step="1D")
 
 
+def test_ragged_stations_with_clocks_of_their_own_share_a_step():
+    stations = {
+        "count": ("station", [3, 3], {"sample_dimension": "obs"}),
+        "name": ("station", ["A", "B"], {"cf_role": "timeseries_id"}),
+    }
+    times = pd.date_range("2001", periods=6, freq="12h")[[0, 2, 4, 1, 3, 5]]
+    data = xr.Dataset(stations | {"a": ("obs", VALUES), "time": ("obs", times)})
+    found = through_file(data, fields="a", step="1D")["a"]
+    np.testing.assert_array_equal(found, VALUES.reshape(2, 3).T)
+
+
 def test_files_of_the_same_station_must_still_agree():
     own = xr.Dataset({"a": ("time", VALUES)}, {"time": HOURS, "station": "007"})
     with pytest.raises(cgkn.CGKNError, match="different values"):

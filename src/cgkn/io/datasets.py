@@ -245,7 +245,10 @@ def timed_lines(data: xr.Dataset, names: list[str], time: str | None) -> xr.Data
 def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
     """Samples with times of their own are read as a long table is, and so are fields to regrid."""
     gridded = [k for k in options.gridded if k in data.variables and options.grid is not None]
-    if not gridded and not is_sampled(data, time_of(data, options)):
+    time = time_of(data, options)
+    # Stations whose clocks never agree still share the steps that they are averaged on.
+    share_steps = options.step and "featureType" in data.attrs and time not in data.dims
+    if not (gridded or share_steps or is_sampled(data, time)):
         return from_dataset(data, options, step)
     lines = timed_lines(data, gridded or fullest(data), options.time)
     lines = lines.rename(
