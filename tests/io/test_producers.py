@@ -275,7 +275,7 @@ def test_files_of_one_station_each_become_a_field_of_stations(kind):
     expected = VALUES[:, None] + [0, 1]
     expected[0, 1] = np.nan
     for i, name in enumerate(["007", "012"]):
-        about = {"platform_code": name, "latitude": 5.0 + i, "longitude": 20.0}
+        about = {"station_code": name, "latitude": 5.0 + i, "longitude": 20.0}
         own = xr.Dataset({"a": ("time", expected[i:, i])}, {"time": HOURS[i:]} | about)
         own.to_netcdf(f"{name}.nc")
         own.to_dataframe().to_csv(f"{name}.csv")
@@ -320,6 +320,11 @@ def test_ragged_stations_with_clocks_of_their_own_share_a_step():
     data = xr.Dataset(stations | {"a": ("obs", VALUES), "time": ("obs", times)})
     found = through_file(data, fields="a", step="1D")["a"]
     np.testing.assert_array_equal(found, VALUES.reshape(2, 3).T)
+
+
+def test_a_plain_table_keeps_its_column_of_degrees_west():
+    table = pd.DataFrame({"time": HOURS, "lon (deg W)": VALUES})
+    np.testing.assert_array_equal(through_file(table)["lon (deg W)"], VALUES)
 
 
 def test_files_of_the_same_station_must_still_agree():

@@ -23,8 +23,7 @@ _NAMES = {
     LONGITUDE: re.compile(r"(nav_|x)?(lon|long|lng|longitude)([ _]?(deg|dd|[(\[].*))?"),
 }
 _STATION = re.compile(
-    r"(station|site|stn|buoy|gauge|sensor|location|platform|wmo)s?"
-    r"[ _]?(id|no|number|name|code)?|id"
+    r"(station|site|stn|buoy|gauge|sensor|location|wmo)s?[ _]?(id|no|number|name|code)?|id"
 )
 LEVELS = ("level", "lev", "plev", "pressure_level", "depth", "height", "altitude", "z")
 _BACKWARDS = re.compile(r"deg(rees?)?[ _]?(w(est)?|s(outh)?)")

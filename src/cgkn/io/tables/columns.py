@@ -29,12 +29,15 @@ _SYNONYMS = {
 
 def _with_units_apart(table: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
     """A header may give each column as NAME (UNITS). It does so if it has ERDDAP's name for the
-    time, a place in unusual units, or a `wanted` name only in that form."""
+    time, or if a `wanted` name is there only in that form. The places of what is wanted lose
+    their units anyway, if those must be converted."""
     split = {name: (m[1], m[2]) for name in table if (m := _WITH_UNITS.fullmatch(str(name)))}
     split = {k: pair for k, pair in split.items() if k not in wanted and pair[0] not in table}
     bare = {name for name, _ in split.values()}
-    unusual = any(role_of_name(k) in USUAL_UNITS and degrees_in(u) != 1 for k, u in split.values())
-    if len(bare) < len(split) or not ("time (UTC)" in split or unusual or bare & {*wanted}):
+    if len(bare) < len(split) or not ("time (UTC)" in split or bare & {*wanted}):
+        places = {k: pair for k, pair in split.items() if role_of_name(k) in USUAL_UNITS}
+        split = {k: pair for k, pair in places.items() if wanted and degrees_in(pair[1]) != 1}
+    if not split:
         return table
     found = table.rename(columns={whole: name for whole, (name, _) in split.items()})
     found.attrs = table.attrs | {"units": table.attrs.get("units", {}) | dict(split.values())}
