@@ -219,6 +219,8 @@ def test_longitudes_towards_the_west_and_hemispheres_in_columns_of_their_own(mod
     west = 360 - lines["lon"].values
     assert_same(model, points(lines).assign(lon=("obs", west, {"units": "degrees_west"})), lines)
     assert_same(model, lines.assign(lon=west).rename(columns={"lon": "lon (degrees_W)"}), lines)
+    signed = ("obs", -west, {"units": "degrees_west"})
+    assert_same(model, points(lines).assign(lon=signed), lines)
     apart = lines.assign(lon=90.0)
     apart.insert(3, "EW", lines["lon"].map({90: "E", 270: "W"}))
     assert_same(model, apart, lines)

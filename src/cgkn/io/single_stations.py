@@ -24,7 +24,7 @@ def station_of(table: xr.Dataset | pd.DataFrame) -> dict[str, Any]:
         return {k: table[k].iloc[0] for k in keys if np.all(table[k].nunique() == 1)}
     single = xr.Dataset({k: v.squeeze() for k, v in table.variables.items() if v.size == 1})
     values = {str(k): own.values for k, own in single.items()} | text_columns(single)
-    found = {role: float(values[name]) for name, role in places_in(single).items()}
+    found = {role: values[name].item() for name, role in places_in(single).items()}
     for name, own in single.items():
         if own.attrs.get("cf_role") == "timeseries_id" or is_station_name(name):
             found["station"] = values[str(name)].item()
@@ -49,6 +49,7 @@ def as_network(parts: Sequence[Series], stations: Sequence[Mapping[str, Any]]) -
     times = parts[0].times.append([part.times for part in parts[1:]])
     lines = put_together([replace(part, axis=TimeAxis()) for part in parts], rows, times)
     placing = [name for name in labels.columns if role_of_name(name) in USUAL_UNITS]
-    places = {name: Variable(labels[[name]].to_numpy(float), {}) for name in placing}
+    numbers = labels[placing].apply(pd.to_numeric, errors="coerce")
+    places = {name: Variable(numbers[[name]].to_numpy(float), {}) for name in placing}
     fields = as_fields(replace(lines, variables=places | lines.variables), labels, keys)
     return [replace(lines, times=fields.times, variables=fields.variables), *others]

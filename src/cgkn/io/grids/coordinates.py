@@ -9,7 +9,7 @@ import xarray as xr
 from cgkn.blocks import loaded
 from cgkn.io.flags import is_flag
 from cgkn.io.grids.cf import decoded, has_epoch
-from cgkn.io.grids.places import LATITUDE, LONGITUDE, USUAL_UNITS, degrees_in, role_of
+from cgkn.io.grids.places import LATITUDE, LONGITUDE, USUAL_UNITS, degrees_in, in_degrees, role_of
 from cgkn.io.times.columns import is_marked_as_time, is_time_name
 
 _log = logging.getLogger("cgkn")
@@ -23,15 +23,12 @@ def places_in(data: xr.Dataset) -> dict[str, str]:
 
 def _in_degrees(data: xr.Dataset) -> xr.Dataset:
     for name, role in places_in(data).items():
-        if (scale := degrees_in(data[name].attrs.get("units"))) != 1:
+        if degrees_in(units := data[name].attrs.get("units")) != 1:
             attrs = {
                 k: v for k, v in data[name].attrs.items() if k != "bounds" and "valid" not in k
             }
-            degrees = (
-                data[name].dims,
-                scale * data[name].values,
-                attrs | {"units": USUAL_UNITS[role]},
-            )
+            attrs["units"] = USUAL_UNITS[role]
+            degrees = data[name].dims, in_degrees(data[name].values, units), attrs
             data = (
                 data.assign_coords({name: degrees})
                 if name in data.coords
@@ -70,7 +67,7 @@ def _with_places_along_time(data: xr.Dataset) -> xr.Dataset:
         return data
     spare = {dim for dim, size in data.sizes.items() if size == data.sizes[timed[0]]} - used
     moved = {
-        name: xr.Variable(timed, own.values, own.attrs)
+        name: xr.Variable(timed, own.values, own.attrs, own.encoding)
         for name, own in data.variables.items()
         if spare & {*own.dims} - {*timed}
     }

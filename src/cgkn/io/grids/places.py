@@ -55,6 +55,12 @@ def degrees_in(units: object) -> float:
     return -1.0 if _BACKWARDS.fullmatch(word) else 1.0
 
 
+def in_degrees(values: Any, units: object) -> Any:
+    """Give places in degrees north or east. Those written as −70° W have their sign already."""
+    scale = degrees_in(units)
+    return values if scale < 0 and np.mean(values < 0) > np.mean(values > 0) else scale * values
+
+
 def is_vertical(name: object, attrs: Mapping[Any, Any]) -> bool:
     """A flux has a `positive` direction too, but its units are no length and no pressure."""
     names = {str(name).lower(), str(attrs.get("standard_name"))}

@@ -10,7 +10,14 @@ import xarray as xr
 
 from cgkn.errors import CGKNError
 from cgkn.io.grids.cf import decoded
-from cgkn.io.grids.places import LATITUDE, LONGITUDE, USUAL_UNITS, degrees_in, role_of_name
+from cgkn.io.grids.places import (
+    LATITUDE,
+    LONGITUDE,
+    USUAL_UNITS,
+    degrees_in,
+    in_degrees,
+    role_of_name,
+)
 from cgkn.io.networks import VALUE, VARIABLE
 from cgkn.io.tables.numbers import as_numbers
 from cgkn.io.units import conversion
@@ -93,8 +100,8 @@ def _with_places_in_degrees(table: pd.DataFrame) -> pd.DataFrame:
             signs = np.where(table[following] == _LETTERS[role][1], -1, 1)
             signed = signs * _numbers(table, name).abs()
             table = table.assign(**{name: signed}).drop(columns=following)
-        if (scale := degrees_in(units.get(name))) != 1:
-            table = table.assign(**{name: scale * _numbers(table, name)})
+        if degrees_in(units.get(name)) != 1:
+            table = table.assign(**{name: in_degrees(_numbers(table, name), units[name])})
             table.attrs = table.attrs | {"units": units | {name: USUAL_UNITS[role]}}
     return table
 
