@@ -7,7 +7,8 @@ departures:
     fitted on the training set.
   solver: >-
     The authors take RK4 steps of 0.001 in training, and so does PSBSE here. Lorenz 96 takes 5 steps
-    in a forecast window (its DNN 10) and ENSO 36, and a cubic spline gives the samples between them.
+    in a forecast window (its DNN 10, and KoopNet 19) and ENSO 36, and a cubic spline gives the
+    samples between them.
     That changes the gradient by less than 1 %, but by 4 to 5 % for the trained DNN on ENSO.
 
 systems:
@@ -47,6 +48,7 @@ systems:
         da_window: 6000
         da_warm_up: 200
         sigma2: 1.0
+      koopnet: {substeps: 1}
       dnn: {<<: *no_pretraining, substeps: 0.5}
   enso:
     recipes:
