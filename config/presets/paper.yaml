@@ -9,7 +9,8 @@ departures:
     The authors take RK4 steps of 0.001 in training, and so does PSBSE here. Lorenz 96 takes 5 steps
     in a forecast window (its DNN 10, and KoopNet 19) and ENSO 36, and a cubic spline gives the
     samples between them.
-    That changes the gradient by less than 1 %, but by 4 to 5 % for the trained DNN on ENSO.
+    That changes CGKN's gradient by less than 1 %, and the trained rivals' by up to 2.3 %, in the
+    median of five batches.
 
 systems:
   psbse:

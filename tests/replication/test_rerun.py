@@ -119,18 +119,23 @@ def test_each_stored_training_is_of_todays_published_recipe_and_opens(files):
         assert stored_model(files, training_record(experiment, 400)).recipe.steps == 10_000
 
 
+def gradient(model, recipe, examples, batch):
+    own = copy.deepcopy(model)
+    for part in Objective(own, recipe.losses, recipe.scoring, examples, [0])(batch):
+        sum(part().values()).backward()
+    networks = [w for name, w in own.named_parameters() if name.endswith("weights")]
+    return torch.cat([w.grad for w in networks if w.grad is not None])
+
+
 def gradient_change(model, record, substeps):
-    """The relative distance of the recipe's gradient from the one with those `substeps`."""
-    examples, found = Examples.of(model, [record.values]), []
-    for recipe in (model.recipe.changed(substeps=substeps), model.recipe):
-        own = copy.deepcopy(model)
-        for part in Objective(own, recipe.losses, recipe.scoring, examples, [0])(0):
-            sum(part().values()).backward()
-        networks = [w for name, w in own.named_parameters() if name.endswith("weights")]
-        found.append(torch.cat([w.grad for w in networks if w.grad is not None]))
-    change = ((found[1] - found[0]).norm() / found[0].norm()).item()
-    print(f"The gradient changes by {change:.2%}.")
-    return change
+    """The median relative distance of the recipe's gradient from the one with those `substeps`."""
+    examples, changes = Examples.of(model, [record.values]), []
+    for batch in range(5):
+        theirs = gradient(model, model.recipe.changed(substeps=substeps), examples, batch)
+        ours = gradient(model, model.recipe, examples, batch)
+        changes.append(((ours - theirs).norm() / theirs.norm()).item())
+    print("The gradient changes by", *(f"{change:.2%}" for change in sorted(changes)))
+    return np.median(changes)
 
 
 @pytest.mark.slow
