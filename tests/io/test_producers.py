@@ -147,8 +147,15 @@ def test_flags_are_matched_by_their_dimensions(dims):
     np.testing.assert_array_equal(through_file(data, fields="a")["a"], a.where(flags == 0))
 
 
-def test_meanings_that_do_not_pair_with_the_flags_are_not_guessed(caplog):
-    meanings = {"flag_values": [0, 1, 2], "flag_meanings": "not bad at_all failed"}
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"flag_meanings": "not bad at_all failed"},
+        {"flag_meanings": "good bad worst", "flag_masks": [3, 3]},
+    ],
+)
+def test_meanings_that_do_not_pair_with_the_flags_are_not_guessed(attrs, caplog):
+    meanings = {"flag_values": [0, 1, 2]} | attrs
     variables = {"a": ("time", VALUES), "a_qc": ("time", [0, 1, 2] * 2, meanings)}
     assert through_file(xr.Dataset(variables, {"time": HOURS}))["a"].notnull().all()
     assert "--good-flags" in caplog.text

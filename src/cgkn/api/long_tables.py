@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,6 +27,7 @@ from cgkn.io.series import Series
 from cgkn.io.times.axis import (
     LONGEST_GAP,
     MOST_ROWS_PER_ROW_GIVEN,
+    least_gap,
     nearest_rows,
     rows_within,
     times_at,
@@ -80,8 +80,7 @@ def _of_lines(
 
 def _counted_once(parts: list[Observations]) -> list[Observations]:
     """Leave out those that an earlier table has too."""
-    spans = sorted((own.steps.min(), own.steps.max()) for own in parts)
-    if all(before[1] < after[0] for before, after in pairwise(spans)):
+    if least_gap((own.steps.min(), own.steps.max()) for own in parts) > 0:
         return parts
     repeated = pd.Index(np.concatenate([own.fingerprints() for own in parts])).duplicated()
     if repeated.any():

@@ -14,7 +14,7 @@ import xarray as xr
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError
 from cgkn.io.grids.interpolation import stencils
-from cgkn.io.grids.places import own_name
+from cgkn.io.grids.places import cell_numbers, own_name
 from cgkn.io.networks import VALUE
 from cgkn.io.sampling import at_the_surface
 from cgkn.io.series import Series, Variable, listed
@@ -71,11 +71,9 @@ def named_grid(grid: Any) -> xr.DataArray:
         coordinates = xr.Dataset(coords=grid if isinstance(grid, Mapping) else {})
     except (TypeError, ValueError):
         coordinates = xr.Dataset()
-    shape = [*coordinates.sizes.values()]
-    if not shape or not all(shape):
+    if not coordinates.sizes or not all(coordinates.sizes.values()):
         raise CGKNError("Give grid as lists by coordinate, as in {'lat': [0, 5], 'lon': [10, 15]}.")
-    numbers = np.arange(np.prod(shape)).reshape(shape)
-    return xr.DataArray(numbers, coordinates.coords, [*coordinates.sizes], attrs={"time_axis": 0})
+    return xr.DataArray(cell_numbers(coordinates.sizes), coordinates.coords, attrs={"time_axis": 0})
 
 
 def _averaged(
@@ -118,8 +116,7 @@ def binned(
         _log.warning("Only the fields are put on the grid, and not: %s.", listed(others))
     measured = {name: own for name, own in variables.items() if name in fields}
     present = np.flatnonzero(inside & ~np.isnan([v.values[:, 0] for v in measured.values()]).all(0))
-    profiles = [own[present] for own in (lines.times, *places.values())]
-    kept = present[at_the_surface(others, present, profiles)]
+    kept = present[at_the_surface(others, present, [lines.times, *places.values()])]
     nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
     bins = (rows * grid.size + nearest)[kept]
     return _averaged(replace(lines, variables=measured).at(kept), bins, times, grid)

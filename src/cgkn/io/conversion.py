@@ -92,7 +92,7 @@ def long_keys(times: pd.Index, labels: pd.DataFrame, options: ReadOptions) -> li
     """Give any columns that name a line's station, if those, its level or a column of variables
     tell many lines of one time apart. A few repeats are a fault."""
     keys, stacked = key_columns(labels), {VARIABLE, VALUE} <= {*labels}
-    levels = fixed_levels(labels, len(times) / max(1, times.nunique()))
+    levels = fixed_levels(labels, times)
     if not (keys or levels or stacked) or not len(times):
         return None
     steps = pd.Index(binned_times(times, named_step(options.step))[0]) if options.step else times

@@ -1,7 +1,6 @@
 """One data set as a `Series`, with its rows as they come."""
 
 import logging
-import math
 from dataclasses import replace
 
 import cf_xarray  # noqa: F401  (It gives xarray objects their `cf`.)
@@ -24,7 +23,7 @@ from cgkn.io.grids.cf import (
 )
 from cgkn.io.grids.coordinates import places_in, time_of_many_dimensions
 from cgkn.io.grids.netcdf import in_blocks
-from cgkn.io.grids.places import role_of_name
+from cgkn.io.grids.places import cell_numbers, role_of_name
 from cgkn.io.networks import as_fields
 from cgkn.io.options import ReadOptions
 from cgkn.io.sampling import LINE, as_lines, fullest, is_sampled
@@ -97,10 +96,8 @@ def grid_of(array: xr.DataArray, time: str, data: xr.Dataset | None = None) -> x
         for name in coordinates
         if data is not None and (limits := bounds_name(array[name])) in data.variables
     }
-    numbers = np.arange(np.prod([*sizes.values()])).reshape([*sizes.values()])
-    return xr.DataArray(
-        numbers, coordinates, [*sizes], attrs={"time_axis": array.dims.index(time), "edges": edges}
-    )
+    attrs = {"time_axis": array.dims.index(time), "edges": edges}
+    return xr.DataArray(cell_numbers(sizes), coordinates, attrs=attrs)
 
 
 def _time_axis(
@@ -151,8 +148,7 @@ def has_no_times(data: xr.Dataset, options: ReadOptions) -> bool:
 
 
 def _as_flags(array: xr.DataArray, dimension: str, rows: slice | np.ndarray) -> Flags:
-    sizes = {dim: size for dim, size in array.sizes.items() if dim != dimension}
-    cells = xr.Variable([*sizes], np.arange(math.prod(sizes.values())).reshape([*sizes.values()]))
+    cells = cell_numbers({dim: size for dim, size in array.sizes.items() if dim != dimension})
     if dimension in array.dims:
         values = in_blocks(array.variable, dimension).transpose(dimension, ...)[rows].data
     else:
@@ -242,13 +238,25 @@ def timed_lines(data: xr.Dataset, names: list[str], time: str | None) -> xr.Data
     return lines.isel({LINE: ~unknown})
 
 
+def from_lines(
+    lines: xr.Dataset, options: ReadOptions, step: TimeStep | None
+) -> tuple[Series, dict[str, np.ndarray]]:
+    """Give the numbers of all the lines, whatever the options' period, and the columns of text."""
+    texts, always = text_columns(lines), replace(options, start=None, end=None)
+    return from_dataset(lines.drop_vars([*texts]), always, step), texts
+
+
+def _has_own_times(data: xr.Dataset, options: ReadOptions) -> bool:
+    """Stations whose clocks never agree still share any steps that they are averaged on."""
+    time = time_of(data, options)
+    share_steps = options.step is not None and "featureType" in data.attrs and time not in data.dims
+    return share_steps or is_sampled(data, time)
+
+
 def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
     """Samples with times of their own are read as a long table is, and so are fields to regrid."""
     gridded = [k for k in options.gridded if k in data.variables and options.grid is not None]
-    time = time_of(data, options)
-    # Stations whose clocks never agree still share the steps that they are averaged on.
-    share_steps = options.step and "featureType" in data.attrs and time not in data.dims
-    if not (gridded or share_steps or is_sampled(data, time)):
+    if not (gridded or _has_own_times(data, options)):
         return from_dataset(data, options, step)
     lines = timed_lines(data, gridded or fullest(data), options.time)
     lines = lines.rename(
@@ -258,8 +266,7 @@ def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | No
             if role_of_name(k) != role and role not in lines
         }
     )
-    texts = text_columns(lines)
-    series = from_dataset(lines.drop_vars([*texts]), replace(options, start=None, end=None), step)
+    series, texts = from_lines(lines, options, step)
     labels = pd.DataFrame({k: v.values[:, 0] for k, v in series.variables.items()} | texts)
     rows = rows_within(series.times, options.start, options.end)
     series, labels = series.at(rows), labels.iloc[rows]

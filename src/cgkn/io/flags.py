@@ -84,11 +84,11 @@ def _marked_bad(flags: Flags) -> np.ndarray | None:
 
     bits = [-1] * len(meanings) if masks is None else numbers(masks)
     codes = bits if values is None else numbers(values)
-    if len(codes) != len(meanings):
+    if not len(bits) == len(codes) == len(meanings):
         return None
     whole = mapped(np.nan_to_num, flags.values).astype(np.int64)
     bad = np.zeros_like(whole, bool)
-    for meaning, mask, code in zip(meanings, bits, codes, strict=False):
+    for meaning, mask, code in zip(meanings, bits, codes, strict=True):
         if _BAD.search(meaning):
             bad = bad | ((whole & mask) == code)
     return np.asarray(bad) & ~np.isnan(flags.values) if isinstance(bad, np.ndarray) else bad

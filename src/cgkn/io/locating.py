@@ -12,7 +12,7 @@ import xarray as xr
 from cgkn.blocks import loaded, summed
 from cgkn.errors import CGKNError
 from cgkn.io.conversion import from_frame
-from cgkn.io.datasets import from_dataset, text_columns, time_of, timed_lines
+from cgkn.io.datasets import from_lines, time_of, timed_lines
 from cgkn.io.grids.footprints import footprints
 from cgkn.io.grids.interpolation import Extent, Stencils, stencils
 from cgkn.io.grids.places import (
@@ -168,8 +168,7 @@ def read_long(
         units = str(flat[DURATION].attrs.get("units", ""))
         durations = durations_in_steps(pd.Series(flat[DURATION].values), units, step)
         flat = flat.drop_vars(DURATION)
-    texts = text_columns(flat)
-    series = from_dataset(flat.drop_vars([*texts]), options, step)
+    series, texts = from_lines(flat, options, step)
     return Lines(series, {k: own for k, own in texts.items() if k in wanted}, durations, {})
 
 
@@ -259,10 +258,12 @@ def of_lines(lines: Lines, values: np.ndarray, errors: np.ndarray, schema: Schem
     columns = {name: v.values[:, 0] for name, v in lines.series.variables.items()}
     rows, missing = np.flatnonzero(~np.isnan(values)), lines.series.missing
     chosen = slice(None) if len(rows) == len(values) else rows
-    placing = {k: v[chosen] for k, v in (columns | lines.names).items() if is_place(k, schema)}
+    places = {k: own for k, own in (columns | lines.names).items() if is_place(k, schema)}
+    placing, profiles = {k: own[chosen] for k, own in places.items()}, [*places.values()]
     radii = np.broadcast_to(0.0, len(rows))
     if RADIUS in columns and RADIUS not in (*placing, *schema.hidden):
         radii = np.nan_to_num(without_usual(columns[RADIUS][rows], missing, 0, np.inf), posinf=-1)
+        profiles.append(columns[RADIUS])
     if (radii < 0).any():
         raise CGKNError("A radius must be finite and not negative. Mend that column.")
     which, firsts = _distinct(placing | {"": radii}, len(rows))
@@ -273,7 +274,7 @@ def of_lines(lines: Lines, values: np.ndarray, errors: np.ndarray, schema: Schem
         for name, own in lines.series.variables.items()
         if not is_place(name, schema) and name not in schema.hidden
     }
-    if not (kept := at_the_surface(others, rows, [lines.series.times[chosen], which])).all():
+    if not (kept := at_the_surface(others, rows, [lines.series.times, *profiles])).all():
         rows, which = rows[kept], which[kept]
     numbers, errors = values[rows].astype(float), taken(errors, rows, len(rows))
     return Located(rows, which, numbers, errors, radii[distinct], None, coordinates)

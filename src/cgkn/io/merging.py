@@ -1,7 +1,6 @@
 """One variable is put together here from the pieces that several sources have of it."""
 
 import logging
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from cgkn.blocks import loaded, rows_at, value_range
 from cgkn.errors import CGKNError
 from cgkn.io.series import Variable, on_grid
 from cgkn.io.station_lists import all_stations
+from cgkn.io.times.axis import least_gap
 from cgkn.io.units import conversion, conversion_for
 
 _log = logging.getLogger("cgkn")
@@ -67,9 +67,8 @@ def _are_means_of_one_record(pieces: list[Piece]) -> bool:
     """Means of a field may overlap, as two ships' do. Those of a series may share only an end."""
     if any(piece.counts is None for piece in pieces):
         return False
-    spans = sorted((piece.rows[0], piece.rows[-1]) for piece in pieces)
     is_field = pieces[0].variable.grid is not None and pieces[0].variable.values.shape[1] > 1
-    return is_field or all(before[1] <= after[0] for before, after in pairwise(spans))
+    return is_field or least_gap((piece.rows[0], piece.rows[-1]) for piece in pieces) >= 0
 
 
 def _pooled(name: str, pieces: list[Piece], whole: Variable, length: int) -> np.ndarray:

@@ -19,7 +19,8 @@ from cgkn.io.grids.places import (
 from cgkn.io.series import Series, Variable, listed
 
 VALUE, VARIABLE = "value", "variable"
-_LEVELS = (*LEVELS, "elevation")
+# A level is fixed if it has a line at this share of the times.
+LEAST_PRESENCE = 2 / 3
 # A station whose coordinates change by less than this many degrees has only been surveyed again.
 SURVEY = 0.1
 _log = logging.getLogger("cgkn")
@@ -38,11 +39,19 @@ def key_columns(table: pd.DataFrame) -> list[str]:
     return stations[:1] or (globe if len(globe) == 2 else [])
 
 
-def fixed_levels(table: pd.DataFrame, lines_a_time: float) -> list[str]:
+def _is_level_name(name: object) -> bool:
+    return str(name).lower() in (*LEVELS, "elevation")
+
+
+def fixed_levels(table: pd.DataFrame, times: pd.Index) -> list[str]:
     """These columns hold a few levels, each of them at most times, as a mooring's depths are."""
-    names = [str(name) for name in table.columns if str(name).lower() in _LEVELS]
-    numeric = (name for name in names if table[name].dtype.kind in "iuf")
-    return [name for name in numeric if 1 < table[name].nunique() <= 1.5 * lines_a_time]
+    names = (str(name) for name in table.columns if _is_level_name(name))
+    counts = {name: table[name].nunique() for name in names if table[name].dtype.kind in "iuf"}
+    return [
+        name
+        for name, count in counts.items()
+        if count > 1 and len(table) >= LEAST_PRESENCE * count * times.nunique()
+    ]
 
 
 def as_labels(column: pd.Series) -> np.ndarray:
@@ -77,7 +86,7 @@ def _fixed_places(
     order, found = np.argsort(rows, kind="stable"), {}
     for name, values in placing.items():
         by_cell = pd.Series(values[order]).groupby(cells[order])
-        moved, on_globe = (by_cell.max() - by_cell.min()).max(), name.lower() not in _LEVELS
+        moved, on_globe = (by_cell.max() - by_cell.min()).max(), not _is_level_name(name)
         if not moved > SURVEY * on_globe:
             found[name] = by_cell.last().to_numpy()
         if moved > 0 and on_globe:
@@ -102,7 +111,7 @@ def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
     stacked = VARIABLE in labels and VALUE in numbers
     kinds = as_labels(labels[VARIABLE]).astype(str) if stacked else np.zeros(len(labels), int)
     rows, times = pd.factorize(lines.times, sort=True)
-    levels = (k for k, v in lines.variables.items() if k.lower() in _LEVELS or is_level(k, v.attrs))
+    levels = (k for k, v in lines.variables.items() if _is_level_name(k) or is_level(k, v.attrs))
     for level in levels:
         if pd.MultiIndex.from_arrays([rows, kinds, *named.values()]).has_duplicates:
             named[level] = numbers[level]
@@ -115,9 +124,7 @@ def as_fields(lines: Series, labels: pd.DataFrame, keys: list[str]) -> Series:
             f"{which or 'one variable'}. Keep one line for each."
         )
 
-    placing = [
-        n for n in numbers if role_of_name(n) in (LATITUDE, LONGITUDE) or n.lower() in _LEVELS
-    ]
+    placing = [n for n in numbers if role_of_name(n) in (LATITUDE, LONGITUDE) or _is_level_name(n)]
     places = _fixed_places(
         {name: numbers[name] for name in placing if name not in named}, rows, cells
     )

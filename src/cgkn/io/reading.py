@@ -146,20 +146,8 @@ def _dialect(table: Table, options: ReadOptions, series: Series) -> dict[str, st
     return dialect | (table.encoding.get(DIALECT, {}) if isinstance(table, xr.Dataset) else {})
 
 
-def rows_as_they_come(
-    table: Table, options: ReadOptions, step: TimeStep | None, for_model: bool
-) -> Series:
+def with_gaps(series: Series, missing: str | None, for_model: bool) -> Series:
     """A model judges missing-value codes itself, by what it saw in training."""
-    if isinstance(table, xr.Dataset):
-        series = from_any_dataset(table, options, step)
-        settled = table.attrs.get(CODES)
-    else:
-        series, _ = from_frame(table, options, step, by_line=options.grid is not None)
-        settled = None
-    missing = options.missing
-    if missing is None and (settled == "kept" or (settled == "masked" and not for_model)):
-        missing = "none"
-
     variables = {}
     for name, variable in series.variables.items() if len(series.times) else ():
         values = variable.values
@@ -170,8 +158,24 @@ def rows_as_they_come(
             values = np.where(np.isinf(values), np.nan, values)
         values = values if for_model else mask_codes(name, values, missing)
         variables[name] = variable._replace(values=values)
-    dialect = _dialect(table, options, series)
-    series = replace(series, variables=variables, missing=missing, dialect=dialect)
+    return replace(series, variables=variables, missing=missing)
+
+
+def rows_as_they_come(
+    table: Table, options: ReadOptions, step: TimeStep | None, for_model: bool
+) -> Series:
+    if isinstance(table, xr.Dataset):
+        series = from_any_dataset(table, options, step)
+        settled = table.attrs.get(CODES)
+    else:
+        series, _ = from_frame(table, options, step, by_line=options.grid is not None)
+        settled = None
+    missing = options.missing
+    if missing is None and (settled == "kept" or (settled == "masked" and not for_model)):
+        missing = "none"
+
+    series = with_gaps(series, missing, for_model)
+    series = replace(series, dialect=_dialect(table, options, series))
     if options.step is None or not len(series.times):
         return series
     return binned(series, named_step(options.step), options.grid, options.gridded)

@@ -99,12 +99,13 @@ def at_the_surface(
 ) -> np.ndarray:
     """A grid without levels takes the top of each profile. Mark those among some `rows`.
 
-    Any of the `columns` may be a level. The arrays in `profiles` give the rows' times and places.
+    Any of the `columns` may be a level. Those in `profiles` give every line's time and place.
     """
     kept = np.ones(len(rows), bool)
     for name in (name for name, own in columns.items() if is_level(name, own.attrs)):
         away = pd.Series(np.abs(columns[name].values[rows, 0]))
-        kept &= ~(away > away.groupby(profiles).transform("min"))
+        by_profile = away.groupby([own[rows] for own in profiles], dropna=False)
+        kept &= ~(away > by_profile.transform("min"))
         if away.max() > away.min():
             _log.warning(
                 "The grid has no %s, so it takes the %d of %d observations nearest to 0 at "

@@ -73,15 +73,17 @@ def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
     return fill - slack, fill + slack
 
 
+def _is_between(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    return (values >= ends[0]) & (values <= ends[1])
+
+
 def is_unknown(time: xr.Variable) -> np.ndarray:
     """Mark the times that are missing, or were never written."""
     values = time.values
     if values.dtype.kind not in "iuf":
         return np.asarray(pd.isna(values))
-    low, high = _default_fill(time) or (np.inf, np.inf)
-    return np.asarray(
-        np.isnan(values) | (values == _NOT_A_TIME) | (values >= low) & (values <= high)
-    )
+    unwritten = _is_between(values, _default_fill(time) or (np.inf, np.inf))
+    return np.asarray(np.isnan(values) | (values == _NOT_A_TIME) | unwritten)
 
 
 def _overlooked_codes(variable: xr.Variable) -> list[float]:
@@ -120,9 +122,7 @@ def valid_values(name: str, variable: xr.Variable) -> np.ndarray:
         _log.warning("%d values of %r lie outside its valid range, and %s.", count, name, fate)
         values = np.where(outside, values.dtype.type(np.nan), values) if stored else values
     if fill and least <= fill[1] and most >= fill[0]:
-        values = np.where(
-            (values >= fill[0]) & (values <= fill[1]), values.dtype.type(np.nan), values
-        )
+        values = np.where(_is_between(values, fill), values.dtype.type(np.nan), values)
     return values
 
 

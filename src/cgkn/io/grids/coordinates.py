@@ -9,7 +9,14 @@ import xarray as xr
 from cgkn.blocks import loaded
 from cgkn.io.flags import is_flag
 from cgkn.io.grids.cf import decoded, has_epoch
-from cgkn.io.grids.places import LATITUDE, LONGITUDE, USUAL_UNITS, degrees_in, in_degrees, role_of
+from cgkn.io.grids.places import (
+    LATITUDE,
+    LONGITUDE,
+    USUAL_UNITS,
+    degrees_per_unit,
+    in_degrees,
+    role_of,
+)
 from cgkn.io.times.columns import is_marked_as_time, is_time_name
 
 _log = logging.getLogger("cgkn")
@@ -21,9 +28,9 @@ def places_in(data: xr.Dataset) -> dict[str, str]:
     return {name: role for name, role in found.items() if role in (LATITUDE, LONGITUDE)}
 
 
-def _in_degrees(data: xr.Dataset) -> xr.Dataset:
+def _with_places_in_degrees(data: xr.Dataset) -> xr.Dataset:
     for name, role in places_in(data).items():
-        if degrees_in(units := data[name].attrs.get("units")) != 1:
+        if degrees_per_unit(units := data[name].attrs.get("units")) != 1:
             attrs = {
                 k: v for k, v in data[name].attrs.items() if k != "bounds" and "valid" not in k
             }
@@ -117,6 +124,6 @@ def _without_climatology_bounds(data: xr.Dataset) -> xr.Dataset:
 
 
 def with_usual_coordinates(data: xr.Dataset, time_is_named: bool) -> xr.Dataset:
-    data = _with_steady_places(_in_degrees(_without_climatology_bounds(data)))
+    data = _with_steady_places(_with_places_in_degrees(_without_climatology_bounds(data)))
     data = _with_places_along_time(data)
     return data if time_is_named else _along_valid_time(data)

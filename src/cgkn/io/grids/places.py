@@ -5,6 +5,7 @@ A *grid* is a DataArray that numbers its cells, and has their coordinates. Each 
 *labels*, such as station numbers, names its cells: no label is nearer to one than to another.
 """
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -33,6 +34,10 @@ _HEIGHT = re.compile(r"z|height|elev(ation)?|alt(itude)?|depth")
 SAME = 0.01
 
 
+def cell_numbers(sizes: Mapping[Any, int]) -> xr.Variable:
+    return xr.Variable([*sizes], np.arange(math.prod(sizes.values())).reshape([*sizes.values()]))
+
+
 def role_of_name(name: object) -> str:
     word = str(name).strip().lower()
     return next((role for role, pattern in _NAMES.items() if pattern.fullmatch(word)), str(name))
@@ -47,7 +52,7 @@ def role_of(name: object, attrs: Mapping[Any, Any]) -> str:
     return role_of_name(name)
 
 
-def degrees_in(units: object) -> float:
+def degrees_per_unit(units: object) -> float:
     """Give the degrees north or east in one of a latitude's or a longitude's `units`."""
     word = str(units).strip().lower()
     if word in ("rad", "radian", "radians"):
@@ -57,7 +62,7 @@ def degrees_in(units: object) -> float:
 
 def in_degrees(values: Any, units: object) -> Any:
     """Give places in degrees north or east. Those written as −70° W have their sign already."""
-    scale = degrees_in(units)
+    scale = degrees_per_unit(units)
     return values if scale < 0 and np.mean(values < 0) > np.mean(values > 0) else scale * values
 
 

@@ -14,7 +14,7 @@ from cgkn.io.grids.places import (
     LATITUDE,
     LONGITUDE,
     USUAL_UNITS,
-    degrees_in,
+    degrees_per_unit,
     in_degrees,
     role_of_name,
 )
@@ -43,7 +43,7 @@ def _with_units_apart(table: pd.DataFrame, wanted: Collection[str]) -> pd.DataFr
     bare = {name for name, _ in split.values()}
     if len(bare) < len(split) or not ("time (UTC)" in split or bare & {*wanted}):
         places = {k: pair for k, pair in split.items() if role_of_name(k) in USUAL_UNITS}
-        split = {k: pair for k, pair in places.items() if wanted and degrees_in(pair[1]) != 1}
+        split = {k: pair for k, pair in places.items() if wanted and degrees_per_unit(pair[1]) != 1}
     if not split:
         return table
     found = table.rename(columns={whole: name for whole, (name, _) in split.items()})
@@ -100,7 +100,7 @@ def _with_places_in_degrees(table: pd.DataFrame) -> pd.DataFrame:
             signs = np.where(table[following] == _LETTERS[role][1], -1, 1)
             signed = signs * _numbers(table, name).abs()
             table = table.assign(**{name: signed}).drop(columns=following)
-        if degrees_in(units.get(name)) != 1:
+        if degrees_per_unit(units.get(name)) != 1:
             table = table.assign(**{name: in_degrees(_numbers(table, name), units[name])})
             table.attrs = table.attrs | {"units": units | {name: USUAL_UNITS[role]}}
     return table

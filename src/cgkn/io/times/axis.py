@@ -1,8 +1,10 @@
 """Regular time axes: their step, their gaps, and the times beyond their end."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -266,6 +268,12 @@ def _within_dates(times: pd.Index, start: str | None, end: str | None) -> np.nda
             own, bound = 100 * own + np.asarray(getattr(dates, name)), 100 * bound + part
         inside &= sign * (own - bound) >= 0
     return inside
+
+
+def least_gap(spans: Iterable[tuple[int, int]]) -> float:
+    """Each span is a first and a last row. The gap is 0 if two share an end, and less if more."""
+    gaps = (after[0] - before[1] for before, after in pairwise(sorted(spans)))
+    return min(gaps, default=np.inf)
 
 
 def rows_within(times: pd.Index, start: str | None, end: str | None) -> slice | np.ndarray:
