@@ -294,6 +294,23 @@ def test_files_of_one_station_each_become_a_field_of_stations(kind):
     assert found["latitude"].values.tolist() == [5, 6]
 
 
+def test_files_of_one_mooring_each_become_a_field_of_their_depths():
+    def mooring(lon, depths):
+        place = {"time": HOURS, "depth": depths, "lat": [0.0], "lon": [lon]}
+        sea = VALUES[:, None, None, None] + lon - np.array(depths)[:, None, None]
+        return xr.Dataset({"a": ([*place], sea), "wind": ("time", VALUES * lon)}, place)
+
+    moorings = [mooring(220.0, [1, 20]), mooring(250.0, [1, 40, 80]), mooring(190.0, [5])]
+    found = cgkn.read([*moorings, mooring(265.0, [1]).drop_vars("a")], fields="a")
+    assert found["a"]["depth"].values.tolist() == [5, 1, 20, 1, 40, 80]
+    assert found["a"]["longitude"].values.tolist() == [190, 220, 220, 250, 250, 250]
+    expected = np.add.outer(VALUES, [185, 219, 200, 249, 210, 170])
+    np.testing.assert_array_equal(found["a"], expected)
+    np.testing.assert_array_equal(found["wind_4"], VALUES * 265)
+    with pytest.raises(cgkn.CGKNError, match="different values"):
+        cgkn.read([own.rename(depth="band") for own in (moorings[0], mooring(250.0, [1, 20]))])
+
+
 def test_files_that_overlap_need_agree_only_to_single_precision():
     own = xr.Dataset({"a": ("time", VALUES / 3)}, {"time": HOURS})
     found = cgkn.read([own.isel(time=slice(4)), own.astype("f4").isel(time=slice(2, None))])

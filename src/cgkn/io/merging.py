@@ -7,17 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cgkn.blocks import loaded, rows_at, value_range
-from cgkn.errors import CGKNError
-from cgkn.io.series import Variable, on_grid
+from cgkn.io.series import Conflict, Variable, on_grid
 from cgkn.io.station_lists import all_stations
 from cgkn.io.times.axis import least_gap
 from cgkn.io.units import conversion, conversion_for
 
 _log = logging.getLogger("cgkn")
-
-
-class Conflict(CGKNError):
-    """Two sources give different values of one variable at one time."""
 
 
 class Piece(NamedTuple):

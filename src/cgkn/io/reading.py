@@ -20,12 +20,11 @@ from cgkn.io.datasets import from_any_dataset, has_no_times
 from cgkn.io.grids.coordinates import with_usual_coordinates
 from cgkn.io.grids.netcdf import holds_grids, on_disk, one_at_a_time, open_grids
 from cgkn.io.joining import join_on_time
-from cgkn.io.merging import Conflict
 from cgkn.io.missing_codes import mask_codes, named_codes
 from cgkn.io.options import Expected, ReadOptions
 from cgkn.io.patterns import matching_paths
 from cgkn.io.sampling import unpacked
-from cgkn.io.series import Series, listed
+from cgkn.io.series import Conflict, Series, listed
 from cgkn.io.single_stations import as_network, station_of
 from cgkn.io.tables.columns import with_usual_columns
 from cgkn.io.tables.parsing import read_table

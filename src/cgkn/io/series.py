@@ -28,6 +28,10 @@ BOUNDS = ("lower_bound", "upper_bound")
 _log = logging.getLogger("cgkn")
 
 
+class Conflict(CGKNError):
+    """Two sources give one variable on different cells, or different values of it at one time."""
+
+
 class Variable(NamedTuple):
     """`values` are (T, cells). `grid` has any dimensions besides time, and numbers the cells.
 
@@ -87,7 +91,7 @@ def on_grid(name: str, variable: Variable, wanted: xr.DataArray | None) -> np.nd
         found = matching_cells(given, wanted)
         if found is not None and (found < 0).any():
             lacking = (f"{k}={v[found.argmin()]}" for k, v in coordinates_of(wanted).items())
-            raise CGKNError(
+            raise Conflict(
                 f"{name!r} has no values at {', '.join(lacking)}. Give it on the same coordinates "
                 "throughout."
             )
@@ -96,7 +100,7 @@ def on_grid(name: str, variable: Variable, wanted: xr.DataArray | None) -> np.nd
         if {*given.dims} == {*wanted.dims} and given.size == size:
             return variable.values[:, given.transpose(*wanted.dims).values.ravel()]
     if variable.values.shape[1] != size:
-        raise CGKNError(
+        raise Conflict(
             f"{name!r} has {variable.values.shape[1]} values at each time here, and {size} "
             "elsewhere. Give it on the same grid throughout."
         )
