@@ -311,6 +311,29 @@ def test_files_of_one_mooring_each_become_a_field_of_their_depths():
         cgkn.read([own.rename(depth="band") for own in (moorings[0], mooring(250.0, [1, 20]))])
 
 
+@pytest.mark.parametrize("depth", [1.0, [1.0, 20.0]])
+def test_a_station_may_have_a_file_for_each_variable_and_period(depth):
+    times = pd.date_range("2001", periods=6, freq="8h")
+    axes = {"time": times, "station": ["A", "B"], "depth": [1.0, 20.0]}
+    a = xr.DataArray(np.random.default_rng(0).random((6, 2, 2)), axes).sel(depth=depth)
+    whole = xr.Dataset({"a": a, "b": -a})
+
+    def files(*periods):
+        return [
+            whole[[name]].sel(station=station).isel(time=period)
+            for period in periods
+            for station in "BA"
+            for name in "ab"
+        ]
+
+    overlapping = cgkn.read(files(slice(3, None), slice(4)), fields=["a", "b"])
+    np.testing.assert_array_equal(overlapping["b"], -a.values.reshape(6, -1))
+    averaged = cgkn.read(files(slice(2), slice(2, None)), fields="a", step="1D")
+    np.testing.assert_allclose(averaged["a"], a.values.reshape(2, 3, -1).mean(1))
+    with pytest.raises(cgkn.CGKNError, match="different values of 'a' at 2001-01-02 16"):
+        cgkn.read([*files(slice(None)), files([5])[0] + 1])
+
+
 def test_files_that_overlap_need_agree_only_to_single_precision():
     own = xr.Dataset({"a": ("time", VALUES / 3)}, {"time": HOURS})
     found = cgkn.read([own.isel(time=slice(4)), own.astype("f4").isel(time=slice(2, None))])
@@ -331,8 +354,9 @@ def test_a_step_averages_a_field_on_its_own_grid_and_across_the_ends_of_files():
     found = cgkn.read(files, fields="a", step="1D")
     for name, expected in data.resample(time="1D").mean().items():
         np.testing.assert_allclose(found[name], expected)
-    with pytest.raises(cgkn.CGKNError, match="different values of 'b'"):
-        cgkn.read([data[["b"]], data[["b"]] + 1], step="1D")
+    for name in data:
+        with pytest.raises(cgkn.CGKNError, match=f"different values of '{name}'"):
+            cgkn.read([data[[name]], data[[name]] + 1], step="1D")
 
 
 def test_ragged_stations_with_clocks_of_their_own_share_a_step():

@@ -91,7 +91,7 @@ def _averaged(
     # Any time bounds were those of the old steps.
     dialect = {key: text for key, text in lines.dialect.items() if key != "stamp"}
     timing = replace(lines, times=times, axis=TimeAxis(lines.axis.name), dialect=dialect)
-    return replace(timing, variables=variables, counts=counts)
+    return replace(timing, variables=variables, counts=counts, scattered=grid is not None)
 
 
 def binned(

@@ -86,7 +86,8 @@ def put_together(
     pieces: dict[str, list[Piece]] = {}
     for part, rows in zip(parts, placed, strict=True):
         for name, variable in part.variables.items():
-            pieces.setdefault(name, []).append(Piece(variable, rows, part.counts.get(name)))
+            piece = Piece(variable, rows, part.counts.get(name), part.scattered)
+            pieces.setdefault(name, []).append(piece)
     variables = {name: merged_pieces(name, own, times, revise) for name, own in pieces.items()}
     units = next((part.time_units for part in parts if part.time_units), "")
     dialect = {

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from cgkn.blocks import loaded, rows_at, value_range
 from cgkn.io.series import Conflict, Variable, on_grid
@@ -21,6 +22,7 @@ class Piece(NamedTuple):
     variable: Variable
     rows: np.ndarray
     counts: np.ndarray | None
+    scattered: bool
 
 
 def _in_units_of(name: str, piece: Variable, whole: Variable) -> Variable:
@@ -35,6 +37,19 @@ def _in_units_of(name: str, piece: Variable, whole: Variable) -> Variable:
     return piece._replace(values=convert(piece.values))
 
 
+def _widened(piece: Piece, cells: np.ndarray, grid: xr.DataArray) -> Piece:
+    """Put its columns at those `cells` of a larger `grid`."""
+
+    def wide(values: np.ndarray, fill: float) -> np.ndarray:
+        found = np.full((len(values), grid.size), fill, values.dtype)
+        found[:, cells] = loaded(values)
+        return found
+
+    variable = Variable(wide(piece.variable.values, np.nan), piece.variable.attrs, grid)
+    counts = None if piece.counts is None else wide(piece.counts, 0)
+    return piece._replace(variable=variable, counts=counts)
+
+
 def _with_all_stations(name: str, pieces: list[Piece]) -> list[Piece]:
     """Each piece gets gaps for the stations that only others have."""
     if not (found := all_stations([own.variable.grid for own in pieces])):
@@ -42,34 +57,21 @@ def _with_all_stations(name: str, pieces: list[Piece]) -> list[Piece]:
     grid, cells = found
     _log.warning("The files have %r at different stations, %d in all.", name, grid.size)
     ends = np.cumsum([own.variable.values.shape[1] for own in pieces])
-
-    def widened(values: np.ndarray, own: np.ndarray, fill: float) -> np.ndarray:
-        wide = np.full((len(values), grid.size), fill, values.dtype)
-        wide[:, own] = loaded(values)
-        return wide
-
-    return [
-        Piece(
-            Variable(widened(variable.values, own, np.nan), variable.attrs, grid),
-            rows,
-            None if counts is None else widened(counts, own, 0),
-        )
-        for (variable, rows, counts), own in zip(pieces, np.split(cells, ends[:-1]), strict=True)
-    ]
+    return [_widened(*pair, grid) for pair in zip(pieces, np.split(cells, ends[:-1]), strict=True)]
 
 
 def _are_means_of_one_record(pieces: list[Piece]) -> bool:
-    """Means of a field may overlap, as two ships' do. Those of a series may share only an end."""
+    """Means of scattered values may overlap, as two ships' do. Others may share only an end."""
     if any(piece.counts is None for piece in pieces):
         return False
-    is_field = pieces[0].variable.grid is not None and pieces[0].variable.values.shape[1] > 1
-    return is_field or least_gap((piece.rows[0], piece.rows[-1]) for piece in pieces) >= 0
+    spans = ((piece.rows[0], piece.rows[-1]) for piece in pieces if not piece.scattered)
+    return least_gap(spans) >= 0
 
 
 def _pooled(name: str, pieces: list[Piece], whole: Variable, length: int) -> np.ndarray:
     """Give the means (length, cells) of all the values that the pieces' means were made of."""
     sums, totals = np.zeros((2, length, whole.values.shape[1]))
-    for variable, rows, counts in pieces:
+    for variable, rows, counts, _ in pieces:
         assert counts is not None
         weights = on_grid(name, variable._replace(values=counts), whole.grid)
         sums[rows] += weights * np.nan_to_num(on_grid(name, variable, whole.grid))

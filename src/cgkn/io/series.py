@@ -135,7 +135,8 @@ class Series:
 
     `missing` is the option of that name that is still to be applied, for a model to judge by.
     The `dialect` says how the sources were read: see `cgkn.io.options.Expected`.
-    Until it is joined with others, a variable of means has the `counts` of values in each.
+    Until it is joined with others, a variable of means has the `counts` of values in each. Those
+    were `scattered` if they were put on a grid that is not their own.
     """
 
     times: pd.Index
@@ -147,6 +148,7 @@ class Series:
     dialect: dict[str, str] = field(default_factory=dict)
     axis: TimeAxis = TimeAxis()
     counts: dict[str, np.ndarray] = field(default_factory=dict)
+    scattered: bool = False
 
     def at(self, rows: slice | np.ndarray) -> "Series":
         variables = {k: v._replace(values=v.values[rows]) for k, v in self.variables.items()}

@@ -1,8 +1,8 @@
 """Sources of one station each become fields over those stations, as one long table would."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,14 @@ from cgkn.io.datasets import text_columns
 from cgkn.io.grids.coordinates import places_in
 from cgkn.io.grids.places import USUAL_UNITS, is_level, is_station_name, role_of_name
 from cgkn.io.joining import put_together
-from cgkn.io.networks import as_fields, key_columns
+from cgkn.io.networks import as_fields, as_labels, key_columns, numbered_cells
 from cgkn.io.series import Series, Variable
 from cgkn.io.times.stamps import TimeAxis
+
+
+class _Source(NamedTuple):
+    part: Series
+    station: Mapping[str, Any]
 
 
 def station_of(table: xr.Dataset | pd.DataFrame) -> dict[str, Any]:
@@ -36,37 +41,55 @@ def _level_of(variable: Variable) -> str | None:
     """Name any level that has a value of its own for each cell."""
     if (grid := variable.grid) is None:
         return None
-    levels = (str(name) for name, own in grid.coords.items() if is_level(name, own.attrs))
-    return next(
-        (k for k in levels if pd.Series(grid[k].values.ravel()).nunique() == grid.size), None
-    )
+    for name, own in grid.coords.items():
+        is_numeric_level = own.dtype.kind in "iuf" and is_level(name, own.attrs)
+        if is_numeric_level and pd.Series(own.values.ravel()).nunique() == grid.size:
+            return str(name)
+    return None
 
 
-def _by_level(part: Series, name: str, level: str) -> Series:
-    """Give a line for each time and level at which it has the variable of that `name`."""
-    if name not in part.variables:
-        return replace(part, times=part.times[:0], variables={})
+def _profiles_in(parts: Sequence[Series]) -> dict[str, str] | None:
+    """Name the level of each variable that has several cells, if all the parts agree on one."""
+    every = [pair for part in parts for pair in part.variables.items()]
+    found = {}
+    for name in dict.fromkeys(name for name, own in every if own.values.shape[1] > 1):
+        level, *others = {_level_of(own) for label, own in every if label == name}
+        if others or level is None:
+            return None
+        found[name] = level
+    return found
+
+
+def _at_each_level(source: _Source, name: str, level: str) -> Iterator[_Source]:
+    part, station = source
     values, attrs, grid = part.variables[name]
     assert grid is not None
-    levels = np.tile(grid[level].values.ravel().astype(float), len(values))
-    variables = {
-        level: Variable(levels[:, None], grid[level].attrs),
-        name: Variable(loaded(values).reshape(-1, 1), attrs),
-    }
-    return replace(part, times=part.times.repeat(grid.size), variables=variables, counts={})
+    values = loaded(values)
+    for cell, place in enumerate(grid[level].values.ravel().astype(float)):
+        variables = {
+            level: Variable(np.full((len(values), 1), place), grid[level].attrs),
+            name: Variable(values[:, [cell]], attrs),
+        }
+        counts = {name: part.counts[name][:, [cell]]} if name in part.counts else {}
+        yield _Source(replace(part, variables=variables, counts=counts), {**station, level: place})
 
 
-def _without(part: Series, names: Collection[str]) -> Series:
-    return replace(part, variables={k: own for k, own in part.variables.items() if k not in names})
+def _without(source: _Source, names: Collection[str]) -> _Source:
+    variables = {k: own for k, own in source.part.variables.items() if k not in names}
+    return source._replace(part=replace(source.part, variables=variables))
 
 
-def _as_fields(parts: Sequence[Series], stations: pd.DataFrame, keys: list[str]) -> Series:
-    """Each part has the lines of one row of the `stations`."""
+def _as_fields(sources: Sequence[_Source], keys: list[str], levels: Sequence[str] = ()) -> Series:
+    """The sources of one station and level share a line wherever they share a time."""
+    parts = [replace(source.part, axis=TimeAxis()) for source in sources]
+    stations = pd.DataFrame([source.station for source in sources])
+    cells, _ = numbered_cells({k: as_labels(stations[k]) for k in (*keys, *levels)}, len(parts))
     lengths = [len(part.times) for part in parts]
-    labels = stations.loc[stations.index.repeat(lengths)].reset_index(drop=True)
-    rows = np.split(labels.index.to_numpy(), np.cumsum(lengths)[:-1])
+    owners = np.repeat(np.arange(len(parts)), lengths)
     times = parts[0].times.append([part.times for part in parts[1:]])
-    lines = put_together([replace(part, axis=TimeAxis()) for part in parts], rows, times)
+    rows, firsts = numbered_cells({"cell": cells[owners], "time": times.to_numpy()}, len(times))
+    lines = put_together(parts, np.split(rows, np.cumsum(lengths)[:-1]), times[firsts])
+    labels = stations.iloc[owners[firsts]].reset_index(drop=True)
     placing = [name for name in labels.columns if role_of_name(name) in USUAL_UNITS]
     numbers = labels[placing].apply(pd.to_numeric, errors="coerce")
     places = {name: Variable(numbers[[name]].to_numpy(float), {}) for name in placing}
@@ -80,16 +103,15 @@ def as_network(parts: Sequence[Series], stations: Sequence[Mapping[str, Any]]) -
     Give nothing if there are not several stations, or one has cells that are no levels.
     """
     others = [part for part, station in zip(parts, stations, strict=True) if not station]
-    parts = [part for part, station in zip(parts, stations, strict=True) if station]
-    table = pd.DataFrame([*filter(None, stations)])
+    sources = [_Source(*pair) for pair in zip(parts, stations, strict=True) if pair[1]]
+    table = pd.DataFrame([source.station for source in sources])
     keys = key_columns(table.dropna(axis=1))
-    if not keys or len(table.drop_duplicates(keys)) < 2:
+    profiles = _profiles_in([source.part for source in sources])
+    if profiles is None or not keys or len(table.drop_duplicates(keys)) < 2:
         return []
-    every = [pair for part in parts for pair in part.variables.items()]
-    levels = {name: _level_of(own) for name, own in every if own.values.shape[1] > 1}
-    profiles = {name: level for name, level in levels.items() if level is not None}
-    if profiles != levels or any(_level_of(own) != levels[k] for k, own in every if k in levels):
-        return []
-    groups = [[_without(part, profiles) for part in parts]]
-    groups += [[_by_level(part, *profile) for part in parts] for profile in profiles.items()]
-    return [*(_as_fields(group, table, keys) for group in groups), *others]
+    fields = [_as_fields([_without(source, profiles) for source in sources], keys)]
+    for name, level in profiles.items():
+        having = (source for source in sources if name in source.part.variables)
+        by_level = [own for source in having for own in _at_each_level(source, name, level)]
+        fields.append(_as_fields(by_level, keys, [level]))
+    return [*fields, *others]
