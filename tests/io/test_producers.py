@@ -161,6 +161,13 @@ def test_meanings_that_do_not_pair_with_the_flags_are_not_guessed(attrs, caplog)
     assert "--good-flags" in caplog.text
 
 
+def test_several_flags_for_one_value_get_a_note(caplog):
+    flags = ("time", "test"), np.eye(6, 2), {"flag_values": [0, 1], "flag_meanings": "good bad"}
+    variables = {"a": ("time", VALUES, {"ancillary_variables": "tests"}), "tests": flags}
+    np.testing.assert_array_equal(cgkn.read(xr.Dataset(variables, {"time": HOURS}))["a"], VALUES)
+    assert "'tests' have dimensions that no variable has" in caplog.text
+
+
 def test_a_missing_value_may_be_written_as_text():
     xr.Dataset({"a": ("time", VALUES)}, {"time": HOURS}).to_netcdf("a.nc")
     with netCDF4.Dataset("a.nc", "a") as file:

@@ -11,7 +11,7 @@ import xarray as xr
 from cgkn.blocks import loaded
 from cgkn.errors import CGKNError, NoRows
 from cgkn.io.conversion import long_keys, with_flags_applied
-from cgkn.io.flags import Flags, is_flag, listed_in
+from cgkn.io.flags import Flags, flags_in, is_flag
 from cgkn.io.grids.cf import (
     bounds_name,
     decoded,
@@ -182,7 +182,7 @@ def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) 
     options.found["time"] = name
 
     variables, flags, attributes = {}, {}, {str(k): own.attrs for k, own in data.variables.items()}
-    ancillary = {k for own in attributes.values() for k in listed_in(own, "ancillary_variables")}
+    flagging = flags_in(data)
     for place in places_in(data).keys() & data.coords.keys():
         if dimension in data[place].dims and data[place].ndim > 1:
             _log.warning(
@@ -196,9 +196,7 @@ def from_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) 
             or is_clock_name(str(label).removesuffix("_bnds"))
             and array.ndim > 1
         )
-        if is_flag(str(label), array.attrs) or (
-            label in ancillary and "flag_meanings" in array.attrs
-        ):
+        if label in flagging:
             flags[str(label)] = _as_flags(array, dimension, rows)
         if label == name or bounds or dimension not in array.dims:
             continue

@@ -49,6 +49,30 @@ def flags_of(name: str, attrs: Mapping[str, Any], candidates: Iterable[str]) -> 
     return [other for other in candidates if other in named or own.fullmatch(other)]
 
 
+def flags_in(data: xr.Dataset) -> set[str]:
+    """Name those that are flags by their own marks, or have meanings and are ancillary."""
+    every = {str(name): own.attrs for name, own in data.variables.items()}
+    ancillary = {name for own in every.values() for name in listed_in(own, "ancillary_variables")}
+    return {
+        name
+        for name, attrs in every.items()
+        if is_flag(name, attrs) or (name in ancillary and "flag_meanings" in attrs)
+    }
+
+
+def note_flags_that_fit_nothing(data: xr.Dataset) -> None:
+    """A file may have several flags for each value, such as one for each of its tests."""
+    flags = flags_in(data)
+    shapes = {frozenset(own.dims) for name, own in data.variables.items() if name not in flags}
+    for name in sorted(flags):
+        dims = {dim for dim, size in data.variables[name].sizes.items() if size > 1}
+        if len(dims) > 1 and not any(dims <= shape for shape in shapes):
+            _log.warning(
+                "The flags %r have dimensions that no variable has, and are not applied. To use "
+                "them, give them those of their variable.", name,
+            )  # fmt: skip
+
+
 def _texts(values: np.ndarray) -> pd.Series:
     return pd.Series(values.ravel()).fillna("").astype(str).str.strip()
 

@@ -17,6 +17,7 @@ from cgkn.errors import CGKNError, NoRows
 from cgkn.io.binning import binned, named_grid, named_step
 from cgkn.io.conversion import from_frame
 from cgkn.io.datasets import from_any_dataset, has_no_times
+from cgkn.io.flags import note_flags_that_fit_nothing
 from cgkn.io.grids.coordinates import with_usual_coordinates
 from cgkn.io.grids.netcdf import holds_grids, on_disk, one_at_a_time, open_grids
 from cgkn.io.joining import join_on_time
@@ -132,6 +133,7 @@ def _open(source: Source, options: ReadOptions) -> tuple[Table, ReadOptions]:
     if isinstance(source, pd.DataFrame):
         wanted = {*options.expected.columns, *options.named}
         return with_usual_columns(source, wanted, options.expected.plain_times), options
+    note_flags_that_fit_nothing(source)
     return with_usual_coordinates(unpacked(source), options.time is not None), options
 
 
