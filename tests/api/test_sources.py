@@ -245,6 +245,10 @@ def test_scattered_observations_can_be_inspected(capsys):
         assert "--step and --grid" in text
     lines[["time", "a"]].to_csv("a.csv", index=False)
     assert main(["inspect", "a.csv"]) != 0
+    lines.loc[0, "a"] = -999
+    points(lines).assign_attrs(missing_codes="kept").to_netcdf("b.nc")
+    assert main(["inspect", "b.nc"]) == 0
+    assert "-999" in capsys.readouterr().out
 
 
 def test_a_drifting_mooring_is_at_its_precise_place(model):

@@ -17,7 +17,7 @@ from cgkn.io.grids.interpolation import stencils
 from cgkn.io.grids.places import cell_numbers, own_name
 from cgkn.io.networks import VALUE
 from cgkn.io.sampling import at_the_surface
-from cgkn.io.series import Series, Variable, listed
+from cgkn.io.series import Counts, Series, Variable, listed
 from cgkn.io.times.axis import DAY, LONGEST_GAP, MOST_ROWS_PER_ROW_GIVEN, TimeStep, times_at
 from cgkn.io.times.placing import rows_and_offsets
 from cgkn.io.times.stamps import TimeAxis
@@ -87,11 +87,11 @@ def _averaged(
         means = groups.mean().reindex(every).to_numpy(float).reshape(len(times), -1)
         variables[name] = Variable(means, own.attrs, own.grid if grid is None else grid)
         counted = groups.count().reindex(every, fill_value=0)
-        counts[name] = counted.to_numpy(np.int32).reshape(means.shape)
+        counts[name] = Counts(counted.to_numpy(np.int32).reshape(means.shape), grid is not None)
     # Any time bounds were those of the old steps.
     dialect = {key: text for key, text in lines.dialect.items() if key != "stamp"}
     timing = replace(lines, times=times, axis=TimeAxis(lines.axis.name), dialect=dialect)
-    return replace(timing, variables=variables, counts=counts, scattered=grid is not None)
+    return replace(timing, variables=variables, counts=counts)
 
 
 def binned(

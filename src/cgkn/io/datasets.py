@@ -251,10 +251,16 @@ def _has_own_times(data: xr.Dataset, options: ReadOptions) -> bool:
     return share_steps or is_sampled(data, time)
 
 
-def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | None) -> Series:
-    """Samples with times of their own are read as a long table is, and so are fields to regrid."""
+def from_any_dataset(
+    data: xr.Dataset, options: ReadOptions, step: TimeStep | None, by_line: bool
+) -> Series:
+    """Samples with times of their own are read as a long table is, and so are fields to regrid.
+
+    Those of stations become fields, unless they are wanted `by_line`.
+    """
     gridded = [k for k in options.gridded if k in data.variables and options.grid is not None]
-    if not (gridded or _has_own_times(data, options)):
+    by_line = by_line or bool(gridded)
+    if not (by_line or _has_own_times(data, options)):
         return from_dataset(data, options, step)
     lines = timed_lines(data, gridded or fullest(data), options.time)
     lines = lines.rename(
@@ -268,5 +274,5 @@ def from_any_dataset(data: xr.Dataset, options: ReadOptions, step: TimeStep | No
     labels = pd.DataFrame({k: v.values[:, 0] for k, v in series.variables.items()} | texts)
     rows = rows_within(series.times, options.start, options.end)
     series, labels = series.at(rows), labels.iloc[rows]
-    keys = None if gridded else long_keys(series.times, labels, options)
+    keys = None if by_line else long_keys(series.times, labels, options)
     return series if keys is None else as_fields(series, labels, keys)

@@ -5,14 +5,11 @@ import pandas as pd
 
 from cgkn.blocks import summed, value_range
 from cgkn.errors import CGKNError
-from cgkn.io.conversion import from_frame
-from cgkn.io.datasets import from_lines, time_of, timed_lines
+from cgkn.io.datasets import time_of
 from cgkn.io.grids.coordinates import places_in
 from cgkn.io.grids.places import USUAL_UNITS, role_of_name
-from cgkn.io.reading import Opened, as_series, naming, with_gaps
-from cgkn.io.sampling import fullest
+from cgkn.io.reading import Opened, as_series, naming, rows_as_they_come
 from cgkn.io.series import Series, Variable
-from cgkn.io.times.axis import rows_within
 
 
 def printable(text: str) -> str:
@@ -45,12 +42,7 @@ def _has_places_by_line(opened: Opened) -> bool:
 def _lines(opened: Opened) -> Series:
     source, table, options = opened
     with naming(source):
-        if isinstance(table, pd.DataFrame):
-            lines, _ = from_frame(table, options, None, by_line=True)
-        else:
-            lines, _ = from_lines(timed_lines(table, fullest(table), options.time), options, None)
-            lines = lines.at(rows_within(lines.times, options.start, options.end))
-        return with_gaps(lines, options.missing, for_model=False)
+        return rows_as_they_come(table, options, None, for_model=False, by_line=True)
 
 
 def describe(opened: Opened) -> str:

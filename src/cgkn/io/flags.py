@@ -63,9 +63,10 @@ def flags_in(data: xr.Dataset) -> set[str]:
 def note_flags_that_fit_nothing(data: xr.Dataset) -> None:
     """A file may have several flags for each value, such as one for each of its tests."""
     flags = flags_in(data)
-    shapes = {frozenset(own.dims) for name, own in data.variables.items() if name not in flags}
+    every = {str(name): own for name, own in data.variables.items()}
+    shapes = {frozenset(own.dims) for name, own in every.items() if name not in flags}
     for name in sorted(flags):
-        dims = {dim for dim, size in data.variables[name].sizes.items() if size > 1}
+        dims = {dim for dim, size in every[name].sizes.items() if size > 1}
         if len(dims) > 1 and not any(dims <= shape for shape in shapes):
             _log.warning(
                 "The flags %r have dimensions that no variable has, and are not applied. To use "

@@ -86,8 +86,7 @@ def put_together(
     pieces: dict[str, list[Piece]] = {}
     for part, rows in zip(parts, placed, strict=True):
         for name, variable in part.variables.items():
-            piece = Piece(variable, rows, part.counts.get(name), part.scattered)
-            pieces.setdefault(name, []).append(piece)
+            pieces.setdefault(name, []).append(Piece(variable, rows, part.counts.get(name)))
     variables = {name: merged_pieces(name, own, times, revise) for name, own in pieces.items()}
     units = next((part.time_units for part in parts if part.time_units), "")
     dialect = {

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from cgkn.blocks import loaded, rows_at, value_range
-from cgkn.io.series import Conflict, Variable, on_grid
+from cgkn.io.series import Conflict, Counts, Variable, on_grid
 from cgkn.io.station_lists import all_stations
 from cgkn.io.times.axis import least_gap
 from cgkn.io.units import conversion, conversion_for
@@ -21,8 +21,7 @@ class Piece(NamedTuple):
 
     variable: Variable
     rows: np.ndarray
-    counts: np.ndarray | None
-    scattered: bool
+    counts: Counts | None
 
 
 def _in_units_of(name: str, piece: Variable, whole: Variable) -> Variable:
@@ -46,7 +45,7 @@ def _widened(piece: Piece, cells: np.ndarray, grid: xr.DataArray) -> Piece:
         return found
 
     variable = Variable(wide(piece.variable.values, np.nan), piece.variable.attrs, grid)
-    counts = None if piece.counts is None else wide(piece.counts, 0)
+    counts = piece.counts and piece.counts._replace(values=wide(piece.counts.values, 0))
     return piece._replace(variable=variable, counts=counts)
 
 
@@ -64,16 +63,16 @@ def _are_means_of_one_record(pieces: list[Piece]) -> bool:
     """Means of scattered values may overlap, as two ships' do. Others may share only an end."""
     if any(piece.counts is None for piece in pieces):
         return False
-    spans = ((piece.rows[0], piece.rows[-1]) for piece in pieces if not piece.scattered)
+    spans = ((rows[0], rows[-1]) for _, rows, counts in pieces if counts and not counts.scattered)
     return least_gap(spans) >= 0
 
 
 def _pooled(name: str, pieces: list[Piece], whole: Variable, length: int) -> np.ndarray:
     """Give the means (length, cells) of all the values that the pieces' means were made of."""
     sums, totals = np.zeros((2, length, whole.values.shape[1]))
-    for variable, rows, counts, _ in pieces:
+    for variable, rows, counts in pieces:
         assert counts is not None
-        weights = on_grid(name, variable._replace(values=counts), whole.grid)
+        weights = on_grid(name, variable._replace(values=counts.values), whole.grid)
         sums[rows] += weights * np.nan_to_num(on_grid(name, variable, whole.grid))
         totals[rows] += weights
     return sums / np.where(totals, totals, np.nan)

@@ -147,7 +147,7 @@ def _dialect(table: Table, options: ReadOptions, series: Series) -> dict[str, st
     return dialect | (table.encoding.get(DIALECT, {}) if isinstance(table, xr.Dataset) else {})
 
 
-def with_gaps(series: Series, missing: str | None, for_model: bool) -> Series:
+def _with_gaps(series: Series, missing: str | None, for_model: bool) -> Series:
     """A model judges missing-value codes itself, by what it saw in training."""
     variables = {}
     for name, variable in series.variables.items() if len(series.times) else ():
@@ -163,19 +163,23 @@ def with_gaps(series: Series, missing: str | None, for_model: bool) -> Series:
 
 
 def rows_as_they_come(
-    table: Table, options: ReadOptions, step: TimeStep | None, for_model: bool
+    table: Table,
+    options: ReadOptions,
+    step: TimeStep | None,
+    for_model: bool,
+    by_line: bool = False,
 ) -> Series:
     if isinstance(table, xr.Dataset):
-        series = from_any_dataset(table, options, step)
+        series = from_any_dataset(table, options, step, by_line)
         settled = table.attrs.get(CODES)
     else:
-        series, _ = from_frame(table, options, step, by_line=options.grid is not None)
+        series, _ = from_frame(table, options, step, by_line or options.grid is not None)
         settled = None
     missing = options.missing
     if missing is None and (settled == "kept" or (settled == "masked" and not for_model)):
         missing = "none"
 
-    series = with_gaps(series, missing, for_model)
+    series = _with_gaps(series, missing, for_model)
     series = replace(series, dialect=_dialect(table, options, series))
     if options.step is None or not len(series.times):
         return series

@@ -50,6 +50,16 @@ class Variable(NamedTuple):
         return self._replace(values=np.empty((0, self.values.shape[1]), self.values.dtype))
 
 
+class Counts(NamedTuple):
+    """The `values` (T, cells) say how many went into each mean of a variable.
+
+    Those were `scattered` if they were put on a grid that is not their own.
+    """
+
+    values: np.ndarray
+    scattered: bool
+
+
 def _labels_along(grid: xr.DataArray, dimension: str) -> list[str]:
     """Names if there are any, else the dimension's own coordinate, else any others along it."""
     along = {str(name): c.values for name, c in grid.coords.items() if c.dims == (dimension,)}
@@ -135,8 +145,7 @@ class Series:
 
     `missing` is the option of that name that is still to be applied, for a model to judge by.
     The `dialect` says how the sources were read: see `cgkn.io.options.Expected`.
-    Until it is joined with others, a variable of means has the `counts` of values in each. Those
-    were `scattered` if they were put on a grid that is not their own.
+    Until it is joined with others, a variable of means has the `counts` of values in each.
     """
 
     times: pd.Index
@@ -147,8 +156,7 @@ class Series:
     missing: str | None = None
     dialect: dict[str, str] = field(default_factory=dict)
     axis: TimeAxis = TimeAxis()
-    counts: dict[str, np.ndarray] = field(default_factory=dict)
-    scattered: bool = False
+    counts: dict[str, Counts] = field(default_factory=dict)
 
     def at(self, rows: slice | np.ndarray) -> "Series":
         variables = {k: v._replace(values=v.values[rows]) for k, v in self.variables.items()}

@@ -51,12 +51,12 @@ def _level_of(variable: Variable) -> str | None:
 def _profiles_in(parts: Sequence[Series]) -> dict[str, str] | None:
     """Name the level of each variable that has several cells, if all the parts agree on one."""
     every = [pair for part in parts for pair in part.variables.items()]
-    found = {}
-    for name in dict.fromkeys(name for name, own in every if own.values.shape[1] > 1):
-        level, *others = {_level_of(own) for label, own in every if label == name}
-        if others or level is None:
+    wide = {name for name, own in every if own.values.shape[1] > 1}
+    found: dict[str, str] = {}
+    for name, own in (pair for pair in every if pair[0] in wide):
+        level = _level_of(own)
+        if level is None or found.setdefault(name, level) != level:
             return None
-        found[name] = level
     return found
 
 
@@ -64,13 +64,13 @@ def _at_each_level(source: _Source, name: str, level: str) -> Iterator[_Source]:
     part, station = source
     values, attrs, grid = part.variables[name]
     assert grid is not None
-    values = loaded(values)
+    values, counted = loaded(values), part.counts.get(name)
     for cell, place in enumerate(grid[level].values.ravel().astype(float)):
         variables = {
             level: Variable(np.full((len(values), 1), place), grid[level].attrs),
             name: Variable(values[:, [cell]], attrs),
         }
-        counts = {name: part.counts[name][:, [cell]]} if name in part.counts else {}
+        counts = {name: counted._replace(values=counted.values[:, [cell]])} if counted else {}
         yield _Source(replace(part, variables=variables, counts=counts), {**station, level: place})
 
 
@@ -109,7 +109,8 @@ def as_network(parts: Sequence[Series], stations: Sequence[Mapping[str, Any]]) -
     profiles = _profiles_in([source.part for source in sources])
     if profiles is None or not keys or len(table.drop_duplicates(keys)) < 2:
         return []
-    fields = [_as_fields([_without(source, profiles) for source in sources], keys)]
+    plain = [_without(source, profiles) for source in sources]
+    fields = [_as_fields(plain, keys)] if any(own.part.variables for own in plain) else []
     for name, level in profiles.items():
         having = (source for source in sources if name in source.part.variables)
         by_level = [own for source in having for own in _at_each_level(source, name, level)]
