@@ -66,6 +66,7 @@ systems:
         da_window: 14400
         da_warm_up: 1440
         sigma2: 0.2
+      koopnet: {substeps: 0.25}
       dnn: *no_pretraining
 
 resources:
