@@ -50,7 +50,7 @@ systems:
         da_warm_up: 200
         sigma2: 1.0
       koopnet: {substeps: 1}
-      dnn: {<<: *no_pretraining, substeps: 0.5}
+      dnn: {<<: *no_pretraining, substeps: 1}
   enso:
     recipes:
       all:
