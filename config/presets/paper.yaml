@@ -7,10 +7,10 @@ departures:
     fitted on the training set.
   solver: >-
     The authors take RK4 steps of 0.001 in training, and so does PSBSE here. Lorenz 96 takes 5 steps
-    in a forecast window (its DNN 10, and KoopNet 19) and ENSO 36, and a cubic spline gives the
-    samples between them.
-    That changes CGKN's gradient by less than 1 %, and the trained rivals' by up to 2.3 %, in the
-    median of five batches.
+    in a forecast window (its KoopNet and DNN 19) and ENSO 36 (its KoopNet 90), and a cubic spline
+    gives the samples between them.
+    That changes the gradient by less than 1 %, in the median of five batches, but that of ENSO's
+    trained DNN by 2.3 %.
 
 systems:
   psbse:
