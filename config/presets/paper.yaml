@@ -67,7 +67,7 @@ systems:
         da_warm_up: 1440
         sigma2: 0.2
       koopnet: {substeps: 0.25}
-      dnn: *no_pretraining
+      dnn: {<<: *no_pretraining, substeps: 0.5}
 
 resources:
   train: {mem_mb: 12000, minutes: 2880}  # The longest jobs resume in their retries.
