@@ -7,10 +7,9 @@ departures:
     fitted on the training set.
   solver: >-
     The authors take RK4 steps of 0.001 in training, and so does PSBSE here. Lorenz 96 takes 5 steps
-    in a forecast window (its KoopNet and DNN 19) and ENSO 36 (its KoopNet 90), and a cubic spline
-    gives the samples between them.
-    That changes the gradient by less than 1 %, in the median of five batches, but that of ENSO's
-    trained DNN by 2.3 %.
+    in a forecast window (its KoopNet and DNN 19) and ENSO 36 (its KoopNet 90, its DNN 180), and a
+    cubic spline gives the samples between them.
+    That changes the gradient by less than 1 %, in the median of five batches.
 
 systems:
   psbse:
