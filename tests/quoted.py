@@ -72,10 +72,10 @@ def _claims():
     def cell(verdict, evidence):
         return f"**{verdict}**: {evidence}" if evidence else verdict
 
-    theirs = SNAPSHOT / "paper/claims.csv"
-    both = beside_published(
-        pd.read_csv(SNAPSHOT / "claims.csv"), pd.read_csv(theirs) if theirs.exists() else None
-    )
+    ours, theirs = (pd.read_csv(SNAPSHOT / name) for name in ("claims.csv", "paper/claims.csv"))
+    only_theirs = theirs.loc[~theirs["statement"].isin(ours["statement"]), ["statement"]]
+    ours = pd.concat([ours, only_theirs.assign(verdict="not run", evidence="")])
+    both = beside_published(ours, theirs)
     rows = [
         [c.statement, cell(c.published_verdict, c.published_evidence), cell(c.verdict, c.evidence)]
         for c in both.itertuples()
