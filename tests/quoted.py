@@ -18,7 +18,7 @@ from cgkn.replication.comparisons.table import (
     read_comparisons,
 )
 from cgkn.replication.evaluation.scores import read_scores
-from cgkn.replication.paper.claims import LEARNED, beside_published
+from cgkn.replication.paper.claims import LEARNED, NOT_RUN, beside_published
 from cgkn.replication.paper.published import EXPERIMENTS
 from cgkn.replication.paper.tables import (
     Table,
@@ -74,7 +74,7 @@ def _claims():
 
     ours, theirs = (pd.read_csv(SNAPSHOT / name) for name in ("claims.csv", "paper/claims.csv"))
     only_theirs = theirs.loc[~theirs["statement"].isin(ours["statement"]), ["statement"]]
-    ours = pd.concat([ours, only_theirs.assign(verdict="not run", evidence="")])
+    ours = pd.concat([ours, only_theirs.assign(verdict=NOT_RUN, evidence="")])
     both = beside_published(ours, theirs)
     rows = [
         [c.statement, cell(c.published_verdict, c.published_evidence), cell(c.verdict, c.evidence)]
