@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cgkn.plotting.estimates import plot
     from cgkn.systems.datasets import simulate
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 __all__ = [
     "CGKNError", "Coefficients", "ConditionalGaussianModel", "DynamicalModel", "Model", "Report",
     "Stream", "fit", "load", "plot", "read", "sensors", "simulate",
