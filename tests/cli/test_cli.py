@@ -96,7 +96,7 @@ def test_a_full_disk_leaves_the_old_file(folder, output):
 
 def test_a_killed_fit_resumes_to_the_same_file(folder):
     fit = ["fit", "data.csv", "--observed", "a", "--set", "steps=150", "--set", "patience=0"]
-    fit += ["--set", "linear_start=false", "--set", "folds=0", "-o"]
+    fit += ["--set", "linear_start=false", "--set", "folds=0", "--device", "cpu", "-o"]
     eager = "import cgkn.cli, cgkn.training.descent.checkpoints as c; c.SECONDS_BETWEEN = 0.1"
     eager += "; cgkn.cli.main()"
     checkpoint, seen = folder / "broken.checkpoint", None
