@@ -118,7 +118,7 @@ def test_a_value_that_only_looks_like_a_code_is_kept(read):
         ("time,a\n2000-02-28,1\n2000-02-29,2\n2000-02-30,3\n", "--calendar"),
         ('{\n "table": {"rows": [[0, 1], [1, 2]]}}', "JSON"),
         (b"PK\x03\x04\0\0\0 a spreadsheet", "neither NetCDF nor a text table"),
-        (b"CDF\x01\0\0\x10\0\0\0\0\x0a\xff", "NetCDF|no rows|time"),
+        (b"CDF\x01\0\0\x10\0\0\0\0\x0a\xff", "NetCDF .it is truncated"),
     ],
 )
 def test_bad_files_are_refused_with_the_cause(read, content, cause):

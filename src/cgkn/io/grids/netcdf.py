@@ -105,13 +105,14 @@ def _open_groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
         "Zarr": {"engine": "zarr", "consolidated": False},
     }
     try:
+        # This comes first, since a damaged header can make the library fill the memory.
+        if kind == "NetCDF" and _is_cut_short(path):
+            raise OSError("it is truncated, and shorter than its header says")
         groups = xr.open_groups(path, decode_times=False, decode_timedelta=False, **engines[kind])
     except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise CGKNError(f"{path} cannot be read as {kind} ({error}). Fetch it again.") from None
     for group in groups.values():
         group.close()  # xarray opens it again when it needs the values.
-    if kind == "NetCDF" and _is_cut_short(path):
-        raise CGKNError(f"{path} is truncated: it is shorter than its header says. Fetch it again.")
     if groups["/"].attrs.get("cgkn_format_version", 0) > FORMAT_VERSION:
         raise CGKNError(f"{path} was written by a newer cgkn. Upgrade cgkn to read it.")
     return groups
