@@ -94,6 +94,19 @@ def test_the_gap_fillers_restore_a_field_of_two_patterns(method, limit):
     assert run(method, "toy", parts, 0)["da"] < limit
 
 
+def test_interpolation_invents_no_correlation_between_independent_cells_that_have_gaps():
+    rng = np.random.default_rng(0)
+    field = rng.standard_normal((1000, 20))
+    seen = np.where(rng.random(field.shape) < 0.5, field + rng.normal(0, 0.1, field.shape), np.nan)
+    data = xr.Dataset(
+        {"u": (("time", "x"), seen), "readings": (("time", "x"), seen)},
+        {"time": np.arange(1000), "x": np.arange(20)},
+        {"observed": "", "hidden": "u", "noise": 0.1},
+    )
+    covariance = METHODS["interpolation"](Case("toy", data), 0).covariance
+    assert np.diagonal(covariance, 1).mean() < 0.1
+
+
 @pytest.mark.parametrize(
     ("name", "limit"),
     [("pacific_sst", 0.90), ("air_quality", 0.61), ("buoy", 0.282), ("irish_wind", 0.52)],

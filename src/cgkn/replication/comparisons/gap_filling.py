@@ -11,8 +11,8 @@ from cgkn.replication.comparisons.interface import Band, Case, Method
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
 RADII = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, np.inf)
 VALIDATION, VALIDATION_ROWS, VALIDATION_VALUES = 0.2, 100, 40_000
-# Correlations first fade over so many cells, and those of errors so many times faster.
-FIRST_RANGE, SHORTER, ROUNDS = 30, 10, 2
+# The correlations of errors fade so many times faster than the field's.
+SHORTER, ROUNDS = 10, 2
 JITTER, NEIGHBOURS, CLIMATOLOGY_PASSES = 1e-5, 3, 4
 HELD_OUT_ROWS, MOST_PASSES, TOLERANCE = 0.3, 100, 1e-3
 
@@ -41,15 +41,23 @@ def _analysis(covariance: np.ndarray, anomalies: np.ndarray, error: float, band:
     return Band(mean, np.sqrt((covariance.diagonal() - explained).clip(min=0)))
 
 
+def _first_correlations(anomalies: np.ndarray, squares: np.ndarray, error: float) -> np.ndarray:
+    """They fade exponentially with distance, at the rate that nearest neighbours show."""
+    nearest = squares.argsort(1)[:, 1]
+    semivariance = np.nanmean((anomalies - anomalies[:, nearest]) ** 2) / 2 - error**2
+    correlation = 1 - semivariance / (np.nanvar(anomalies) - error**2)
+    return np.asarray(np.clip(correlation, 0, 1 - JITTER) ** np.sqrt(squares))
+
+
 def _covariance(anomalies: np.ndarray, squares: np.ndarray, error: float) -> np.ndarray:
     """Any gaps are first filled by interpolation, in a few rounds of expectation–maximisation.
 
-    The first round knows only the `squares` of the distances.
+    The first round's correlations come from the `squares` of the distances.
     """
     anomalies = anomalies[~np.isnan(anomalies).all(1)]
     if not np.isnan(anomalies).any():
         return np.cov(anomalies.T)
-    near = np.exp(-np.sqrt(squares) / FIRST_RANGE)
+    near = _first_correlations(anomalies, squares, error)
     covariance = np.nanvar(anomalies) * near
     for _ in range(ROUNDS):
         mean, std = _analysis(covariance, anomalies, error, True)
