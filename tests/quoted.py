@@ -18,7 +18,7 @@ from cgkn.replication.comparisons.table import (
     read_comparisons,
 )
 from cgkn.replication.evaluation.scores import read_scores
-from cgkn.replication.paper.claims import LEARNED, NOT_RUN, beside_published
+from cgkn.replication.paper.claims import LEARNED, beside_published
 from cgkn.replication.paper.published import EXPERIMENTS
 from cgkn.replication.paper.tables import (
     Table,
@@ -73,8 +73,6 @@ def _claims():
         return f"**{verdict}**: {evidence}" if evidence else verdict
 
     ours, theirs = (pd.read_csv(SNAPSHOT / name) for name in ("claims.csv", "paper/claims.csv"))
-    only_theirs = theirs.loc[~theirs["statement"].isin(ours["statement"]), ["statement"]]
-    ours = pd.concat([ours, only_theirs.assign(verdict=NOT_RUN, evidence="")])
     both = beside_published(ours, theirs)
     rows = [
         [c.statement, cell(c.published_verdict, c.published_evidence), cell(c.verdict, c.evidence)]
